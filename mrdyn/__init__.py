@@ -1,0 +1,84 @@
+"""Differentiable, field-corrected reconstruction of dynamic fMRI.
+
+The names in `__all__` are the public interface; the subpackages are private. Names load on first
+use, so that the commands can answer `--help` without importing torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from mrdyn.calibration.baseline import Baseline, estimate_baseline
+    from mrdyn.calibration.coil_maps import estimate_coil_maps
+    from mrdyn.calibration.coils import compress_coils, whiten
+    from mrdyn.calibration.density import density_compensation
+    from mrdyn.calibration.field_map import estimate_field_map
+    from mrdyn.calibration.support import extend_map, support_mask
+    from mrdyn.checks import InputError
+    from mrdyn.physics.difference import SignalDifference
+    from mrdyn.physics.operator import FieldCorrectedNufft
+    from mrdyn.sampling.gradients import time_optimal
+    from mrdyn.sampling.grid import Grid
+    from mrdyn.sampling.spirals import spiral
+    from mrdyn.sampling.trajectory import Trajectory
+    from mrdyn.solvers.least_squares import reconstruct
+    from mrdyn.solvers.penalties import Proximity, Roughness
+    from mrdyn.solvers.solution import Solution
+
+_HOMES = {
+    "Baseline": "calibration.baseline",
+    "estimate_baseline": "calibration.baseline",
+    "estimate_coil_maps": "calibration.coil_maps",
+    "compress_coils": "calibration.coils",
+    "whiten": "calibration.coils",
+    "density_compensation": "calibration.density",
+    "estimate_field_map": "calibration.field_map",
+    "extend_map": "calibration.support",
+    "support_mask": "calibration.support",
+    "InputError": "checks",
+    "SignalDifference": "physics.difference",
+    "FieldCorrectedNufft": "physics.operator",
+    "time_optimal": "sampling.gradients",
+    "Grid": "sampling.grid",
+    "spiral": "sampling.spirals",
+    "Trajectory": "sampling.trajectory",
+    "reconstruct": "solvers.least_squares",
+    "Proximity": "solvers.penalties",
+    "Roughness": "solvers.penalties",
+    "Solution": "solvers.solution",
+}
+
+__all__ = [
+    "Baseline",
+    "FieldCorrectedNufft",
+    "Grid",
+    "InputError",
+    "Proximity",
+    "Roughness",
+    "SignalDifference",
+    "Solution",
+    "Trajectory",
+    "compress_coils",
+    "density_compensation",
+    "estimate_baseline",
+    "estimate_coil_maps",
+    "estimate_field_map",
+    "extend_map",
+    "reconstruct",
+    "spiral",
+    "support_mask",
+    "time_optimal",
+    "whiten",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mrdyn' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"mrdyn.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,124 @@
+"""Coil maps by joint estimation with the image (JSENSE: Ying and Sheng 2007)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.coils import principal_coils
+from mrdyn.calibration.density import density_compensation
+from mrdyn.calibration.smoothing import along_axes
+from mrdyn.checks import InputError, require_finite, require_positive, require_trailing
+from mrdyn.physics.operator import FieldCorrectedNufft, model_of
+from mrdyn.physics.precision import as_complex, full_precision, squared_magnitude
+from mrdyn.physics.toeplitz import ToeplitzNormal
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.trajectory import Trajectory, require_match
+from mrdyn.solvers.conjugate_gradient import conjugate_gradient
+from mrdyn.solvers.implicit import without_derivative
+from mrdyn.solvers.scaling import typical
+
+_INNER_ITERATIONS = 8
+_SOBOLEV_WIDTH = 5.0  # half-cycles across the field of view at which a cosine's weight has fallen to 1/4
+
+
+def estimate_coil_maps(
+    grid: Grid, trajectory: Trajectory, kspace: Tensor, *, resolution: int = 32, iterations: int = 5
+) -> Tensor:
+    """Minimise Σ_c ‖E(s_c x) - y_c‖² over smooth maps s and an image x, on the centre of k-space.
+
+    The maps have a root sum of squares of 1 everywhere. They are not differentiable.
+
+    Args:
+        grid: the image grid.
+        trajectory: sample positions.
+        kspace: `(..., coils, samples)`; each entry of the leading axes gets its own maps.
+        resolution: size of the coarse grid on which the fit runs.
+        iterations: alternations between maps and image.
+
+    Returns:
+        `(..., coils, *grid.shape)`.
+    """
+    require_match(grid, trajectory)
+    require_positive(resolution=resolution, iterations=iterations)
+    require_trailing("k-space", torch.atleast_2d(kspace), (len(trajectory.k),), "samples")
+    require_finite("k-space", kspace)
+    with torch.no_grad(), full_precision():
+        data = as_complex(torch.atleast_2d(kspace))
+        fit = _CoarseFit(grid, trajectory.to(data.device), resolution, data)
+        maps = torch.stack([fit(one, iterations) for one in data.reshape(-1, *data.shape[-2:])])
+    return without_derivative("estimate_coil_maps", maps.reshape(*data.shape[:-1], *grid.shape), kspace, trajectory.k)
+
+
+class _CoarseFit:
+    def __init__(self, grid: Grid, trajectory: Trajectory, resolution: int, like: Tensor) -> None:
+        self.coarse = Grid([min(size, resolution) for size in grid.shape], grid.fov)
+        # The margin leaves room for the spectrum of a map, which widens that of the image.
+        reach = [(0.4 if size > resolution else 0.5) * min(size, resolution) + 1e-3 for size in grid.shape]
+        self.kept = ((trajectory.k * trajectory.k.new_tensor(grid.fov)).abs() <= trajectory.k.new_tensor(reach)).all(1)
+        if self.kept.sum() < 20:
+            raise InputError("Too few samples lie near the centre of k-space to estimate coil maps; supply maps.")
+        centre = Trajectory(trajectory.k[self.kept], trajectory.times[self.kept])
+        self.operator = FieldCorrectedNufft(self.coarse, centre)
+        # Density weights make both inner problems well conditioned.
+        self.weights = density_compensation(self.coarse, centre).to(like.real.dtype)
+        self.normal = ToeplitzNormal(model_of(self.operator, like).plan.encodings[0], self.weights)
+        counts = [max(1, min(size, resolution // 2)) for size in grid.shape]
+        self.basis, self.fine_basis = (
+            [_cosines(size, count, like) for size, count in zip(shape, counts)]
+            for shape in (self.coarse.shape, grid.shape)
+        )
+
+    def __call__(self, kspace: Tensor, iterations: int) -> Tensor:
+        coils, ndim = len(kspace), self.coarse.ndim
+        uniform = kspace.new_full((coils, *(len(axis) for axis in self.fine_basis)), coils**-0.5)
+        if coils == 1 or not kspace.any():
+            return uniform
+        gridded = self.operator.adjoint(kspace[:, None, self.kept] / kspace.abs().max() * self.weights)
+        gridded = gridded / typical(gridded.norm(dim=0))
+        principal = (principal_coils(gridded.flatten(1), 1).to(gridded) @ gridded.flatten(1)).reshape(self.coarse.shape)
+        image, coefficients = gridded.norm(dim=0) * principal.sgn(), None
+        for iteration in range(iterations):
+            coefficients = self._fit_maps(gridded, image, coefficients)
+            if iteration + 1 < iterations:
+                image = self._fit_image(gridded, along_axes(coefficients, self.basis), image, ndim)
+        assert coefficients is not None
+        maps = along_axes(coefficients, self.fine_basis) + 1e-9 * uniform
+        return maps * squared_magnitude(maps).sum(0).rsqrt()
+
+    def _fit_maps(self, gridded: Tensor, image: Tensor, initial: Tensor | None) -> Tensor:
+        analysis = [axis.T for axis in self.basis]
+
+        def hessian(coefficients: Tensor) -> Tensor:
+            blurred = self.normal((image * along_axes(coefficients, self.basis))[None])[0]
+            return along_axes(image.conj() * blurred, analysis) + 1e-5 * coefficients
+
+        # The Sobolev weights spread the Hessian's diagonal over decades; dividing by it undoes that.
+        diagonal = along_axes(squared_magnitude(image), [axis.square() for axis in analysis]) + 2e-4
+        return conjugate_gradient(
+            hessian,
+            along_axes(image.conj() * gridded, analysis),
+            image.ndim,
+            tolerance=1e-4,
+            max_iterations=_INNER_ITERATIONS,
+            preconditioner=lambda residual: residual / diagonal,
+            initial=initial,
+        ).value
+
+    def _fit_image(self, gridded: Tensor, maps: Tensor, initial: Tensor, ndim: int) -> Tensor:
+        return conjugate_gradient(
+            lambda image: (maps.conj() * self.normal((maps * image)[None])[0]).sum(0) + 1e-3 * image,
+            (maps.conj() * gridded).sum(0),
+            ndim,
+            tolerance=1e-4,
+            max_iterations=_INNER_ITERATIONS,
+            initial=initial,
+        ).value
+
+
+def _cosines(size: int, count: int, like: Tensor) -> Tensor:
+    """`(size, count)`: cosines across the field of view, which unlike a Fourier series need not wrap round."""
+    index = torch.arange(max(size, count), device=like.device, dtype=like.real.dtype)
+    position, order = (index[:size] - size // 2) / size + 0.5, index[:count]
+    sobolev = (1 + (order / _SOBOLEV_WIDTH) ** 2) ** -2
+    return torch.cos(math.pi * position[:, None] * order) * sobolev / math.sqrt(2 * count)

@@ -1,0 +1,71 @@
+"""Smoothing of maps, by a Gaussian or by penalised least squares."""
+
+import torch
+from torch import Tensor
+
+from mrdyn.physics.precision import full_precision
+from mrdyn.solvers.conjugate_gradient import conjugate_gradient
+from mrdyn.solvers.differences import Differences
+
+
+@full_precision()
+def along_axes(values: Tensor, matrices: list[Tensor]) -> Tensor:
+    """Apply one real matrix, `(new, old)`, along each of the last axes."""
+    for matrix in matrices:
+        values = values.movedim(-len(matrices), -1) @ matrix.T.to(values.dtype)
+    return values
+
+
+def blur(values: Tensor, sigma: float, ndim: int) -> Tensor:
+    """Convolve the last `ndim` axes with a Gaussian of `sigma` voxels, taking zeros beyond the edges."""
+    matrices = []
+    for size in values.shape[-ndim:]:
+        index = torch.arange(size, device=values.device, dtype=values.dtype.to_real())
+        distance = (index[:, None] - index) / sigma
+        # The cut keeps denormal numbers, which are slow, out of the products.
+        kernel = torch.exp(-0.5 * distance.square().clamp_max(36)) * (distance.abs() < 6)
+        matrices.append(kernel / kernel[size // 2].sum())
+    return along_axes(values, matrices)
+
+
+def fill(values: Tensor, weights: Tensor) -> Tensor:
+    """`values` where `weights` is near 1 or more, and ever wider local means where it falls to 0."""
+    result = (weights * values).sum() / weights.sum().clamp_min(1e-30)
+    for level in reversed(range(max(values.shape).bit_length() - 1)):
+        sums, totals = blur(torch.stack([weights * values, weights]), 2.0**level, values.ndim)
+        result = (sums + 0.02 * result) / (totals + 0.02)
+    return (weights * values + 0.02 * result) / (weights + 0.02)
+
+
+def smooth_fit(
+    values: Tensor, weights: Tensor, smoothness: float, order: int, initial: Tensor, iterations: int = 60
+) -> Tensor:
+    """Minimise Σ weights (x - values)² + smoothness ‖C x‖² over the whole array, starting at `initial`."""
+    differences = Differences(order, values.ndim, torch.ones_like(values, dtype=torch.bool))
+    diagonal = weights + smoothness * values.ndim * sum(tap**2 for tap in differences.stencil) + 1e-12
+    # Solving for the change keeps the tolerance independent of the map's offset.
+    change = conjugate_gradient(
+        lambda x: weights * x + smoothness * differences.normal(x),
+        weights * (values - initial) - smoothness * differences.normal(initial),
+        values.ndim,
+        tolerance=1e-4,
+        max_iterations=iterations,
+        preconditioner=lambda residual: residual / diagonal,
+    )
+    return initial + change.value
+
+
+def smoothness_for_noise(values: Tensor, weights: Tensor, expected_difference: float) -> float:
+    """The Bayesian weight (noise / expected difference)², with the noise read from the map itself.
+
+    `weights` is the inverse of each voxel's variance, up to a factor that makes it about 1 in the object.
+    """
+    differences = Differences(2, values.ndim, weights > 0.2)
+    samples = [
+        (part * weights.narrow(axis, 1, part.shape[axis]).sqrt())[valid]
+        for axis, part, valid in zip(differences.axes, differences(values), differences.valid)
+    ]
+    if not sum(map(len, samples)):
+        return 1.0
+    noise = float(torch.cat(samples).abs().median()) / 0.6745 / 6**0.5
+    return min(max((noise / expected_difference) ** 2, 0.003), 100.0)

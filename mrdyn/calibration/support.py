@@ -1,0 +1,61 @@
+"""Where the object is, and what a map should be where it is not."""
+
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.smoothing import blur, fill
+from mrdyn.checks import InputError, require_finite
+from mrdyn.solvers.conjugate_gradient import conjugate_gradient
+from mrdyn.solvers.differences import Differences
+from mrdyn.solvers.implicit import without_derivative
+from mrdyn.solvers.scaling import typical
+
+
+def support_mask(image: Tensor, *, threshold: float = 0.12, margin: int = 2) -> Tensor:
+    """A generous boolean mask of the object in one 2D or 3D image, with dark regions inside it kept.
+
+    Args:
+        image: real or complex, `grid.shape`.
+        threshold: share of the object's typical magnitude above which a voxel counts.
+        margin: voxels added all round, since signal left outside a mask aliases into it.
+    """
+    require_finite("The image", image)
+    magnitude = blur(image.detach().abs(), 1.0, image.ndim)
+    bright = magnitude > threshold * typical(magnitude)
+    between = [
+        (bright.cumsum(axis) > 0) & (bright.flip(axis).cumsum(axis).flip(axis) > 0) for axis in range(image.ndim)
+    ]
+    mask = torch.stack(between).sum(0) >= 2
+    for _ in range(margin):
+        grown = mask.clone()
+        for axis, size in enumerate(mask.shape):
+            grown.narrow(axis, 1, size - 1).logical_or_(mask.narrow(axis, 0, size - 1))
+            grown.narrow(axis, 0, size - 1).logical_or_(mask.narrow(axis, 1, size - 1))
+        mask = grown
+    return mask
+
+
+def extend_map(values: Tensor, known: Tensor) -> Tensor:
+    """Continue a real map smoothly beyond where it is `known`, without leaving its range.
+
+    A map that drops to zero outside a mask has a step at the object's edge, which tears the image there.
+
+    Args:
+        values: `grid.shape`; entries that are not known may be NaN.
+        known: `grid.shape`, boolean.
+    """
+    if values.shape != known.shape or not known.any():
+        raise InputError("extend_map needs a mask of the map's shape with at least one known voxel; check it.")
+    given = torch.where(known, values.detach(), 0)
+    require_finite("The map, where it is known,", given)
+    start = torch.where(known, given, fill(given, known.to(given.dtype)))
+    differences = Differences(1, values.ndim, torch.ones_like(known))
+    change = conjugate_gradient(
+        lambda x: differences.normal(x) * ~known,
+        -differences.normal(start) * ~known,
+        values.ndim,
+        tolerance=1e-3,
+        max_iterations=100,
+    )
+    extended = (start + change.value).clamp(given[known].min(), given[known].max())
+    return without_derivative("extend_map", extended, values)

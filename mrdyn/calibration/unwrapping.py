@@ -1,0 +1,48 @@
+"""Spatial phase unwrapping by weighted least squares (Ghiglia and Romero 1994)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrdyn.solvers.conjugate_gradient import conjugate_gradient
+from mrdyn.solvers.differences import Differences
+
+
+def wrap(phase: Tensor) -> Tensor:
+    """`phase` brought into [-pi, pi)."""
+    return torch.remainder(phase + math.pi, 2 * math.pi) - math.pi
+
+
+def unwrap(phase: Tensor, weights: Tensor) -> Tensor:
+    """Add whole turns to one image's `phase` so that it is continuous where `weights` (0 to 1) is high.
+
+    The overall number of turns is that which brings the weighted mean nearest to zero.
+    """
+    differences = Differences(1, phase.ndim, torch.ones_like(phase, dtype=torch.bool))
+    steps = [wrap(part) for part in differences(phase)]
+    # A step near half a turn is as likely noise as field, so it is trusted less.
+    trust = [
+        torch.minimum(*weights.unfold(axis, 2, 1).unbind(-1)) * torch.cos(step / 2) ** 4
+        for axis, step in zip(differences.axes, steps)
+    ]
+    # A faint pull towards the wrapped phase settles regions that no trusted path reaches.
+    anchor = 1e-5 * weights + 1e-7
+    diagonal = 2 * phase.ndim * weights + 1e-3
+
+    def weighted_transpose(parts: list[Tensor]) -> Tensor:
+        return differences.transpose([weight * part for weight, part in zip(trust, parts)], phase)
+
+    smooth = conjugate_gradient(
+        lambda x: weighted_transpose(differences(x)) + anchor * x,
+        weighted_transpose(steps) + anchor * phase,
+        phase.ndim,
+        tolerance=1e-4,
+        max_iterations=6 * max(phase.shape),
+        preconditioner=lambda residual: residual / diagonal,
+        initial=phase,
+    ).value
+    smooth = smooth + (weights * torch.exp(1j * (phase - smooth))).sum().angle()
+    unwrapped = smooth + wrap(phase - smooth)
+    mean = (weights * unwrapped).sum() / weights.sum().clamp_min(1e-30)
+    return unwrapped - 2 * math.pi * torch.round(mean / (2 * math.pi))

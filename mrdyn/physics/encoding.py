@@ -1,0 +1,140 @@
+"""The arithmetic of the signal model for one slice or volume, without autograd."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mrdyn.physics.sampler import Sampler
+from mrdyn.physics.segmentation import Rectangle, Segmentation, exponential
+from mrdyn.sampling.grid import per_frame
+
+_KEPT_FACTOR_BYTES = 2**27
+
+
+class Encoding:
+    """Frames that share coil maps and a mask. Work is confined to the mask's bounding box.
+
+    Images are `(frames, copies, *grid.shape)` and k-space is `(frames, copies, coils, samples)`;
+    all copies of a frame have its rates.
+
+    Args:
+        sampler: the trajectory's plans.
+        rates: z = R2* + i 2 pi f, `(frames, *grid.shape)`, complex128, in 1/s.
+        coil_maps: `(coils, *grid.shape)`.
+        mask: `grid.shape`, boolean.
+    """
+
+    def __init__(self, sampler: Sampler, rates: Tensor, coil_maps: Tensor, mask: Tensor) -> None:
+        self.sampler, self.grid, self.mask = sampler, sampler.grid, mask
+        # An empty mask keeps one voxel, which its zero coil maps silence.
+        voxels = mask.nonzero() if mask.any() else mask.new_zeros((1, mask.ndim), dtype=torch.long)
+        low, high = voxels.amin(0), voxels.amax(0)
+        self.crop = (..., *(slice(first, last + 1) for first, last in zip(low.tolist(), high.tolist())))
+        self.box = tuple((high - low + 1).tolist())
+        self.positions = voxels - low
+        self.voxels = flat_index(voxels, self.grid.shape)
+        self.voxel_rates = rates.flatten(1)[:, self.voxels]
+        filler = per_frame(self.voxel_rates[:, 0], mask.ndim)
+        self.rates = torch.where(mask[self.crop], rates[self.crop], filler)
+        self.coil_maps = (coil_maps[self.crop] * mask[self.crop]).to(sampler.dtype)
+        self.voxel_coil_maps = self.coil_maps.flatten(1)[:, flat_index(self.positions, self.box)]
+        self.rectangle = Rectangle.around(self.voxel_rates)
+
+    @cached_property
+    def segmentation(self) -> Segmentation:
+        """The time segmentation of forward and adjoint."""
+        return self.sampler.segmentation(self.rectangle)
+
+    @cached_property
+    def _temporal(self) -> Tensor:
+        """`(terms, samples)`, with the scale factor and the phase that moves the box to its place."""
+        shift = [
+            part.start + length // 2 - size // 2
+            for part, length, size in zip(self.crop[1:], self.box, self.grid.shape)
+        ]
+        angle = self.sampler.omega @ self.sampler.omega.new_tensor(shift)
+        phase = torch.complex(angle.cos(), -angle.sin()) / math.sqrt(self.grid.size)
+        return (self.segmentation.weights * phase).to(self.sampler.dtype)
+
+    @cached_property
+    def _spatial(self) -> "SpatialFactors":
+        return SpatialFactors(self.segmentation.nodes, self.rates, self.sampler.dtype)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """A x."""
+        nufft, samples = self.sampler.nufft(self.box), len(self.sampler.times)
+        boxed = images[self.crop]
+        result = images.new_zeros((*images.shape[:2], len(self.coil_maps), samples))
+        for frames, copies, terms, coils in self._chunks(images):
+            weighted = boxed[frames, copies, None] * self._spatial[frames, terms][:, None]
+            weighted = weighted[:, :, :, None] * self.coil_maps[coils]
+            spectra = nufft.forward(weighted.flatten(0, 3)).reshape(*weighted.shape[:4], samples)
+            target = result[frames, copies, coils]
+            for term, temporal in enumerate(self._temporal[terms]):
+                target.addcmul_(spectra[:, :, term], temporal)
+        return result
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        """Aᴴ y."""
+        result = kspace.new_zeros((*kspace.shape[:2], *self.grid.shape))
+        conjugate_maps = self.coil_maps.conj().resolve_conj()
+        for frames, copies, terms, coils in self._chunks(kspace):
+            images = self._term_images(kspace[frames, copies, coils], terms)
+            combined = images.mul_(conjugate_maps[coils]).sum(3)
+            result[frames, copies][self.crop] += (combined * self._spatial[frames, terms][:, None].conj()).sum(2)
+        return result
+
+    def coil_gradient(self, images: Tensor, kspace: Tensor) -> Tensor:
+        """The gradient of Re <kspace, A images> by the coil maps, `(coils, *grid.shape)`."""
+        result = kspace.new_zeros((len(self.coil_maps), *self.grid.shape))
+        for frames, copies, terms, coils in self._chunks(kspace):
+            weighted = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
+            by_coil = self._term_images(kspace[frames, copies, coils], terms)
+            result[coils][self.crop] += (by_coil * weighted[:, :, :, None].conj()).sum((0, 1, 2))
+        return result * self.mask
+
+    def _term_images(self, kspace: Tensor, terms: slice) -> Tensor:
+        """`(frames, copies, terms, coils, *box)`."""
+        weighted = kspace[:, :, None] * self._temporal[terms, None].conj()
+        images = self.sampler.nufft(self.box).adjoint(weighted.flatten(0, 3))
+        return images.reshape(*weighted.shape[:4], *self.box)
+
+    def _chunks(self, values: Tensor) -> Iterator[tuple[slice, ...]]:
+        transform_bytes = (math.prod(self.box) + len(self.sampler.times)) * values.element_size()
+        sizes = (*values.shape[:2], len(self._temporal), len(self.coil_maps))
+        return chunks(sizes, max(2, self.sampler.workspace // transform_bytes))
+
+
+class SpatialFactors:
+    """exp(-τ z), `(frames, terms, *box)`: stored if small, else made piece by piece when indexed."""
+
+    def __init__(self, nodes: Tensor, rates: Tensor, dtype: torch.dtype) -> None:
+        self.nodes, self.rates, self.dtype = per_frame(nodes, rates.ndim - 1), rates, dtype
+        self.stored: Tensor | None = None
+        if len(nodes) * rates.numel() * dtype.itemsize <= _KEPT_FACTOR_BYTES:
+            self.stored = torch.cat([self[slice(frame, frame + 1), :] for frame in range(len(rates))])
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Tensor:
+        if self.stored is not None:
+            return self.stored[key]
+        return exponential(self.nodes[key[1]], self.rates[key[0], None]).to(self.dtype)
+
+
+def chunks(sizes: tuple[int, ...], limit: int) -> Iterator[tuple[slice, ...]]:
+    """Tile an array of `sizes` with blocks of at most `limit` entries, filling the last axes first."""
+    ranges = []
+    for size in reversed(sizes):
+        step = math.ceil(size / math.ceil(size / max(1, min(size, limit)))) if size else 1
+        ranges.append([slice(start, start + step) for start in range(0, size, step)])
+        limit //= step
+    return itertools.product(*reversed(ranges))
+
+
+def flat_index(positions: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Row-major indices of `positions`, `(count, dims)`, in an array of `shape`."""
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return (positions * positions.new_tensor(strides)).sum(-1)

@@ -1,0 +1,202 @@
+"""The field-corrected encoding operator."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrdyn.checks import InputError, broadcast_leading, require_choice, require_finite, require_trailing
+from mrdyn.physics.derivatives import Model
+from mrdyn.physics.normal import FORMS
+from mrdyn.physics.nufft import BACKENDS
+from mrdyn.physics.plan import Plan
+from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype
+from mrdyn.physics.sampler import Sampler
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.trajectory import Trajectory, require_match
+
+_MAPS = ("field_map", "r2star", "coil_maps", "mask")
+
+
+class FieldCorrectedNufft(PhysicsModule):
+    """y[c, m] = N^(-1/2) Σ_r s[c, r] x[r] exp(-t[m] z[r]) exp(-i 2 pi k[m] . r), z = R2* + i 2 pi f.
+
+    Images are `(..., *grid.shape)` and k-space is `(..., coils, samples)`. Leading axes broadcast against
+    those of the maps. Results have the device and precision of the input. Gradients reach the input,
+    every map and the trajectory; any of them may be an `nn.Parameter`.
+
+    Args:
+        grid: the image grid.
+        trajectory: sample positions and times.
+        field_map: f, `(..., *grid.shape)` in Hz.
+        r2star: R2*, `(..., *grid.shape)` in 1/s.
+        coil_maps: s, `(..., coils, *grid.shape)`. Without them there is one uniform coil.
+        mask: `(..., *grid.shape)`, true where the image may be nonzero.
+        tolerance: relative error against the sum above; at best about 1e-5 in complex64.
+        backend: "finufft" (CPU only), "torchkbnufft", or "auto": the first on the CPU, else the second.
+        normal_form: "dense", "toeplitz", "forward_adjoint", or "auto" for the fastest that fits.
+        memory_budget: bytes that the normal operator may keep.
+    """
+
+    k: Tensor
+    times: Tensor
+    field_map: Tensor | None
+    r2star: Tensor | None
+    coil_maps: Tensor | None
+    mask: Tensor | None
+
+    def __init__(
+        self,
+        grid: Grid,
+        trajectory: Trajectory,
+        *,
+        field_map: Tensor | None = None,
+        r2star: Tensor | None = None,
+        coil_maps: Tensor | None = None,
+        mask: Tensor | None = None,
+        tolerance: float = 1e-3,
+        backend: str = "auto",
+        normal_form: str = "auto",
+        memory_budget: float = 2**31,
+    ) -> None:
+        super().__init__()
+        require_match(grid, trajectory)
+        require_choice("backend", backend, BACKENDS)
+        require_choice("normal_form", normal_form, ("auto", *FORMS))
+        if not 0 < tolerance < 1:
+            raise InputError(f"tolerance is {tolerance}; give a relative error between 0 and 1.")
+        self.grid, self.tolerance, self.backend = grid, tolerance, backend
+        self.normal_form, self.memory_budget = normal_form, max(memory_budget, 0)
+        self.hold("k", trajectory.k)
+        self.hold("times", trajectory.times)
+        for name, values in zip(_MAPS, (field_map, r2star, coil_maps, mask)):
+            self.hold(name, values)
+        self._check_maps()
+        self._sampler: Sampler | None = None
+        self._plan: Plan | None = None
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """The sample positions and times."""
+        return Trajectory(self.k, self.times)
+
+    @property
+    def coils(self) -> int:
+        """Number of coils."""
+        return 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
+
+    def forward(self, image: Tensor) -> Tensor:
+        """A x: `(..., *grid.shape)` to `(..., coils, samples)`."""
+        image = as_image(self, image)
+        return model_of(self, image).forward(image)
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        """Aᴴ y: `(..., coils, samples)` to `(..., *grid.shape)`."""
+        kspace = as_kspace(self, kspace)
+        return model_of(self, kspace).adjoint(kspace)
+
+    def normal(self, image: Tensor) -> Tensor:
+        """AᴴA x, by a form that is built on first use and kept until a map changes."""
+        image = as_image(self, image)
+        return model_of(self, image).normal(image)
+
+    def with_maps(self, **maps: Tensor | None) -> "FieldCorrectedNufft":
+        """A new operator with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced.
+
+        It shares this one's NUFFT plans, so it is cheaper than constructing one.
+        """
+        for name in maps:
+            require_choice("The map's name", name, _MAPS)
+        other = FieldCorrectedNufft(
+            self.grid,
+            self.trajectory,
+            **({name: getattr(self, name) for name in _MAPS} | maps),
+            tolerance=self.tolerance,
+            backend=self.backend,
+            normal_form=self.normal_form,
+            memory_budget=self.memory_budget,
+        )
+        other._sampler = self._sampler
+        return other
+
+    def extra_repr(self) -> str:
+        return f"{self.grid}, samples={len(self.times)}, coils={self.coils}, tolerance={self.tolerance}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_sampler": None, "_plan": None}
+
+    def _check_maps(self) -> None:
+        leading, ndim = {}, self.grid.ndim
+        for name in _MAPS:
+            values = getattr(self, name)
+            if values is None:
+                continue
+            require_trailing(name, values, self.grid.shape, "the grid")
+            require_finite(name, values)
+            if name == "coil_maps" and values.ndim == ndim:
+                raise InputError("coil_maps has no coil axis; give it as (..., coils, *grid.shape).")
+            if name != "coil_maps" and values.is_complex():
+                raise InputError(f"{name} is complex; give a real map.")
+            if name == "mask" and (values.requires_grad or ((values != 0) & (values != 1)).any()):
+                raise InputError("mask must be fixed zeros and ones; put soft weights into coil_maps.")
+            leading[name] = values.shape[: -ndim - (name == "coil_maps")]
+        broadcast_leading(grid=(), **leading)
+
+
+def as_image(operator: FieldCorrectedNufft, image: Tensor, name: str = "The image") -> Tensor:
+    """`image`, checked against the operator's grid, as a complex tensor."""
+    require_trailing(name, image, operator.grid.shape, "the grid")
+    return as_complex(image)
+
+
+def as_kspace(operator: FieldCorrectedNufft, kspace: Tensor) -> Tensor:
+    """`kspace`, checked against the operator's coils and samples, as a complex tensor."""
+    require_trailing("k-space", kspace, (operator.coils, len(operator.times)), "coils, samples")
+    return as_complex(kspace)
+
+
+def rates_of(operator: FieldCorrectedNufft, device: torch.device) -> Tensor:
+    """z = R2* + i 2 pi f in complex128, in the autograd graph."""
+    zero = torch.zeros(operator.grid.shape, dtype=torch.float64, device=device)
+    decay, field = (zero if part is None else part.to(zero) for part in (operator.r2star, operator.field_map))
+    return decay + 2j * math.pi * field
+
+
+def model_of(operator: FieldCorrectedNufft, like: Tensor) -> Model:
+    """The operator as it is now, for inputs of the device and precision of `like`.
+
+    Plans are reused only while they hold the same values as the module. Comparing values, rather than
+    version counters, also catches changes through `.data` and under inference mode.
+    """
+    grid, device, dtype = operator.grid, like.device, complex_dtype(like)
+    k, times, rates = operator.k.to(device), operator.times.to(device), rates_of(operator, device)
+    everywhere = torch.ones(grid.shape, dtype=torch.bool, device=device)
+    coil_maps = (everywhere[None] if operator.coil_maps is None else operator.coil_maps).to(device, dtype)
+    mask = everywhere if operator.mask is None else operator.mask.to(device, torch.bool)
+
+    sampler, plan, settings = operator._sampler, operator._plan, (dtype, operator.tolerance, operator.backend)
+    if (
+        sampler is None
+        or (sampler.dtype, sampler.tolerance, sampler.backend) != settings
+        or not _same((sampler.k, k), (sampler.times, times))
+    ):
+        require_match(grid, operator.trajectory)
+        sampler = Sampler(grid, k, times, *settings)
+    if (
+        plan is None
+        or plan.sampler is not sampler
+        or (plan.normal_form, plan.memory_budget) != (operator.normal_form, operator.memory_budget)
+        or not _same((plan.rates, rates), (plan.coil_maps, coil_maps), (plan.mask, mask))
+    ):
+        operator._check_maps()
+        operator._plan = plan = None  # free the old matrices first
+        plan = Plan(sampler, rates, coil_maps, mask, operator.normal_form, operator.memory_budget)
+    operator._sampler, operator._plan = sampler, plan
+    return Model(plan, k, times, rates, coil_maps)
+
+
+def _same(*pairs: tuple[Tensor, Tensor]) -> bool:
+    if any(kept.device != now.device or kept.shape != now.shape for kept, now in pairs):
+        return False
+    return bool(torch.stack([(kept == now).all() for kept, now in pairs]).all())

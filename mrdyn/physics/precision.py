@@ -1,0 +1,67 @@
+"""Keep the physics in full precision whatever the surrounding program has chosen."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+
+def complex_dtype(values: Tensor) -> torch.dtype:
+    """complex128 for double-precision input, complex64 for any other."""
+    return torch.complex128 if values.dtype in (torch.float64, torch.complex128) else torch.complex64
+
+
+def as_complex(values: Tensor) -> Tensor:
+    """`values` as a complex tensor of their precision, at least single."""
+    return values.to(complex_dtype(values))
+
+
+def squared_magnitude(values: Tensor) -> Tensor:
+    """|values|², without the square root that `abs` takes."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Suspend autocast and TF32 (or bfloat16) matrix products, and put both back afterwards."""
+    with ExitStack() as stack:
+        for device_type in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(device_type):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        backends = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
+        reduced = [backend for backend in backends if backend.fp32_precision not in ("none", "ieee")]
+        for backend in reduced:
+            stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+        if reduced:
+            # torch has an older switch for the same thing, and raises if it is read while the two disagree.
+            try:
+                stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+                torch.set_float32_matmul_precision("highest")
+            except RuntimeError:
+                for backend in reduced:
+                    backend.fp32_precision = "ieee"
+        yield
+
+
+class PhysicsModule(nn.Module):
+    """A module whose tensors stay real or complex, and in at least single precision, under any cast."""
+
+    def hold(self, name: str, values: Tensor | None) -> None:
+        """Keep `values` as a parameter if it is one, else as a buffer that stays out of checkpoints."""
+        if isinstance(values, nn.Parameter):
+            self.register_parameter(name, values)
+        else:
+            self.register_buffer(name, values, persistent=False)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def convert(values: Tensor) -> Tensor:
+            if not (values.is_floating_point() or values.is_complex()):
+                return fn(values)
+            # torch would drop imaginary parts in .to(float64) and skip complex tensors in .double().
+            probe = fn(values.new_empty(0, dtype=values.dtype.to_real()))
+            dtype = complex_dtype(probe)
+            return values.to(probe.device, dtype if values.is_complex() else dtype.to_real())
+
+        return super()._apply(convert, recurse)

@@ -1,0 +1,1 @@
+"""Where and when the signal is sampled: grids, trajectories and gradient design."""

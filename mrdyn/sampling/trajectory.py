@@ -1,0 +1,75 @@
+"""A k-space trajectory with the time of each sample."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrdyn.checks import InputError, require_finite, require_seconds
+from mrdyn.sampling.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Sample positions and times, shots concatenated.
+
+    Args:
+        k: `(samples, dims)` in cycles/m; column d goes with image axis d.
+        times: `(samples,)` in s since excitation.
+    """
+
+    k: Tensor
+    times: Tensor
+
+    def __post_init__(self) -> None:
+        for name, values in (("k", self.k), ("times", self.times)):
+            if not isinstance(values, Tensor) or not values.is_floating_point():
+                raise InputError(f"The trajectory's {name} must be a real floating-point tensor; convert it.")
+            require_finite(f"The trajectory's {name}", values)
+        if self.k.ndim != 2 or self.k.shape[1] not in (2, 3) or len(self.k) == 0:
+            raise InputError(f"k has shape {tuple(self.k.shape)}; give it as (samples, 2) or (samples, 3).")
+        if self.times.shape != self.k.shape[:1]:
+            raise InputError(
+                f"times has shape {tuple(self.times.shape)} but k has {len(self.k)} samples; "
+                "give one time for each sample."
+            )
+        require_seconds("The sample times", float(self.times.detach().abs().max()))
+
+    def to(self, device: torch.device | str) -> "Trajectory":
+        """The same trajectory on another device."""
+        return Trajectory(self.k.to(device), self.times.to(device))
+
+    def shifted(self, origin: float) -> "Trajectory":
+        """Count times from `origin` (s). Shifted by TE, a reconstruction gives the image at the echo."""
+        return Trajectory(self.k, self.times - origin)
+
+    @staticmethod
+    def concatenate(parts: Sequence["Trajectory"]) -> "Trajectory":
+        """Several shots or echoes as one trajectory."""
+        return Trajectory(torch.cat([part.k for part in parts]), torch.cat([part.times for part in parts]))
+
+
+def echo_time(trajectory: Trajectory) -> float:
+    """The time, in s, of the sample nearest the centre of k-space."""
+    return float(trajectory.times.detach()[trajectory.k.detach().norm(dim=1).argmin()])
+
+
+def coverage(grid: Grid, k: Tensor) -> float:
+    """How far `k` (samples, dims) reaches along its best-covered axis, as a share of the grid's k-space."""
+    reach = k.detach().abs().amax(0).tolist()
+    return max(2 * extent * step for extent, step in zip(reach, grid.voxel_size))
+
+
+def require_match(grid: Grid, trajectory: Trajectory) -> None:
+    """Refuse a trajectory whose dimension or scale cannot belong to `grid`."""
+    samples, dims = trajectory.k.shape
+    if dims != grid.ndim:
+        raise InputError(f"k has {dims} columns but the grid has {grid.ndim} axes; give one for each axis.")
+    share = coverage(grid, trajectory.k)
+    within_one_cycle = 0 < share * max(grid.shape) < 2 and min(samples, max(grid.shape)) > 16
+    if share > 3 or within_one_cycle:
+        raise InputError(
+            f"The trajectory reaches {share:.3g} times the edge of the grid's k-space, far "
+            f"{'inside' if within_one_cycle else 'outside'} it; give k in cycles/m and the fov in m."
+        )

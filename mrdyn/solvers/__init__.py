@@ -1,0 +1,1 @@
+"""Penalised least squares: iterations, penalties, preconditioners and the implicit gradient."""

@@ -1,0 +1,47 @@
+"""Preconditioned conjugate gradients, with steps and stopping for each frame."""
+
+import torch
+from torch import Tensor
+
+from mrdyn.physics.plan import Apply
+from mrdyn.solvers.solution import Progress, Solution, inner, ratio
+
+
+def conjugate_gradient(
+    hessian: Apply,
+    right_side: Tensor,
+    ndim: int,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    preconditioner: Apply | None = None,
+    initial: Tensor | None = None,
+) -> Solution:
+    """Minimise ½ Re <x, H x> - Re <x, b> for each frame.
+
+    H must be symmetric and positive under the real inner product; it need not be complex-linear.
+
+    Args:
+        hessian: applies H to `(..., *image)`.
+        right_side: b, `(..., *image)`.
+        ndim: number of image axes.
+        tolerance: on ‖b - H x‖ / ‖b‖.
+        max_iterations: most steps.
+        preconditioner: applies an approximate inverse of H.
+        initial: where to start; zero by default.
+    """
+    progress = Progress(right_side, ndim, tolerance, max_iterations)
+    value = torch.zeros_like(right_side) if initial is None else initial * (progress.scale > 0)
+    residual = right_side if initial is None else right_side - hessian(value)
+    direction, previous = torch.zeros_like(value), torch.ones_like(progress.scale)
+    while not progress.finished(residual):
+        descent = residual if preconditioner is None else preconditioner(residual)
+        alignment = inner(residual, descent, ndim)
+        direction = torch.addcmul(descent, ratio(alignment, previous, progress.active, value), direction)
+        response = hessian(direction)
+        curvature = inner(direction, response, ndim)
+        progress.step(curvature)
+        step = ratio(alignment, curvature, progress.active, value)
+        value, residual = torch.addcmul(value, step, direction), torch.addcmul(residual, -step, response)
+        previous = alignment
+    return progress.solution(value)

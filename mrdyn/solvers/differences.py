@@ -1,0 +1,68 @@
+"""Finite differences within a mask."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+class Differences:
+    """C: differences of one order along each image axis, wherever all the voxels touched are in the mask.
+
+    Order 0 is the identity within the mask. Results are lists with one tensor for each axis.
+
+    Args:
+        order: 0, 1 or 2.
+        ndim: number of image axes.
+        mask: `(..., *image)`, boolean.
+    """
+
+    def __init__(self, order: int, ndim: int, mask: Tensor) -> None:
+        self.order, self.ndim, self.shape = order, ndim, mask.shape[-ndim:]
+        self.axes = [axis for axis in range(-ndim, 0) if mask.shape[axis] > order] if order else [-1]
+        self.stencil = [(-1) ** (order - tap) * math.comb(order, tap) for tap in range(order + 1)]
+        self.valid = [torch.stack(self._taps(mask, axis)).all(0) for axis in self.axes]
+
+    def __call__(self, images: Tensor) -> list[Tensor]:
+        """C x."""
+        return [images.diff(n=self.order, dim=axis) * valid for axis, valid in zip(self.axes, self.valid)]
+
+    def transpose(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
+        """Cᵀ d, for `parts` that are zero where a difference is not valid."""
+        result = torch.zeros_like(like)
+        for axis, part in zip(self.axes, parts):
+            padded = functional.pad(part, [0, 0] * (-axis - 1) + [self.order] * 2)
+            result = result.add(padded.diff(n=self.order, dim=axis), alpha=(-1) ** self.order)
+        return result
+
+    def normal(self, images: Tensor) -> Tensor:
+        """CᵀC x."""
+        return self.transpose(self(images), images)
+
+    def add_to(self, matrix: Tensor, voxels: Tensor, weights: Sequence[Tensor]) -> None:
+        """Add Cᵀ diag(weights) C to `matrix`, whose rows are the flat indices `voxels`.
+
+        `weights` has no leading axes, and is zero where a difference is not valid.
+        """
+        rows = voxels.new_zeros(math.prod(self.shape))
+        rows = rows.index_copy(0, voxels, torch.arange(len(voxels), device=voxels.device)).reshape(self.shape)
+        for axis, weight in zip(self.axes, weights):
+            taps = [(tap.flatten(), factor) for tap, factor in zip(self._taps(rows, axis), self.stencil)]
+            indices = [(row, column) for row, _ in taps for column, _ in taps]
+            values = [weight.flatten() * (first * second) for _, first in taps for _, second in taps]
+            at = tuple(torch.cat(side) for side in zip(*indices))
+            matrix.index_put_(at, torch.cat(values).to(matrix.dtype), accumulate=True)
+
+    def spectrum(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        """The eigenvalues of CᵀC on a periodic grid of `shape`, in FFT order."""
+        result = like.new_zeros(tuple(shape), dtype=like.dtype.to_real())
+        for axis in self.axes:
+            frequency = torch.fft.fftfreq(shape[axis], device=like.device, dtype=result.dtype)
+            response = (2 * torch.sin(math.pi * frequency)) ** (2 * self.order)
+            result = result + response.reshape(-1, *(1,) * (-axis - 1))
+        return result
+
+    def _taps(self, values: Tensor, axis: int) -> list[Tensor]:
+        return [values.narrow(axis, tap, values.shape[axis] - self.order) for tap in range(self.order + 1)]

@@ -1,0 +1,164 @@
+"""Penalised least-squares reconstruction."""
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mrdyn.checks import broadcast_leading, require_finite
+from mrdyn.physics.dense import DenseNormal
+from mrdyn.physics.derivatives import Model
+from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
+from mrdyn.physics.plan import Apply
+from mrdyn.physics.precision import full_precision
+from mrdyn.solvers.conjugate_gradient import conjugate_gradient
+from mrdyn.solvers.implicit import attach_gradient, real_inner
+from mrdyn.solvers.nonlinear import nonlinear_conjugate_gradient
+from mrdyn.solvers.penalties import Penalty, Roughness, Term
+from mrdyn.solvers.preconditioners import precondition
+from mrdyn.solvers.solution import Solution
+
+_EDGE_FINDING_ITERATIONS = 2
+
+
+def reconstruct(
+    operator: FieldCorrectedNufft,
+    kspace: Tensor,
+    *,
+    penalty: Penalty | None = None,
+    tolerance: float = 1e-4,
+    max_iterations: int = 100,
+    initial: Tensor | None = None,
+) -> Solution:
+    """Minimise ½ ‖A x - y‖² + penalty(x) for each frame.
+
+    The result is differentiable by the data, every map, the trajectory and the penalty's tensors. The
+    gradient is that of the exact minimiser, so it is as accurate as the solve.
+
+    Args:
+        operator: A.
+        kspace: y, `(..., coils, samples)`.
+        penalty: a `Roughness` or a `Proximity`.
+        tolerance: on the norm of the cost's gradient, relative to ‖Aᴴy‖.
+        max_iterations: most steps. A frame that needs more has `converged` false.
+        initial: a first guess, `(..., *grid.shape)`.
+
+    Returns:
+        The images, `(..., *grid.shape)` and zero outside the mask, with each frame's status.
+    """
+    return LeastSquares(operator, kspace).solve(penalty, tolerance, max_iterations, initial)
+
+
+class LeastSquares:
+    """The data term ½ ‖A x - y‖², set up once to be solved under several penalties."""
+
+    def __init__(self, operator: FieldCorrectedNufft, kspace: Tensor) -> None:
+        self.operator, self.kspace = operator, as_kspace(operator, kspace)
+        require_finite("k-space", self.kspace)
+        self.model = model_of(operator, self.kspace)
+        self.plan, self.ndim = self.model.plan, operator.grid.ndim
+        self.back_projection = self.plan.adjoint(self.kspace.detach())
+        self._quadratic: tuple[int, Tensor, Apply] | None = None
+
+    @full_precision()
+    def solve(
+        self, penalty: Penalty | None, tolerance: float, max_iterations: int, initial: Tensor | None = None
+    ) -> Solution:
+        """See `reconstruct`."""
+        term = (penalty or Roughness(0.0))._term(self.ndim, self.plan.mask, self.kspace.dtype)
+        with torch.no_grad():
+            fixed = Term(term.differences, *(part if part is None else part.detach() for part in term[1:]))  # type: ignore[arg-type,union-attr]
+            solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial)
+        plan, images, ndim = self.plan, solution.value, self.ndim
+
+        def solve_hessian(gradient: Tensor) -> Solution:
+            curvature = fixed.hessian(images)
+            return conjugate_gradient(
+                lambda vector: plan.normal(vector) + curvature(vector),
+                gradient * plan.mask,
+                ndim,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+                preconditioner=preconditioner,
+            )
+
+        def stationarity(multiplier: Tensor, *inputs: Tensor) -> Tensor:
+            kspace, maps, penalty_tensors = inputs[0], inputs[1:5], inputs[5:]
+            scalar = real_inner(multiplier, Term(term.differences, *penalty_tensors).gradient(images))
+            model = Model(plan, *maps)
+            if any(tensor.requires_grad for tensor in maps):
+                return scalar + real_inner(model.forward(multiplier), model.forward(images) - kspace)
+            return scalar - real_inner(model.forward(multiplier), kspace) if kspace.requires_grad else scalar
+
+        inputs = (self.kspace, *self.model[1:], *term[1:])
+        return dataclasses.replace(solution, value=attach_gradient(solution, solve_hessian, stationarity, *inputs))  # type: ignore[arg-type]
+
+    def _minimise(
+        self, term: Term, tolerance: float, max_iterations: int, initial: Tensor | None
+    ) -> tuple[Solution, Apply]:
+        shapes = {"kspace": self.back_projection, "weight": term.weight, "delta": term.delta, "target": term.target}
+        leading = broadcast_leading(
+            **{name: part.shape[: -self.ndim] for name, part in shapes.items() if part is not None}
+        )
+        right_side = self.back_projection.expand(*leading, *self.plan.grid.shape)
+        if term.target is not None:
+            right_side = right_side - term.gradient(torch.zeros_like(right_side))
+        if initial is not None:
+            require_finite("initial", initial)
+            initial = as_image(self.operator, initial, "initial").detach().to(right_side) * self.plan.mask
+            initial = initial.expand_as(right_side)
+
+        def solve_quadratic(iterations: int) -> tuple[Solution, Apply]:
+            preconditioner = self._quadratic_preconditioner(term, leading)
+            solution = conjugate_gradient(
+                lambda images: self.plan.normal(images) + term.weight * term.differences.normal(images),
+                right_side,
+                self.ndim,
+                tolerance=tolerance,
+                max_iterations=iterations,
+                preconditioner=preconditioner,
+                initial=initial,
+            )
+            return solution, preconditioner
+
+        if term.delta is None:
+            return solve_quadratic(max_iterations)
+        # The preconditioner must know where the edges are, so a rough quadratic solve comes first.
+        allowed = 0 if initial is not None else min(_EDGE_FINDING_ITERATIONS, max_iterations)
+        spent: Tensor | int = 0
+        if initial is None:
+            rough = solve_quadratic(allowed)[0]
+            initial, spent, self._quadratic = rough.value, rough.iterations, None
+        preconditioner = self._preconditioner(term, leading, initial)
+        solution = nonlinear_conjugate_gradient(
+            self.plan.normal,
+            right_side,
+            term,
+            tolerance=tolerance,
+            max_iterations=max_iterations - allowed,
+            preconditioner=preconditioner,
+            initial=initial,
+        )
+        return dataclasses.replace(solution, iterations=solution.iterations + spent), preconditioner
+
+    def _quadratic_preconditioner(self, term: Term, leading: tuple[int, ...]) -> Apply:
+        """Kept between solves, since the stages of an unrolled network all have the same Hessian."""
+        order, kept = term.differences.order, self._quadratic
+        if kept is None or kept[0] != order or not torch.equal(kept[1], term.weight):
+            kept = self._quadratic = order, term.weight.clone(), self._preconditioner(term, leading, None)
+        return kept[2]
+
+    def _preconditioner(self, term: Term, leading: tuple[int, ...], images: Tensor | None) -> Apply:
+        plan, ndim = self.plan, self.ndim
+        curvatures = [plan.select(part, ndim, leading).mean((1, 2)) for part in term.curvatures(images)]
+        # Without a penalty the minimiser need not be unique. Plain CG finds the smallest one, and so
+        # does a shifted Cholesky factor, which commutes with AᴴA; a circulant would not.
+        is_penalised = bool(term.weight.any())
+        inverses: list[Callable[[Tensor], Tensor]] = [
+            precondition(normal, term.differences, [part[index] for part in curvatures])
+            if is_penalised or isinstance(normal, DenseNormal)
+            else torch.clone
+            for index, normal in enumerate(plan.normals(leading))
+        ]
+        return lambda residual: plan.apply(inverses, residual, ndim)

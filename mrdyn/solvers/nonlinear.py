@@ -1,0 +1,45 @@
+"""Nonlinear conjugate gradients for a quadratic data term with an edge-preserving penalty."""
+
+import torch
+from torch import Tensor
+
+from mrdyn.physics.plan import Apply
+from mrdyn.solvers.penalties import Term
+from mrdyn.solvers.solution import Progress, Solution, inner, ratio
+
+
+def nonlinear_conjugate_gradient(
+    normal: Apply,
+    right_side: Tensor,
+    term: Term,
+    *,
+    tolerance: float,
+    max_iterations: int,
+    preconditioner: Apply,
+    initial: Tensor,
+) -> Solution:
+    """Minimise ½ <x, N x> - Re <x, b> + penalty(x) for each frame, by Polak-Ribière steps.
+
+    The data term is quadratic along a line, so a step costs one application of N, line search included.
+    """
+    ndim = term.differences.ndim
+    progress = Progress(right_side, ndim, tolerance, max_iterations)
+    value = initial * (progress.scale > 0)
+    data_residual = right_side - normal(value)
+    residual = data_residual - term.gradient(value)
+    direction, old_residual = torch.zeros_like(value), torch.zeros_like(value)
+    previous = torch.ones_like(progress.scale)
+    while not progress.finished(residual):
+        descent = preconditioner(residual)
+        alignment = inner(residual, descent, ndim)
+        gain = (alignment - inner(old_residual, descent, ndim)).clamp_min(0)
+        direction = torch.addcmul(descent, ratio(gain, previous, progress.active, value), direction)
+        response = normal(direction)
+        slope, curvature = -inner(direction, data_residual, ndim), inner(direction, response, ndim)
+        step, total_curvature = term.line_search(value, direction, slope, curvature)
+        progress.step(total_curvature)
+        step = torch.where(progress.active, step, 0)
+        value = torch.addcmul(value, step, direction)
+        data_residual = torch.addcmul(data_residual, -step, response)
+        old_residual, residual, previous = residual, data_residual - term.gradient(value), alignment
+    return progress.solution(value)

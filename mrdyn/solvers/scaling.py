@@ -1,0 +1,61 @@
+"""Reconstruction settings that do not depend on the scale of the data or the length of the readout."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.physics.precision import squared_magnitude
+from mrdyn.solvers.least_squares import reconstruct
+from mrdyn.solvers.penalties import Roughness
+from mrdyn.solvers.solution import Solution
+
+
+def typical(values: Tensor) -> Tensor:
+    """The level of the non-negative `values` where they are large: their mean, weighted by themselves."""
+    peak = values.max().clamp_min(torch.finfo(values.dtype).tiny)
+    return peak * (values / peak).square().sum() / (values / peak).sum().clamp_min(1)
+
+
+def mean_diagonal(operator: FieldCorrectedNufft) -> Tensor:
+    """The typical diagonal entry of AᴴA, decay aside."""
+    density = len(operator.times) / operator.grid.size
+    if operator.coil_maps is None:
+        return operator.times.new_tensor(density)
+    return density * typical(squared_magnitude(operator.coil_maps).sum(-operator.grid.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Regularization:
+    """A roughness penalty in relative units, and when to stop.
+
+    Attributes:
+        weight: as a share of the diagonal of AᴴA.
+        order: of the differences.
+        potential: "quadratic" or "fair".
+        delta: Fair's δ as a share of the image's typical magnitude.
+        tolerance: of the solver.
+        max_iterations: of the solver.
+    """
+
+    weight: float = 0.01
+    order: int = 2
+    potential: str = "fair"
+    delta: float = 0.1
+    tolerance: float = 1e-4
+    max_iterations: int = 100
+
+    def solve(
+        self, operator: FieldCorrectedNufft, kspace: Tensor, level: Tensor | float = 1.0, initial: Tensor | None = None
+    ) -> Solution:
+        """Reconstruct images whose typical magnitude is `level`."""
+        penalty = Roughness(
+            self.weight * mean_diagonal(operator),
+            order=self.order,
+            potential=self.potential,
+            delta=self.delta * level if self.potential == "fair" else None,
+        )
+        return reconstruct(
+            operator, kspace, penalty=penalty, tolerance=self.tolerance, max_iterations=self.max_iterations, initial=initial
+        )

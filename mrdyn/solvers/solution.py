@@ -1,0 +1,79 @@
+"""What a solver returns, and the bookkeeping that all solvers share."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrdyn.checks import InputError
+from mrdyn.sampling.grid import image_axes
+
+_ITERATIONS_BETWEEN_SYNCHRONISATIONS = 4
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of a solve, with its status for each frame.
+
+    Attributes:
+        value: `(..., *grid.shape)`.
+        converged: `(...)`, whether the residual reached the tolerance.
+        iterations: `(...)`, steps taken.
+        residual: `(...)`, norm of the cost's gradient relative to its norm at zero.
+    """
+
+    value: Tensor
+    converged: Tensor
+    iterations: Tensor
+    residual: Tensor
+
+
+def inner(left: Tensor, right: Tensor, ndim: int) -> Tensor:
+    """Re <left, right> for each frame in float64, where squares neither overflow nor vanish.
+
+    The image axes are kept, with length 1.
+    """
+    if left.is_complex():
+        left, right = (torch.view_as_real(part.resolve_conj()).flatten(-2) for part in (left, right))
+    return (left.double() * right).sum(image_axes(ndim), keepdim=True)
+
+
+def ratio(numerator: Tensor, denominator: Tensor, where: Tensor, like: Tensor) -> Tensor:
+    """numerator / denominator where `where` holds and 0 elsewhere, in the real precision of `like`."""
+    return torch.where(where, numerator / denominator, 0).to(like.dtype.to_real())
+
+
+class Progress:
+    """Which frames are still being solved. A frame that has stopped takes steps of zero length."""
+
+    def __init__(self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int) -> None:
+        if tolerance < 0 or max_iterations < 0:
+            raise InputError(f"tolerance={tolerance}, max_iterations={max_iterations}: give numbers from 0 up.")
+        self.ndim, self.tolerance, self.max_iterations = ndim, tolerance, max_iterations
+        self.scale = inner(reference, reference, ndim)
+        self.active = torch.ones_like(self.scale, dtype=torch.bool)
+        self.iterations = torch.zeros_like(self.scale, dtype=torch.long)
+        self.residual = torch.ones_like(self.scale)
+        self.count = 0
+
+    def finished(self, gradient: Tensor) -> bool:
+        """Take note of the new gradient. Away from the CPU, the host looks only every few iterations."""
+        squared = inner(gradient, gradient, self.ndim)
+        self.residual = (squared / torch.where(self.scale > 0, self.scale, 1)).sqrt()
+        # Far below rounding the recurrences carry only noise, which would grow.
+        self.active = self.active & (self.residual > max(self.tolerance, torch.finfo(gradient.dtype).eps / 100))
+        looks = gradient.device.type == "cpu" or self.count % _ITERATIONS_BETWEEN_SYNCHRONISATIONS == 0
+        return self.count >= self.max_iterations or (looks and not self.active.any())
+
+    def step(self, curvature: Tensor) -> None:
+        """Count one iteration; frames whose cost does not curve upwards stop."""
+        self.active = self.active & (curvature > 0)
+        self.iterations = self.iterations + self.active
+        self.count += 1
+
+    def solution(self, value: Tensor) -> Solution:
+        """`value` with the status reached."""
+        frames = value.shape[: -self.ndim]
+        residual = self.residual.reshape(frames)
+        converged, iterations = residual <= self.tolerance, self.iterations.reshape(frames)
+        return Solution(value, converged, iterations, residual.to(value.dtype.to_real()))
