@@ -17,12 +17,22 @@ if TYPE_CHECKING:
     from mrdyn.calibration.field_map import estimate_field_map
     from mrdyn.calibration.support import extend_map, support_mask
     from mrdyn.checks import InputError
+    from mrdyn.io.pulseq_export import write_pulseq
+    from mrdyn.methods.field_update import update_field_map
+    from mrdyn.methods.parcel_mapping import ParcelDecoder, map_parcels
+    from mrdyn.methods.tracking import TrackedMaps, Tracker, track
+    from mrdyn.methods.yarn_design import optimize_yarn_ball
+    from mrdyn.networks.field_map_net import FieldMapNet
+    from mrdyn.networks.unrolled import UnrolledNetwork
+    from mrdyn.networks.weights import load_network, save_network
     from mrdyn.physics.difference import SignalDifference
     from mrdyn.physics.operator import FieldCorrectedNufft
+    from mrdyn.physics.parcels import ParcelEncoder
     from mrdyn.sampling.gradients import time_optimal
     from mrdyn.sampling.grid import Grid
     from mrdyn.sampling.spirals import spiral
     from mrdyn.sampling.trajectory import Trajectory
+    from mrdyn.sampling.yarn import yarn_ball
     from mrdyn.solvers.least_squares import reconstruct
     from mrdyn.solvers.penalties import Proximity, Roughness
     from mrdyn.solvers.solution import Solution
@@ -38,12 +48,26 @@ _HOMES = {
     "extend_map": "calibration.support",
     "support_mask": "calibration.support",
     "InputError": "checks",
+    "write_pulseq": "io.pulseq_export",
+    "update_field_map": "methods.field_update",
+    "ParcelDecoder": "methods.parcel_mapping",
+    "map_parcels": "methods.parcel_mapping",
+    "TrackedMaps": "methods.tracking",
+    "Tracker": "methods.tracking",
+    "track": "methods.tracking",
+    "optimize_yarn_ball": "methods.yarn_design",
+    "FieldMapNet": "networks.field_map_net",
+    "UnrolledNetwork": "networks.unrolled",
+    "load_network": "networks.weights",
+    "save_network": "networks.weights",
     "SignalDifference": "physics.difference",
     "FieldCorrectedNufft": "physics.operator",
+    "ParcelEncoder": "physics.parcels",
     "time_optimal": "sampling.gradients",
     "Grid": "sampling.grid",
     "spiral": "sampling.spirals",
     "Trajectory": "sampling.trajectory",
+    "yarn_ball": "sampling.yarn",
     "reconstruct": "solvers.least_squares",
     "Proximity": "solvers.penalties",
     "Roughness": "solvers.penalties",
@@ -53,24 +77,38 @@ _HOMES = {
 __all__ = [
     "Baseline",
     "FieldCorrectedNufft",
+    "FieldMapNet",
     "Grid",
     "InputError",
+    "ParcelDecoder",
+    "ParcelEncoder",
     "Proximity",
     "Roughness",
     "SignalDifference",
     "Solution",
+    "TrackedMaps",
+    "Tracker",
     "Trajectory",
+    "UnrolledNetwork",
     "compress_coils",
     "density_compensation",
     "estimate_baseline",
     "estimate_coil_maps",
     "estimate_field_map",
     "extend_map",
+    "load_network",
+    "map_parcels",
+    "optimize_yarn_ball",
     "reconstruct",
+    "save_network",
     "spiral",
     "support_mask",
     "time_optimal",
+    "track",
+    "update_field_map",
     "whiten",
+    "write_pulseq",
+    "yarn_ball",
 ]
 
 

@@ -53,8 +53,7 @@ class Encoding:
     def _temporal(self) -> Tensor:
         """`(terms, samples)`, with the scale factor and the phase that moves the box to its place."""
         shift = [
-            part.start + length // 2 - size // 2
-            for part, length, size in zip(self.crop[1:], self.box, self.grid.shape)
+            part.start + length // 2 - size // 2 for part, length, size in zip(self.crop[1:], self.box, self.grid.shape)
         ]
         angle = self.sampler.omega @ self.sampler.omega.new_tensor(shift)
         phase = torch.complex(angle.cos(), -angle.sin()) / math.sqrt(self.grid.size)

@@ -25,9 +25,7 @@ class Nufft(Protocol):
         """`(count, samples)` to `(count, *shape)`."""
 
 
-def plan_nufft(
-    shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float, backend: str
-) -> Nufft:
+def plan_nufft(shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float, backend: str) -> Nufft:
     """Plan a transform at `omega`, `(samples, dims)` in radians a voxel, for the device that holds it."""
     omega = torch.remainder(omega + math.pi, 2 * math.pi) - math.pi
     on_cpu = omega.device.type == "cpu"
@@ -41,10 +39,15 @@ def plan_nufft(
 
 class _Finufft:
     def __init__(self, shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float) -> None:
-        self.shape, self.dtype, self.tolerance = shape, dtype, tolerance
+        # Rounding the coordinates costs accuracy in proportion to the size; single precision may not do.
+        rounding = 0.5 * max(shape)
+        if tolerance < rounding * torch.finfo(dtype).eps:
+            dtype = torch.complex128
+        self.shape, self.dtype = shape, dtype
+        self.tolerance = max(tolerance, rounding * torch.finfo(dtype).eps)
         self.points = list(omega.T.to(dtype.to_real()).contiguous().numpy())
         # A small oversampled grid pays where samples are few, but its wider kernel amplifies rounding.
-        small_grid_is_accurate = tolerance >= (1e-4 if dtype == torch.complex64 else 1e-8)
+        small_grid_is_accurate = tolerance >= (max(1e-4, 1e-6 * rounding) if dtype == torch.complex64 else 1e-8)
         self.oversampling = 1.25 if small_grid_is_accurate and len(omega) < 1.5 * math.prod(shape) else 2.0
         self.plans: dict[tuple[int, int], finufft.Plan] = {}
 
@@ -70,9 +73,10 @@ class _Finufft:
             )
             plan.setpts(*self.points)
             self.plans[kind, count] = plan
-        result = values.new_empty((count, *shape))
-        self.plans[kind, count].execute(values.resolve_conj().contiguous().numpy(), out=result.numpy())
-        return result
+        result = values.new_empty((count, *shape), dtype=self.dtype)
+        source = values.to(self.dtype).resolve_conj().contiguous()
+        self.plans[kind, count].execute(source.numpy(), out=result.numpy())
+        return result.to(values.dtype)
 
 
 class _KaiserBessel:

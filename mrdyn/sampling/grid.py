@@ -47,9 +47,7 @@ class Grid:
         """Edge lengths of a voxel, in m."""
         return tuple(length / size for length, size in zip(self.fov, self.shape))
 
-    def coordinates(
-        self, *, device: torch.device | str | None = None, dtype: torch.dtype = torch.float64
-    ) -> Tensor:
+    def coordinates(self, *, device: torch.device | str | None = None, dtype: torch.dtype = torch.float64) -> Tensor:
         """Voxel centres in m, `(*shape, ndim)`."""
         axes = [
             (torch.arange(size, device=device, dtype=dtype) - size // 2) * step

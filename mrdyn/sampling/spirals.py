@@ -61,6 +61,4 @@ def spiral(
     angles = [2 * math.pi * index / shots for index in range(shots)]
     rotated = torch.cat([k * complex(math.cos(angle), math.sin(angle)) for angle in angles])
     # Squeezing one axis of a round spiral lowers its gradient and slew, so the limits still hold.
-    return Trajectory(
-        torch.view_as_real(rotated) * radii / radius, (shot.times + (echo_time - lead)).repeat(shots)
-    )
+    return Trajectory(torch.view_as_real(rotated) * radii / radius, (shot.times + (echo_time - lead)).repeat(shots))

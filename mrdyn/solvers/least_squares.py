@@ -97,7 +97,12 @@ class LeastSquares:
     def _minimise(
         self, term: Term, tolerance: float, max_iterations: int, initial: Tensor | None
     ) -> tuple[Solution, Apply]:
-        shapes = {"kspace": self.back_projection, "weight": term.weight, "delta": term.delta, "target": term.target}
+        shapes = {
+            "kspace": self.back_projection,
+            "weight": term.weight,
+            "delta": term.delta,
+            "target": term.target,
+        }
         leading = broadcast_leading(
             **{name: part.shape[: -self.ndim] for name, part in shapes.items() if part is not None}
         )

@@ -51,9 +51,7 @@ class Term(NamedTuple):
         pairs = zip(self.differences(images), self.differences.valid)
         return [self.weight * valid * self._damping(part) ** 1.5 for part, valid in pairs]
 
-    def line_search(
-        self, images: Tensor, direction: Tensor, slope: Tensor, curvature: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def line_search(self, images: Tensor, direction: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
         """The step s that minimises slope s + curvature s² / 2 + Fair(images + s direction), and the curvature.
 
         Each update minimises Huber's quadratic majoriser, so the cost never rises.
@@ -62,7 +60,11 @@ class Term(NamedTuple):
         axes = image_axes(self.differences.ndim)
         # In units of delta, |d + s p|² = square + 2 s cross + s² change.
         parts = [
-            (squared_magnitude(here), here.real * along.real + here.imag * along.imag, squared_magnitude(along))
+            (
+                squared_magnitude(here),
+                here.real * along.real + here.imag * along.imag,
+                squared_magnitude(along),
+            )
             for here, along in zip(self.differences(images / self.delta), self.differences(direction / self.delta))
         ]
         scale = self.weight.double() * self.delta.double() ** 2

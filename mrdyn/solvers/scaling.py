@@ -47,7 +47,11 @@ class Regularization:
     max_iterations: int = 100
 
     def solve(
-        self, operator: FieldCorrectedNufft, kspace: Tensor, level: Tensor | float = 1.0, initial: Tensor | None = None
+        self,
+        operator: FieldCorrectedNufft,
+        kspace: Tensor,
+        level: Tensor | float = 1.0,
+        initial: Tensor | None = None,
     ) -> Solution:
         """Reconstruct images whose typical magnitude is `level`."""
         penalty = Roughness(
@@ -57,5 +61,10 @@ class Regularization:
             delta=self.delta * level if self.potential == "fair" else None,
         )
         return reconstruct(
-            operator, kspace, penalty=penalty, tolerance=self.tolerance, max_iterations=self.max_iterations, initial=initial
+            operator,
+            kspace,
+            penalty=penalty,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            initial=initial,
         )

@@ -160,9 +160,9 @@ def test_bad_input_names_its_cause():
         "do not broadcast": lambda: A.with_maps(r2star=torch.zeros(2, 12, 17))(torch.zeros(3, 12, 17)),
         "no coil axis": lambda: A.with_maps(coil_maps=maps["coil_maps"][0]),
         "cycles of phase": lambda: A.with_maps(field_map=maps["field_map"] * 1e4)(torch.zeros(12, 17)),
-        "memory_budget": lambda: FieldCorrectedNufft(
-            grid, trajectory, normal_form="dense", memory_budget=1e3
-        ).normal(torch.zeros(12, 17)),
+        "memory_budget": lambda: FieldCorrectedNufft(grid, trajectory, normal_form="dense", memory_budget=1e3).normal(
+            torch.zeros(12, 17)
+        ),
     }.items():
         with pytest.raises(InputError, match=message):
             attempt()

@@ -52,7 +52,10 @@ def test_every_gradient_matches_differentiating_the_exact_solve(device, potentia
 
 def test_proximity_and_its_gradients(device):
     grid, trajectory, maps = make_case("out", device)
-    y, target = random_complex(3, len(trajectory.k), device=device), random_complex(*grid.shape, device=device)
+    y, target = (
+        random_complex(3, len(trajectory.k), device=device),
+        random_complex(*grid.shape, device=device),
+    )
     leaves = [target.requires_grad_(), torch.tensor(0.5, dtype=torch.float64, requires_grad=True)]
     A = FieldCorrectedNufft(grid, trajectory, **maps, tolerance=1e-7)
     ours = reconstruct(A, y, penalty=Proximity(leaves[1], target), tolerance=1e-8).value.flatten()

@@ -1,0 +1,8 @@
+# @package _global_
+# Use with --multirun: the same path as Slurm's, on this machine.
+defaults:
+  - override /hydra/launcher: submitit_local
+
+hydra:
+  launcher:
+    timeout_min: 720

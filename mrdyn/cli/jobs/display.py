@@ -1,0 +1,121 @@
+"""Choose what a report shows, so that its size does not grow with the scan."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrdyn.checks import InputError
+from mrdyn.cli.jobs.base import Job
+from mrdyn.cli.pieces import Pieces
+from mrdyn.io.nifti import read_nifti
+from mrdyn.report import plots
+from mrdyn.report.page import Section
+from mrdyn.report.viewer import Panel, Scale, viewer
+
+_MOST_SLICES, _MOST_FRAMES = 9, 8
+
+
+def spread(items: Sequence[int], most: int, *, inner: bool = False) -> list[int]:
+    """At most `most` of `items`, evenly spaced; `inner` avoids the ends, which in a stack are often empty."""
+    if len(items) <= most:
+        return list(items)
+    places = np.linspace(0, len(items) - 1, most + 2 * inner).round().astype(int)
+    return [items[place] for place in (places[1:-1] if inner else places)]
+
+
+class Display:
+    """A few slices and frames of a run. Stacks are `(slices, frames, *grid.shape)` on the CPU."""
+
+    def __init__(self, job: Job, pieces: Pieces) -> None:
+        self.job, self.pieces, self.geometry = job, pieces, job.geometry
+        self.slices = spread(pieces.complete(), _MOST_SLICES, inner=True)
+        self.frames = spread(range(pieces.frames), _MOST_FRAMES)
+
+    def stack(self, function: Callable[[int], Tensor]) -> Tensor:
+        """`function(slice)` for each slice shown."""
+        return torch.stack([function(index).cpu() for index in self.slices])
+
+    def series(self, name: str) -> Tensor:
+        """An entry of the blocks."""
+        return self.stack(lambda index: self.pieces.series(index, name, self.frames))
+
+    def static(self, name: str) -> Tensor:
+        """An entry of the calibrations, as one frame."""
+        return self.stack(lambda index: self.pieces.load(index)[name][None])
+
+    def truth(self, name: str) -> Tensor | None:
+        """All frames of `truth_<name>.nii.gz` in the folder `data.truth`, if that is given."""
+        if self.job.data.truth is None:
+            return None
+        path = Path(self.job.data.truth, f"truth_{name}.nii.gz")
+        volumes = torch.from_numpy(read_nifti(path).values).movedim(3, 0)
+        if volumes.shape[1:] != self.geometry.shape or len(volumes) not in (1, self.pieces.frames):
+            raise InputError(
+                f"{path} does not match the scan's shape; leave data.truth unset or give the right folder."
+            )
+        return self.stack(lambda index: self.geometry.part(volumes, index))
+
+    def viewer(
+        self,
+        title: str,
+        caption: str,
+        *panels: tuple[str, Tensor, Scale],
+        frames: Sequence[int] | None = None,
+    ) -> Section:
+        """Stacks side by side; a volume is cut along its third axis."""
+        slices, shown = self.slices, []
+        for name, values, scale in panels:
+            if self.geometry.grid.ndim == 3:
+                slices = spread(range(values.shape[-1]), 2 * _MOST_SLICES, inner=True)
+                values = values[0, ..., slices].movedim(-1, 0)
+            shown.append(Panel(name, values.float().numpy(), scale))
+        return viewer(title, caption, shown, self.geometry, slices, self.frames if frames is None else frames)
+
+    def convergence(self, tolerance: float) -> Section:
+        """The solver's status in every slice; unconverged frames become a warning and a sidecar entry."""
+        slices, stuck = self.pieces.complete(), {}
+        iterations, residuals = (
+            torch.stack([self.pieces.series(i, name) for i in slices]) for name in ("iterations", "residual")
+        )
+        for index, residual in zip(slices, residuals):
+            if (residual > tolerance).any():
+                stuck[str(index)] = (residual > tolerance).nonzero().flatten().tolist()
+        self.job.sidecar |= {"Converged": not stuck, "UnconvergedFrames": stuck or None}
+        if stuck:
+            self.job.warnings.append(
+                f"{sum(map(len, stuck.values()))} image(s) did not converge; raise method.max_iterations or method.weight."
+            )
+        axis, x, label = (
+            (0, np.arange(self.pieces.frames), "frame") if len(slices) == 1 else (1, np.array(slices), "slice")
+        )
+        lines = {"worst": residuals.amax(axis), "tolerance": np.full(len(x), tolerance)}
+        return plots.curves(
+            "Convergence",
+            "The residual is the norm of the cost's gradient, relative to that at zero.",
+            plots.Curves(x, lines, label, "residual", logarithmic=True),
+            plots.Curves(x, {"most": iterations.amax(axis)}, label, "iterations"),
+        )
+
+
+def within(values: Tensor, where: Tensor) -> Tensor:
+    """`values`, blank outside `where`."""
+    return torch.where(where, values, torch.nan)
+
+
+def magnitude_scale(values: Tensor, *arguments: Any) -> Scale:
+    """See `Scale.magnitude`."""
+    return Scale.magnitude(values.numpy(), *arguments)
+
+
+def diverging_scale(values: Tensor, label: str) -> Scale:
+    """See `Scale.diverging`."""
+    return Scale.diverging(values.numpy(), label)
+
+
+def root_mean_square(values: Tensor, where: Tensor, axes: Sequence[int] | None = None) -> Tensor:
+    """Over the voxels `where`, along `axes` or all of them."""
+    return within(values.square(), where).nanmean(None if axes is None else tuple(axes)).sqrt()

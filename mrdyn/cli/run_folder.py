@@ -1,0 +1,97 @@
+"""A folder that belongs to exactly one command and its inputs."""
+
+import json
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from mrdyn.checks import InputError
+from mrdyn.storage import write_json
+
+_VERSION = 1
+
+
+class RunFolder:
+    """Tracks whether the run in `path` is new, to be resumed, or finished.
+
+    Args:
+        path: the folder.
+        fingerprint: a hash of the settings and of the inputs' contents.
+        products: top-level names that the run writes; nothing else is ever deleted.
+    """
+
+    def __init__(self, path: Path, fingerprint: str, products: Iterable[str]) -> None:
+        self.path, self.fingerprint, self.products = path, fingerprint, sorted(products)
+        self.work, self._state_file = path / ".mrdyn" / "work", path / ".mrdyn" / "state.json"
+
+    @property
+    def finished(self) -> bool:
+        """Whether this very run has been completed."""
+        state = self._state()
+        return state.get("fingerprint") == self.fingerprint and state["finished"]
+
+    @contextmanager
+    def claimed(self, overwrite: bool) -> Iterator[None]:
+        """Hold the folder, after making sure that no other run's work would be mixed in or lost."""
+        self._state_file.parent.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self._state_file.with_name("lock"), timeout=0)
+        try:
+            lock.acquire()
+        except Timeout as error:
+            raise InputError(f"Another run is writing to {self.path}; wait for it or choose another output.") from error
+        try:
+            self._prepare(overwrite)
+            yield
+        finally:
+            lock.release()
+
+    def finish(self) -> None:
+        """Mark the run as complete and drop its intermediate pieces."""
+        self._save(finished=True)
+        shutil.rmtree(self.work, ignore_errors=True)
+
+    def _prepare(self, overwrite: bool) -> None:
+        state = self._state()
+        ours = state.get("products", [])
+        foreign = [name for name in self.products if name not in ours and (self.path / name).exists()]
+        if foreign:
+            raise InputError(f"{self.path} holds {foreign[0]}, which no run of mrdyn wrote; choose another output.")
+        if state and state["fingerprint"] != self.fingerprint and not overwrite and not self._is_empty(ours):
+            raise InputError(
+                f"{self.path} holds {'a finished' if state['finished'] else 'an unfinished'} run with other inputs "
+                "or settings; choose another output, or add overwrite=true to replace it."
+            )
+        if overwrite or state.get("fingerprint") != self.fingerprint:
+            if state:
+                self._save(finished=False, fingerprint="", products=ours)
+            for entry in [self.work, *(entry for entry in self.path.iterdir() if entry.name in ours)]:
+                shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink(missing_ok=True)
+            self._save(finished=False)
+        for leftover in self.path.rglob(".partial-*"):
+            leftover.unlink()
+
+    def _is_empty(self, products: list[str]) -> bool:
+        """A run that failed before doing any work is not worth protecting."""
+        made = [name for name in products if name != "config.yaml" and (self.path / name).exists()]
+        return not made and not any(self.work.glob("*.safetensors"))
+
+    def _state(self) -> dict:
+        if not self._state_file.exists():
+            return {}
+        try:
+            state = json.loads(self._state_file.read_text(encoding="utf-8"))
+            version = state["version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self._state_file} is damaged; choose another output, or delete that folder.") from error
+        if version > _VERSION:
+            raise InputError(f"{self.path} was written by a newer mrdyn; upgrade mrdyn or choose another output.")
+        return state
+
+    def _save(self, **changes: object) -> None:
+        write_json(
+            self._state_file,
+            {"version": _VERSION, "fingerprint": self.fingerprint, "products": self.products} | changes,
+        )

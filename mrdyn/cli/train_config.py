@@ -1,0 +1,51 @@
+"""The types of `mrdyn-train`'s settings; docs/settings.md describes each."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+
+from mrdyn.training.settings import DataSettings, TaskSettings
+
+
+@dataclass
+class NetworkSettings:
+    """Which network is trained, and from what."""
+
+    kind: str = "fieldmapnet"
+    initial: str | None = None
+    channels: int = 16
+    invariant: bool = True
+    stages: int = 4
+    denoiser: str | None = None
+    denoiser_arguments: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class TrainerSettings:
+    """What is passed on to Lightning."""
+
+    accelerator: str = "auto"
+    devices: int = 1
+    num_nodes: int = 1
+    precision: str = "32-true"
+    max_steps: int = 1000
+    validation_interval: int = 100
+    gradient_clip: float = 1.0
+
+
+@dataclass
+class TrainConfig:
+    """Everything that `mrdyn-train` can be told."""
+
+    name: str = "custom"
+    seed: int = 0
+    network: NetworkSettings = field(default_factory=NetworkSettings)
+    task: TaskSettings = field(default_factory=TaskSettings)
+    data: DataSettings = field(default_factory=DataSettings)
+    trainer: TrainerSettings = field(default_factory=TrainerSettings)
+    output: str | None = None
+    overwrite: bool = False
+
+
+ConfigStore.instance().store("train_schema", TrainConfig)

@@ -1,0 +1,1 @@
+"""File formats. Other units, signs and layouts are converted here, once."""

@@ -1,0 +1,56 @@
+"""The XML header of an MRD file. Only physics is taken from it, never anything about the subject."""
+
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+
+class Header(NamedTuple):
+    """Lengths in m and times in s; three axes each. What the file leaves out is empty or 0."""
+
+    encoded_matrix: list[int]
+    encoded_fov: list[float]
+    matrix: list[int]
+    fov: list[float]
+    centres: list[int | None]
+    frames: int
+    trajectory: str
+    trajectory_parameters: dict[str, float]
+    echo_times: list[float]
+    repetition_time: float
+    echo_spacing: float
+
+
+def parse_header(xml: bytes | str, encoding_index: int) -> Header:
+    """Read the header leniently, since files from real converters seldom pass the schema."""
+    root = ElementTree.fromstring(xml.rstrip(b"\0") if isinstance(xml, bytes) else xml)
+    encoding = root.findall("{*}encoding")[encoding_index]
+
+    def numbers(node: ElementTree.Element, path: str) -> list[float]:
+        found = node.findall("/".join(f"{{*}}{name}" for name in path.split("/")))
+        return [float(element.text) for element in found if element.text and element.text.strip()]
+
+    def first(node: ElementTree.Element, path: str) -> float:
+        return [*numbers(node, path), 0.0][0]
+
+    def space(name: str) -> tuple[list[int], list[float]]:
+        sizes = [int(first(encoding, f"{name}/matrixSize/{axis}")) for axis in "xyz"]
+        return sizes, [first(encoding, f"{name}/fieldOfView_mm/{axis}") / 1e3 for axis in "xyz"]
+
+    encoded, reconstructed = space("encodedSpace"), space("reconSpace")
+    centres = [numbers(encoding, f"encodingLimits/kspace_encoding_step_{step}/center") for step in (1, 2)]
+    parameters = {
+        entry.findtext("{*}name", ""): first(entry, "value")
+        for entry in encoding.findall("{*}trajectoryDescription/*")
+        if entry.tag.endswith(("Long", "Double"))
+    }
+    return Header(
+        *encoded,
+        *(reconstructed if all(reconstructed[0][:2]) else encoded),
+        centres=[int(centre[0]) if centre else None for centre in centres],
+        frames=int(first(encoding, "encodingLimits/repetition/maximum")) + 1,
+        trajectory=encoding.findtext("{*}trajectory", "other").strip().lower(),
+        trajectory_parameters=parameters,
+        echo_times=[time / 1e3 for time in numbers(root, "sequenceParameters/TE")],
+        repetition_time=first(root, "sequenceParameters/TR") / 1e3,
+        echo_spacing=first(root, "sequenceParameters/echo_spacing") / 1e3 or parameters.get("echoSpacing", 0) / 1e6,
+    )

@@ -1,0 +1,40 @@
+"""What a user can tell the raw-data readers. This module imports nothing heavy."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class ReadOptions:
+    """Facts that a file lacks, or that should replace what it says.
+
+    Attributes:
+        variable: the array within a .mat or .npz file, as `name` or `struct.field`.
+        axes: names of the array's axes, from samples, shots, coils, echoes, frames and slices.
+        trajectory: file of the trajectory, or "cartesian".
+        trajectory_variable: the array within that file.
+        trajectory_unit: one of `units.TRAJECTORY_UNITS`, or "auto" to recognise it from the geometry.
+        matrix: voxels along each image axis.
+        fov: in m, for each image axis.
+        slice_spacing: in m.
+        dwell_time: between samples, in s.
+        echo_times: in s; each is placed where its readout is nearest the centre of k-space.
+        echo_spacing: between the lines of an EPI train, in s.
+        repetition_time: between frames, in s.
+        group: the HDF5 group of an MRD file.
+        sequence: the Pulseq file of a Siemens .dat; by default the .seq of the same name.
+    """
+
+    variable: str | None = None
+    axes: list[str] = field(default_factory=list)
+    trajectory: str | None = None
+    trajectory_variable: str | None = None
+    trajectory_unit: str = "auto"
+    matrix: list[int] = field(default_factory=list)
+    fov: list[float] = field(default_factory=list)
+    slice_spacing: float | None = None
+    dwell_time: float | None = None
+    echo_times: list[float] = field(default_factory=list)
+    echo_spacing: float | None = None
+    repetition_time: float | None = None
+    group: str | None = None
+    sequence: str | None = None

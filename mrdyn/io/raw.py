@@ -1,0 +1,35 @@
+"""Choose the reader for a raw-data file."""
+
+from pathlib import Path
+
+from mrdyn.checks import InputError
+from mrdyn.io.array_files import ARRAY_SUFFIXES
+from mrdyn.io.arrays import read_arrays
+from mrdyn.io.mrd import read_mrd
+from mrdyn.io.options import ReadOptions
+from mrdyn.io.scan import Scan
+from mrdyn.io.siemens import read_siemens
+from mrdyn.sampling.trajectory import coverage
+
+MRD_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
+_READERS = {
+    **dict.fromkeys(MRD_SUFFIXES, read_mrd),
+    **dict.fromkeys(ARRAY_SUFFIXES, read_arrays),
+    ".dat": read_siemens,
+}
+
+
+def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.3) -> Scan:
+    """Open raw data of any format, and refuse a trajectory that cannot belong to its grid."""
+    if not path.is_file():
+        raise InputError(f"There is no file {path}; check the path.")
+    if path.suffix.lower() not in _READERS:
+        raise InputError(f"{path} is not raw data of a known format; give one of {', '.join(_READERS)}.")
+    scan = _READERS[path.suffix.lower()](path, options)
+    share = coverage(scan.geometry.grid, scan.trajectories[0].k)
+    if not least_coverage <= share <= 1.5:
+        raise InputError(
+            f"{path}: The trajectory reaches {share:.3g} times the edge of the grid's k-space, far "
+            f"{'inside' if share < 1 else 'outside'} it; check data.trajectory_unit, data.matrix and data.fov."
+        )
+    return scan

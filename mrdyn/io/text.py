@@ -1,0 +1,99 @@
+"""Read tables and JSON as people and spreadsheets save them."""
+
+import codecs
+import csv
+import gzip
+import io
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+from mrdyn.checks import InputError
+from mrdyn.io.guards import reading
+
+_MISSING = ("", "n/a", "na", "nan")
+
+
+def read_text(path: Path) -> str:
+    """Decode by the byte-order mark, else as UTF-8, else as Windows-1252; only ASCII matters to the readers."""
+    data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-le" if data[0] else "utf-16-be")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def parse_number(text: object, where: str) -> float:
+    """A finite number with a decimal point or comma; `where` names it in the error."""
+    try:
+        value = float(str(text).strip().replace("−", "-").replace(",", ".").replace("_", "?"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{where} is {str(text)[:40]!r}; write a plain number, with no unit or thousands separator.")
+    return value
+
+
+def read_sidecar(image: Path) -> dict[str, Any]:
+    """The JSON beside a NIfTI file, with keys in lower case; empty if there is none."""
+    path = image.with_name(re.sub(r"\.nii(\.gz)?$", "", image.name, flags=re.IGNORECASE) + ".json")
+    if not path.is_file():
+        return {}
+    with reading(path, "JSON"):
+        return {key.strip().lower(): value for key, value in json.loads(read_text(path)).items()}
+
+
+def read_events(path: Path, trial_type: str | None = None) -> list[tuple[float, float]]:
+    """Onset and duration (s) of each event in a BIDS events table, or of those of one `trial_type`.
+
+    A row without an onset is skipped, and a missing duration counts as 0.
+    """
+    with reading(path, "an events table"):
+        names, rows = _table(read_text(path))
+        if trial_type is not None and "trial_type" not in names:
+            raise InputError("It has no trial_type column; leave data.trial_type unset.")
+        events, kinds = [], set()
+        for line, cells in rows:
+            if any(cells[len(names) :]) or len(cells) <= max(names.index("onset"), names.index("duration")) - 1:
+                raise InputError(
+                    f"Line {line} has {len(cells)} cells under {len(names)} headings; use tabs between them."
+                )
+            row = dict(zip(names, cells))
+            kinds.add(row.get("trial_type", ""))
+            is_wanted = trial_type is None or row.get("trial_type", "").lower() == trial_type.lower()
+            if row.get("onset", "").lower() in (*_MISSING, "onset") or not is_wanted:
+                continue
+            duration = "0" if row.get("duration", "").lower() in _MISSING else row["duration"]
+            events.append(
+                (
+                    parse_number(row["onset"], f"The onset in line {line}"),
+                    parse_number(duration, f"The duration in line {line}"),
+                )
+            )
+            if events[-1][1] < 0:
+                raise InputError(f"The duration in line {line} is negative; give seconds from 0 up.")
+        if not events:
+            others = f" of type {trial_type!r}, only {', '.join(sorted(kinds))}" if trial_type else ""
+            raise InputError(f"It lists no events{others}; give rows with an onset and a duration in seconds.")
+        return events
+
+
+def _table(text: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The headings in lower case, and the numbered rows below them that are neither blank nor comments."""
+    for delimiter in "\t;,| ":
+        reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        rows = [(reader.line_num, [cell.strip("\ufeff\u200b\x1a").strip() for cell in cells]) for cells in reader]
+        rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
+        for place, (_, cells) in enumerate(rows):
+            names = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
+            if "onset" in names and "duration" in names:
+                return names, rows[place + 1 :]
+    raise InputError("It has no columns named onset and duration; add that heading row, as BIDS asks.")

@@ -1,0 +1,1 @@
+"""The papers' methods: tensors in, tensors out."""

@@ -1,0 +1,98 @@
+"""A field map for each frame, from the phase of a single echo."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.smoothing import blur
+from mrdyn.checks import (
+    InputError,
+    broadcast_leading,
+    require_choice,
+    require_finite,
+    require_positive,
+    require_seconds,
+    require_trailing,
+)
+from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_inputs
+from mrdyn.networks.weights import load_network
+from mrdyn.physics.precision import squared_magnitude
+
+ESTIMATORS = ("both", "network", "phase")
+_SMOOTHING = 1.5  # voxels
+_PIXELS_AT_ONCE = 2**17
+
+
+def update_field_map(
+    images: Tensor,
+    prior_image: Tensor,
+    prior_field_map: Tensor,
+    echo_time: float,
+    *,
+    network: FieldMapNet | None = None,
+    estimator: str = "both",
+) -> Tensor:
+    """Estimate each frame's field map from how its phase differs from that of a prior image.
+
+    The network resolves wraps and motion. The smoothed phase that its map leaves unexplained then gives
+    the precision. Where there is no signal, the result is the prior map.
+
+    Args:
+        images: complex, `(..., ny, nx)`, at the echo time, reconstructed with the prior map.
+        prior_image: complex, `(..., ny, nx)`, with the same echo time and coil maps.
+        prior_field_map: `(..., ny, nx)` in Hz, the field when `prior_image` was acquired.
+        echo_time: in s.
+        network: on the images' device. By default, the shipped weights, which were trained on simulation.
+        estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
+
+    Returns:
+        Field maps in Hz, `(..., ny, nx)`.
+    """
+    _check(images, prior_image, prior_field_map, float(echo_time), estimator)
+    prior_image, prior = prior_image.to(images), prior_field_map.to(images.real)
+    product = faded_phase(images) * faded_phase(prior_image).conj()
+    if estimator == "phase":
+        return prior + _unexplained(product, torch.zeros_like(prior)) / echo_time
+
+    network = shipped_network(images) if network is None else network
+    inputs = network_inputs(images, prior_image, prior * echo_time)
+    batches = inputs.reshape(-1, *inputs.shape[-3:]).split(max(1, _PIXELS_AT_ONCE // math.prod(images.shape[-2:])))
+    change = torch.cat([network(batch) - batch[:, 4:] for batch in batches]).reshape(inputs[..., 4, :, :].shape)
+    nearby = blur(squared_magnitude(product), 3.0, 2)
+    change = change * nearby / (nearby + 1e-4)
+    if estimator == "both":
+        change = _refined(product, change, prior * echo_time)
+    return prior + change / echo_time
+
+
+def shipped_network(like: Tensor) -> FieldMapNet:
+    """The shipped weights, frozen, on the device and in the precision of `like`."""
+    # Building a network draws random numbers, which must not disturb the caller's.
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        network = load_network()
+    assert isinstance(network, FieldMapNet)
+    return network.requires_grad_(False).to(like.device, like.real.dtype)
+
+
+def _unexplained(product: Tensor, change: Tensor) -> Tensor:
+    """The smoothed phase, in cycles of field, that `change` leaves in image · conj(prior image)."""
+    # The constant makes the phase fall to zero where there is no signal.
+    return (blur(product * torch.exp(2j * math.pi * change), _SMOOTHING, 2) + 1e-3).angle() / (-2 * math.pi)
+
+
+def _refined(product: Tensor, change: Tensor, prior: Tensor) -> Tensor:
+    return change + _unexplained(product, change)
+
+
+def _check(images: Tensor, prior_image: Tensor, prior_field_map: Tensor, echo_time: float, estimator: str) -> None:
+    require_choice("estimator", estimator, ESTIMATORS)
+    require_positive(echo_time=echo_time)
+    require_seconds("Echo times", echo_time)
+    if images.ndim < 2 or not (images.is_complex() and prior_image.is_complex()) or prior_field_map.is_complex():
+        raise InputError("The field is read from the phase: give complex images (..., ny, nx) and a real map.")
+    named = {"images": images, "prior_image": prior_image, "prior_field_map": prior_field_map}
+    for name, values in named.items():
+        require_trailing(name, values, images.shape[-2:], "the images' size")
+        require_finite(name, values)
+    broadcast_leading(**{name: values.shape[:-2] for name, values in named.items()})

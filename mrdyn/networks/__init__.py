@@ -1,0 +1,1 @@
+"""FieldMapNet, the unrolled network, and their weights."""

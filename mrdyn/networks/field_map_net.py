@@ -1,0 +1,83 @@
+"""FieldMapNet (Haskell et al., ISMRM 2022)."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mrdyn.checks import InputError
+from mrdyn.physics.precision import squared_magnitude
+from mrdyn.sampling.grid import per_frame
+
+
+class FieldMapNet(nn.Module):
+    """A one-level residual UNet with 5 x 5 filters, from five inputs to a field map.
+
+    The inputs, `(batch, 5, ny, nx)`, are cos and sin of the frame's phase, cos and sin of the prior's
+    phase, and the prior map. The output, `(batch, 1, ny, nx)`, is the prior map plus a learned change.
+    Maps are in cycles, f · TE, so that one set of weights serves any echo time.
+
+    Args:
+        channels: filters at full resolution.
+        invariant: first turn the five inputs into five that do not depend on the coils' phase or the centre
+            frequency: the phase change (two), the change of amplitude, and the prior map's slopes (two).
+    """
+
+    def __init__(self, *, channels: int = 16, invariant: bool = False) -> None:
+        super().__init__()
+        self.channels, self.invariant = channels, invariant
+        self.encoder = _convolutions(5, channels, channels)
+        self.bottom = _convolutions(channels, 2 * channels, 2 * channels, 2 * channels, channels)
+        self.decoder = _convolutions(2 * channels, channels, channels)
+        self.head = nn.Conv2d(channels, 1, 5, padding=2)
+        with torch.no_grad():
+            # Training starts from the prior map.
+            for parameter in self.head.parameters():
+                parameter.mul_(0.05)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """The frame's map in cycles."""
+        if inputs.ndim != 4 or inputs.shape[1] != 5:
+            raise InputError(f"FieldMapNet got shape {tuple(inputs.shape)}; give it (batch, 5, ny, nx).")
+        features = (_invariants(inputs) if self.invariant else inputs).to(self.head.weight.dtype)
+        fine = self.encoder(features.contiguous(memory_format=torch.channels_last))
+        coarse = self.bottom(functional.avg_pool2d(fine, 2, ceil_mode=True))
+        raised = functional.interpolate(coarse, scale_factor=2.0, mode="bilinear")
+        change = self.head(self.decoder(torch.cat([fine, raised[..., : fine.shape[2], : fine.shape[3]]], 1)))
+        return inputs[:, 4:] + change.to(inputs.dtype)
+
+
+def network_inputs(images: Tensor, prior_image: Tensor, prior_cycles: Tensor) -> Tensor:
+    """The five inputs, `(..., 5, ny, nx)`. Cos and sin fade where there is no signal, whose phase is noise."""
+    now, before = faded_phase(images), faded_phase(prior_image)
+    return torch.stack(torch.broadcast_tensors(now.real, now.imag, before.real, before.imag, prior_cycles), -3)
+
+
+def faded_phase(images: Tensor) -> Tensor:
+    """exp(i phase), times a weight that goes from 0 to 1 with the magnitude, whatever the image's scale."""
+    peak = images.detach().abs().amax((-2, -1), keepdim=True)
+    scaled = images / torch.where(peak > 0, peak, 1)
+    power = squared_magnitude(scaled)
+    level = per_frame(power.sum((-2, -1)) / scaled.abs().sum((-2, -1)).clamp_min(1), 2)
+    return scaled * (power + 0.25 * level.square() + 1e-12).rsqrt()
+
+
+def _invariants(inputs: Tensor) -> Tensor:
+    cos, sin, prior_cos, prior_sin, prior = inputs.unbind(1)
+    padded = functional.pad(prior[:, None], (1, 1, 1, 1), mode="replicate")[:, 0]
+    channels = [
+        cos * prior_cos + sin * prior_sin,
+        sin * prior_cos - cos * prior_sin,
+        cos.square() + sin.square() - prior_cos.square() - prior_sin.square(),
+        3 * (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]),
+        3 * (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]),
+    ]
+    return torch.stack(channels, 1)
+
+
+def _convolutions(*widths: int) -> nn.Sequential:
+    layers = nn.Sequential()
+    for before, after in zip(widths, widths[1:]):  # noqa: RUF007
+        convolution = nn.Conv2d(before, after, 5, padding=2)
+        nn.init.kaiming_normal_(convolution.weight, a=1.0)
+        layers.extend([convolution, nn.LeakyReLU(0.1)])
+    return layers

@@ -1,0 +1,90 @@
+"""An unrolled, field-corrected network in the manner of MoDL (Aggarwal, Mani and Jacob 2019)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mrdyn.calibration.smoothing import blur
+from mrdyn.checks import InputError, require_positive
+from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.physics.precision import squared_magnitude
+from mrdyn.sampling.grid import image_axes
+from mrdyn.solvers.least_squares import LeastSquares
+from mrdyn.solvers.penalties import Proximity
+from mrdyn.solvers.scaling import mean_diagonal
+
+
+class Denoiser(nn.Module):
+    """A small residual CNN on `(batch, 2, ny, nx)`."""
+
+    def __init__(self, *, channels: int = 32, depth: int = 6) -> None:
+        super().__init__()
+        self.layers = nn.Sequential()
+        for layer in range(depth - 1):
+            convolution = nn.Conv2d(channels if layer else 2, channels, 3, padding=1)
+            nn.init.kaiming_normal_(convolution.weight, a=1.0)
+            self.layers.extend([convolution, nn.LeakyReLU(0.1)])
+        self.layers.append(nn.Conv2d(channels, 2, 3, padding=1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        """The denoised images."""
+        return images + 0.1 * self.layers(images.contiguous(memory_format=torch.channels_last))
+
+
+class UnrolledNetwork(nn.Module):
+    """Alternate z = denoiser(x) with x = argmin ½ ‖A x - y‖² + λ ‖x - z‖² / 2.
+
+    All stages share the denoiser and the learned λ. Each solve is differentiated by the implicit rule.
+
+    Args:
+        denoiser: maps `(batch, 2, *grid.shape)`, real and imaginary parts, to the same. It sees images of
+            typical magnitude 1 with their smooth phase removed. The default is a small 2D CNN.
+        stages: how often the denoiser is applied.
+        weight: the initial λ, as a share of the diagonal of AᴴA.
+        tolerance: of each solve.
+        max_iterations: of each solve.
+    """
+
+    def __init__(
+        self,
+        *,
+        denoiser: nn.Module | None = None,
+        stages: int = 4,
+        weight: float = 0.03,
+        tolerance: float = 1e-3,
+        max_iterations: int = 30,
+    ) -> None:
+        super().__init__()
+        require_positive(stages=stages, weight=weight)
+        self.denoiser = Denoiser() if denoiser is None else denoiser
+        self.stages, self.tolerance, self.max_iterations = stages, tolerance, max_iterations
+        self.log_weight = nn.Parameter(torch.tensor(math.log(weight)))
+
+    def forward(self, kspace: Tensor, physics: FieldCorrectedNufft) -> Tensor:
+        """`(..., coils, samples)` to images `(..., *grid.shape)`."""
+        grid = physics.grid
+        if grid.ndim != 2 and isinstance(self.denoiser, Denoiser):
+            raise InputError("The default denoiser is 2D; pass a 3D one as denoiser=.")
+        problem = LeastSquares(physics, kspace)
+        weight = self.log_weight.exp() * mean_diagonal(physics).to(self.log_weight)
+
+        def consistent(target: Tensor) -> Tensor:
+            return problem.solve(Proximity(weight, target), self.tolerance, self.max_iterations).value
+
+        images = consistent(torch.zeros_like(problem.back_projection))
+        gauge = _gauge(images, grid.ndim)
+        for _ in range(self.stages):
+            parts = torch.view_as_real(images / gauge).reshape(-1, *grid.shape, 2).movedim(-1, 1)
+            denoised = self.denoiser(parts.to(self.log_weight.dtype)).to(parts.dtype)
+            images = consistent(torch.complex(*denoised.unbind(1)).reshape(images.shape) * gauge)
+        return images
+
+
+def _gauge(images: Tensor, ndim: int) -> Tensor:
+    """Each image's typical magnitude times its smooth phase; never zero."""
+    axes = image_axes(ndim)
+    peak = images.detach().abs().amax(axes, keepdim=True)
+    scaled = images / torch.where(peak > 0, peak, 1)
+    level = squared_magnitude(scaled).sum(axes, keepdim=True) / scaled.abs().sum(axes, keepdim=True).clamp_min(1)
+    return (peak * level).clamp_min(1e-30) * (blur(scaled, 3.0, ndim) + 1e-6).sgn()

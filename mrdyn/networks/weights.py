@@ -1,0 +1,63 @@
+"""Save and load networks."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from mrdyn.checks import InputError
+from mrdyn.networks.field_map_net import FieldMapNet
+from mrdyn.networks.unrolled import Denoiser, UnrolledNetwork
+from mrdyn.storage import load_tree, save_tree
+
+SHIPPED_WEIGHTS = Path(__file__).with_name("fieldmapnet.safetensors")
+Network = FieldMapNet | UnrolledNetwork
+
+
+def describe(network: Network) -> dict[str, Any]:
+    """All that is needed to rebuild `network`."""
+    state = dict(network.state_dict())
+    if isinstance(network, FieldMapNet):
+        arguments: dict[str, Any] = {"channels": network.channels, "invariant": network.invariant}
+        return {"class": "FieldMapNet", "arguments": arguments, "state": state}
+    arguments = {name: getattr(network, name) for name in ("stages", "tolerance", "max_iterations")}
+    denoiser = f"{type(network.denoiser).__module__}.{type(network.denoiser).__qualname__}"
+    own = None if isinstance(network.denoiser, Denoiser) else denoiser
+    return {"class": "UnrolledNetwork", "arguments": arguments, "own_denoiser": own, "state": state}
+
+
+def save_network(network: Network, path: str | Path) -> None:
+    """Write a network's settings and weights as a safetensors file."""
+    save_tree(Path(path), "network", {"network": describe(network)})
+
+
+def load_network(path: str | Path | None = None, *, denoiser: nn.Module | None = None) -> Network:
+    """Read a network, on the CPU and in evaluation mode.
+
+    Args:
+        path: a file from `save_network` or a training checkpoint. By default, the shipped FieldMapNet.
+        denoiser: for an unrolled network trained with your own denoiser, a new one of the same kind.
+            A file never chooses what code is run, so it cannot supply the class itself.
+    """
+    path = SHIPPED_WEIGHTS if path is None else Path(path)
+    tree = load_tree(path, "network", "checkpoint")
+    try:
+        stored = tree["network"]
+        network: Network
+        if stored["class"] == "FieldMapNet":
+            if stored["arguments"]["channels"] != len(stored["state"]["encoder.0.weight"]):
+                raise ValueError("the width does not match the weights")
+            network = FieldMapNet(**stored["arguments"])
+        elif stored["own_denoiser"] and denoiser is None:
+            raise InputError(
+                f"{path} was trained with the denoiser {stored['own_denoiser']}; pass one of that kind "
+                "(denoiser= in Python, method.denoiser= on the command line)."
+            )
+        else:
+            network = UnrolledNetwork(denoiser=denoiser, **stored["arguments"])
+        network.load_state_dict(stored["state"])
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The weights in {path} belong to another network; give a matching file.") from error
+    return network.eval()

@@ -1,0 +1,191 @@
+"""Encoding of parcel coefficients instead of voxels."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from mrdyn.checks import InputError, require_finite, require_trailing
+from mrdyn.physics.operator import FieldCorrectedNufft, rates_of
+from mrdyn.physics.precision import PhysicsModule, as_complex, full_precision
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.trajectory import Trajectory
+
+_ENTRIES_AT_ONCE = 2**19
+
+
+class ParcelEncoder(PhysicsModule):
+    """E x = A(Σ_p x[p] w_p): the signal of an image that is uniform, or of known shape, in each parcel.
+
+    Gradients reach the coefficients, soft labels, the weighting, the maps and the trajectory.
+
+    Args:
+        grid: the atlas's grid.
+        trajectory: sample positions and times; several echoes are one concatenated trajectory.
+        labels: whole numbers, `grid.shape`, with 0 for background; or soft weights that may overlap,
+            `(parcels, *grid.shape)`.
+        weighting: `grid.shape`; multiplies every parcel, as the mean image would.
+        field_map: `grid.shape` in Hz.
+        r2star: `grid.shape` in 1/s.
+        coil_maps: `(coils, *grid.shape)`.
+        tolerance: relative error of forward and adjoint.
+
+    Attributes:
+        parcels: the label of each coefficient, ascending; 1, 2, ... for soft weights.
+        operator: A.
+    """
+
+    parcels: Tensor
+    weighting: Tensor | None
+    soft_labels: Tensor | None
+    _index: Tensor
+
+    def __init__(
+        self,
+        grid: Grid,
+        trajectory: Trajectory,
+        labels: Tensor,
+        *,
+        weighting: Tensor | None = None,
+        field_map: Tensor | None = None,
+        r2star: Tensor | None = None,
+        coil_maps: Tensor | None = None,
+        tolerance: float = 1e-4,
+    ) -> None:
+        super().__init__()
+        maps = {
+            "labels": labels,
+            "weighting": weighting,
+            "field_map": field_map,
+            "r2star": r2star,
+            "coil_maps": coil_maps,
+        }
+        for name, values in maps.items():
+            if values is not None:
+                require_trailing(name, values, grid.shape, "the grid")
+                require_finite(name, values)
+                if values.ndim > grid.ndim + (name in ("labels", "coil_maps")):
+                    raise InputError(f"{name} has shape {tuple(values.shape)}; give one map for all frames.")
+        self.grid = grid
+        self.operator = FieldCorrectedNufft(
+            grid, trajectory, field_map=field_map, r2star=r2star, coil_maps=coil_maps, tolerance=tolerance
+        )
+        self.hold("weighting", weighting)
+        self.hold("soft_labels", labels if labels.ndim > grid.ndim else None)
+        if labels.ndim > grid.ndim:
+            self.hold("parcels", torch.arange(1, len(labels) + 1, device=labels.device))
+            return
+        if labels.requires_grad or (labels != labels.long()).any() or (labels < 0).any() or not labels.any():
+            raise InputError(
+                "The labels must be whole numbers from 0 up, not all 0. Resample an atlas by nearest neighbour, "
+                "or give soft weights as (parcels, *grid.shape)."
+            )
+        self.hold("parcels", labels[labels > 0].long().unique())
+        # Index 0 is the background.
+        self.hold("_index", torch.searchsorted(self.parcels, labels.long().flatten(), right=True))
+
+    def forward(self, coefficients: Tensor) -> Tensor:
+        """`(..., parcels)` to k-space `(..., coils, samples)`."""
+        return self.operator(self.paint(coefficients))
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        """Eᴴ y: `(..., coils, samples)` to `(..., parcels)`."""
+        return self._collect(self.operator.adjoint(kspace))
+
+    @full_precision()
+    def paint(self, coefficients: Tensor) -> Tensor:
+        """The complex image of coefficients: `(..., parcels)` to `(..., *grid.shape)`."""
+        require_trailing("The coefficients", coefficients, (len(self.parcels),), "parcels")
+        values = as_complex(coefficients)
+        if self.soft_labels is None:
+            padded = torch.cat([torch.zeros_like(values[..., :1]), values], -1)
+            image = padded.index_select(-1, self._index.to(values.device))
+        else:
+            image = values @ self.soft_labels.flatten(1).to(values)
+        image = image.unflatten(-1, self.grid.shape)
+        return image if self.weighting is None else image * self.weighting.to(image)
+
+    @full_precision()
+    def project(self, image: Tensor) -> Tensor:
+        """The coefficients that paint `image` best; for plain labels, its parcel means. `(..., parcels)`."""
+        require_trailing("The image", image, self.grid.shape, "the grid")
+        sums = self._collect(as_complex(image))
+        coefficients = sums @ inverse_overlap(self, sums).T
+        return (
+            coefficients
+            if image.is_complex() or (self.weighting is not None and self.weighting.is_complex())
+            else coefficients.real
+        )
+
+    def matrix(self, *, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """E as `(coils * samples, parcels)`, by the exact sum over a few voxels at a time."""
+        return encoding_matrix(self, None, dtype)
+
+    @full_precision()
+    def _collect(self, image: Tensor) -> Tensor:
+        """The adjoint of `paint`."""
+        flat = (image if self.weighting is None else image * self.weighting.to(image).conj()).flatten(-self.grid.ndim)
+        if self.soft_labels is not None:
+            return flat @ self.soft_labels.flatten(1).to(flat).mH
+        sums = flat.new_zeros((*flat.shape[:-1], len(self.parcels) + 1))
+        return sums.index_add(-1, self._index.to(flat.device), flat)[..., 1:]
+
+
+def inverse_overlap(encoder: ParcelEncoder, like: Tensor) -> Tensor:
+    """(WᴴW)⁻¹, `(parcels, parcels)`, where W paints."""
+    if encoder.soft_labels is None:
+        return torch.diag(1 / encoder._collect(encoder.paint(like.new_ones(len(encoder.parcels)))))
+    identity = torch.eye(len(encoder.parcels), dtype=like.dtype, device=like.device)
+    return torch.linalg.inv(torch.cat([encoder._collect(encoder.paint(rows)) for rows in identity.split(8)]).T)
+
+
+@full_precision()
+def encoding_matrix(encoder: ParcelEncoder, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """A diag(scale) W as `(coils * samples, parcels)`, on the device of the labels."""
+    operator, grid, device, real = encoder.operator, encoder.grid, encoder.parcels.device, dtype.to_real()
+    gains = torch.ones((1, *grid.shape), dtype=dtype, device=device)
+    for factor in (operator.coil_maps, encoder.weighting, scale):
+        gains = gains if factor is None else gains * factor.to(device, dtype)
+    gains, rates = gains.flatten(1) / math.sqrt(grid.size), rates_of(operator, device).flatten()
+    # The phase of each sample and voxel is one product: (k, t) . (2 pi r, 2 pi f).
+    samples = torch.cat([operator.k.to(device, real), operator.times.to(device, real)[:, None]], 1)
+    positions = 2 * math.pi * grid.coordinates(device=device).reshape(-1, grid.ndim)
+    voxels = torch.cat([positions, rates.imag[:, None]], 1).to(real)
+    decays = None if operator.r2star is None else rates.real.to(real)
+
+    def partial_sum(chosen: Tensor, weights: Tensor) -> Tensor:
+        phase, columns = samples @ voxels[chosen].T, torch.view_as_real(weights.T.contiguous()).flatten(1)
+        cos, sin = phase.cos(), phase.sin()
+        if decays is not None:
+            decay = torch.exp(-samples[:, -1:] * decays[chosen])
+            cos, sin = cos * decay, sin * decay
+        even, odd = (torch.view_as_complex((part @ columns).unflatten(1, (-1, 2))) for part in (cos, sin))
+        return even - 1j * odd
+
+    def total(members: Tensor, soft: Tensor | None) -> Tensor:
+        result: Tensor | int = 0
+        for chosen in members.split(max(16, _ENTRIES_AT_ONCE // len(samples))):
+            weights = (
+                gains[:, chosen] if soft is None else (gains[:, None, chosen] * soft[:, chosen].to(dtype)).flatten(0, 1)
+            )
+            # Recomputing in the backward pass keeps the blocks from adding up to a samples x voxels matrix.
+            is_recorded = torch.is_grad_enabled() and any(part.requires_grad for part in (samples, voxels, weights))
+            result = result + (
+                checkpoint(partial_sum, chosen, weights, use_reentrant=False)
+                if is_recorded
+                else partial_sum(chosen, weights)
+            )
+        assert isinstance(result, Tensor)
+        return result
+
+    if encoder.soft_labels is None:
+        sizes = torch.bincount(encoder._index).tolist()
+        columns = torch.stack(
+            [total(members, None) for members in encoder._index.argsort(stable=True).split(sizes)[1:]], -1
+        )
+    else:
+        soft = encoder.soft_labels.flatten(1)
+        used = (soft != 0).any(0) | soft.requires_grad
+        columns = total(used.nonzero().flatten(), soft).unflatten(1, (len(gains), -1))
+    return columns.transpose(0, 1).flatten(0, 1)

@@ -1,0 +1,43 @@
+"""The HTML page. It loads nothing from the network, and shows all text as text."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from mrdyn import __version__
+from mrdyn.storage import write_text
+
+Section = dict[str, Any]
+
+
+def table(title: str, caption: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> Section:
+    """A section with a table; numbers get three significant digits."""
+    cells = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    return {"kind": "table", "title": title, "caption": caption, "headings": headings, "rows": cells}
+
+
+def write_page(
+    path: Path,
+    title: str,
+    facts: dict[str, str],
+    warnings: Sequence[str],
+    sections: Sequence[Section],
+    notes: Sequence[str],
+    settings: str,
+) -> None:
+    """Write the report."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mrdyn.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    page = environment.get_template("page.html").render(
+        title=title,
+        facts=facts,
+        warnings=warnings,
+        sections=sections,
+        notes=notes,
+        settings=settings,
+        version=__version__,
+    )
+    write_text(path, page)

@@ -1,0 +1,1 @@
+"""Simulated heads, coils, physiology and scans."""

@@ -1,0 +1,61 @@
+"""Tissue maps in MNI space, from the ICBM 152 templates that nilearn bundles."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+# The lattice on which the head's outline and field are computed, in mm; wide, since FFTs wrap round.
+LATTICE_SIZE, LATTICE_STEP, LATTICE_CENTRE = 128, 2.5, (0.0, -18.0, -10.0)
+
+
+class Volume(NamedTuple):
+    """`values` `(channels, nx, ny, nz)` on an axis-aligned grid with `origin` and `step` in mm."""
+
+    values: Tensor
+    origin: tuple[float, ...]
+    step: tuple[float, ...]
+
+    def at(self, points: Tensor) -> Tensor:
+        """Trilinear samples at `points`, `(..., 3)` in mm, as `(channels, ...)`."""
+        origin, step, size = (points.new_tensor(part) for part in (self.origin, self.step, self.values.shape[1:]))
+        unit = (2 * (points - origin) / (step * (size - 1)) - 1).flip(-1).reshape(1, 1, 1, -1, 3)
+        sampled = functional.grid_sample(self.values[None], unit, padding_mode="border", align_corners=True)
+        return sampled.reshape(-1, *points.shape[:-1])
+
+
+def lattice() -> Tensor:
+    """The lattice's points in mm, `(n, n, n, 3)`."""
+    axis = (torch.arange(LATTICE_SIZE) - LATTICE_SIZE // 2) * LATTICE_STEP
+    return torch.stack(torch.meshgrid(axis, axis, axis, indexing="ij"), -1) + torch.tensor(LATTICE_CENTRE)
+
+
+def on_lattice(values: Tensor) -> Volume:
+    """`values`, `(channels, n, n, n)`, as a volume on the lattice."""
+    origin = tuple(centre - LATTICE_SIZE // 2 * LATTICE_STEP for centre in LATTICE_CENTRE)
+    return Volume(values, origin, (LATTICE_STEP,) * 3)
+
+
+@cache
+def tissues() -> Volume:
+    """The fractions of grey and white matter at 1 mm."""
+    from nilearn import datasets  # slow to import
+
+    images = [datasets.load_mni152_gm_template(resolution=1), datasets.load_mni152_wm_template(resolution=1)]
+    values = torch.from_numpy(np.stack([image.get_fdata(dtype=np.float32) for image in images]))
+    return Volume(values.contiguous(), tuple(images[0].affine[:3, 3].tolist()), (1.0, 1.0, 1.0))
+
+
+@cache
+def distance_from_brain() -> Volume:
+    """Signed distance from the brain's surface in mm, negative inside; ventricles count as inside."""
+    matter = tissues().at(lattice()).sum(0).numpy() > 0.5
+    matter[:, :, lattice()[0, 0, :, 2].numpy() < tissues().origin[2]] = False
+    brain = ndimage.binary_fill_holes(ndimage.binary_closing(matter, iterations=3))
+    distance = ndimage.distance_transform_edt(~brain) - ndimage.distance_transform_edt(brain)
+    smooth = ndimage.gaussian_filter(distance * LATTICE_STEP, 1.0)
+    return on_lattice(torch.from_numpy(smooth).float()[None])

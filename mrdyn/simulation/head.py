@@ -1,0 +1,105 @@
+"""A simulated subject."""
+
+from typing import NamedTuple
+
+import torch
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+from torch.nn import functional
+
+from mrdyn.simulation import anatomy, fields
+from mrdyn.simulation.anatomy import Volume
+
+ISOCENTRE = (0.0, -18.0, 10.0)  # in MNI space, mm
+
+# Grey matter, white matter, cerebrospinal fluid, and scalp with its fat suppressed.
+_DENSITY = (0.85, 0.68, 1.0, 0.22)
+_R2STAR = (17.0, 21.0, 5.0, 35.0)  # 1/s at 3 T
+_DEPHASING_TIME, _MAX_DEPHASING = 0.03, 60.0  # s, 1/s
+
+
+class Tissue(NamedTuple):
+    """Maps of one slice. `brain` and `active` are fractions from 0 to 1."""
+
+    magnetization: Tensor
+    r2star: Tensor
+    field_map: Tensor
+    brain: Tensor
+    active: Tensor
+
+
+class Head:
+    """The MNI head, deformed at random, with its own air cavities, field and shim.
+
+    Args:
+        seed: picks the subject.
+        field_strength: in T.
+        measured_field: a shimmed map in Hz in MNI space, to use in place of the susceptibility model.
+    """
+
+    def __init__(self, seed: int, field_strength: float = 3.0, measured_field: Volume | None = None) -> None:
+        generator = torch.Generator().manual_seed(seed)
+
+        def normal(*shape: int) -> Tensor:
+            return torch.randn(*shape, generator=generator)
+
+        # The template is larger than most heads.
+        self._linear = _rotation(normal(3) * torch.tensor([0.09, 0.04, 0.05])) * (1.07 + 0.035 * normal(3))
+        self._offset = torch.tensor(ISOCENTRE) + 3 * normal(3)
+        warp = functional.interpolate(2.5 * normal(1, 3, 11, 11, 11), size=(31, 31, 31), mode="trilinear")
+        self._warp = Volume(functional.avg_pool3d(warp, 3, 1, 1)[0], (-165.0,) * 3, (11.0,) * 3)
+        self._density = torch.tensor(_DENSITY) * (1 + 0.06 * normal(4))
+        self._r2star = torch.tensor(_R2STAR) * (1 + 0.08 * normal(4))
+        self._transmit_phase = 0.3 * normal(9)
+        self._measured_field = measured_field
+
+        points = anatomy.lattice() - torch.tensor(ISOCENTRE)
+        template = self._to_template(points)
+        distance = anatomy.distance_from_brain().at(template)[0]
+        maps = fields.susceptibility_field(fields.air_fraction(template, distance, generator), field_strength)
+        self._field = anatomy.on_lattice(maps)
+        # The shim is a least-squares fit over the brain, with a small error; it stays with the scanner.
+        inside = distance < 0
+        basis = fields.shim_basis(points[inside]).double()
+        fit = torch.linalg.solve(basis.T @ basis, basis.T @ maps[5][inside].double()).float()
+        self._shim = fit + 3 * normal(9)
+
+    def slice_at(self, points: Tensor, thickness: float, pose: Tensor) -> Tissue:
+        """The maps at `points`, `(nx, ny, 3)` in mm from the isocentre, averaged over `thickness` mm in z.
+
+        `pose` is the head's translation in mm and its rotation vector in radians, `(6,)`.
+        """
+        rotation = _rotation(pose[3:])
+        layers = points + torch.tensor([-1 / 3, 0, 1 / 3]).reshape(3, 1, 1, 1) * torch.tensor([0, 0, thickness])
+        in_head = (layers - pose[:3]) @ rotation
+        template = self._to_template(in_head)
+        if self._measured_field is None:
+            field = self._field.at(in_head + torch.tensor(ISOCENTRE))
+            field = torch.tensordot(fields.direction_weights(rotation[2]), field, 1)
+            field = field - fields.shim_basis(layers) @ self._shim
+        else:
+            field = self._measured_field.at(template)[0]
+
+        grey, white = anatomy.tissues().at(template)
+        distance = anatomy.distance_from_brain().at(template)[0]
+        inside = ((2.5 - distance) / 2).clamp(0, 1)
+        above_skull_base = ((template[..., 2] - 0.45 * template[..., 1] + 10) / 10).clamp(0, 1)
+        scalp = (2.5 - (distance - 9).abs()).clamp(0, 1) * above_skull_base
+        amounts = torch.stack([grey * inside, white * inside, (1 - grey - white).clamp_min(0) * inside, scalp], -1)
+        amounts = amounts.mean(0) * self._density
+        density = amounts.sum(-1)
+        # The field's slope across the slice dephases it: this rate matches the sinc at a typical echo time.
+        dephasing = (torch.pi * 1.5 * (field[2] - field[0])) ** 2 * _DEPHASING_TIME / 6
+        r2star = (amounts @ self._r2star + 1e-3 * 20) / (density + 1e-3) + dephasing.clamp_max(_MAX_DEPHASING)
+        phase = fields.shim_basis(in_head[1]) @ self._transmit_phase
+        # A column of the left hemisphere through the hand area, so that most slices cut it.
+        radius = (template[1, ..., :2] - torch.tensor([-38.0, -22.0])).norm(dim=-1)
+        brain = (-distance[1]).clamp(0, 1)
+        return Tissue(torch.polar(density, phase), r2star, field[1], brain, ((17 - radius) / 3).clamp(0, 1) * brain)
+
+    def _to_template(self, points: Tensor) -> Tensor:
+        return points @ self._linear.T + self._offset + self._warp.at(points).movedim(0, -1)
+
+
+def _rotation(vector: Tensor) -> Tensor:
+    return torch.from_numpy(Rotation.from_rotvec(vector.tolist()).as_matrix()).float()

@@ -1,0 +1,127 @@
+"""Acquire k-space from a simulated head."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.density import density_compensation
+from mrdyn.checks import InputError, require_positive
+from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.spirals import spiral
+from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.simulation import fields
+from mrdyn.simulation.coils import CoilArray
+from mrdyn.simulation.head import Head, Tissue
+from mrdyn.simulation.physiology import Course, at_rest
+from mrdyn.simulation.settings import Protocol
+
+# The signal is summed on a finer grid and at a tighter tolerance than any reconstruction uses.
+_REFINEMENT, _TOLERANCE = 2, 5e-5
+
+
+class Scanner:
+    """One head under one protocol. Noise depends only on the seed, the slice and the frame."""
+
+    def __init__(self, head: Head, protocol: Protocol, seed: int) -> None:
+        require_positive(slices=protocol.slices, frames=protocol.frames, coils=protocol.coils)
+        if not protocol.echo_times or not protocol.prior_echo_times or protocol.snr < 0:
+            raise InputError("The protocol needs echo_times, prior_echo_times and an snr from 0 up; set them.")
+        self.head, self.protocol, self.seed, self.coils = head, protocol, seed, CoilArray(protocol.coils)
+        self.grid = Grid((protocol.matrix,) * 2, (protocol.fov,) * 2)
+        self.trajectories = self._spirals(protocol.echo_times, protocol.undersampling)
+        self.prior_trajectories = self._spirals(protocol.prior_echo_times, 1.0)
+        self._fine = Grid((_REFINEMENT * protocol.matrix,) * 2, self.grid.fov)
+        self._operators = {
+            is_prior: FieldCorrectedNufft(self._fine, Trajectory.concatenate(parts), tolerance=_TOLERANCE)
+            for is_prior, parts in ((False, self.trajectories), (True, self.prior_trajectories))
+        }
+        self._noise_mixing = self.coils.noise_mixing() * self._noise_level()
+
+    @property
+    def affine(self) -> np.ndarray:
+        """From voxel indices to RAS in mm."""
+        protocol, angle = self.protocol, math.radians(self.protocol.in_plane_rotation)
+        affine = np.diag([0, 0, protocol.slice_spacing * 1e3, 1])
+        rotation = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
+        affine[:2, :2] = rotation * self.grid.voxel_size[0] * 1e3
+        middle = [protocol.matrix // 2, protocol.matrix // 2, (protocol.slices - 1) / 2]
+        affine[:3, 3] = [0, 0, protocol.slice_offset * 1e3] - affine[:3, :3] @ middle
+        return affine
+
+    def coil_maps(self, slice_index: int) -> Tensor:
+        """The true coil maps on the reconstruction's grid, `(coils, *grid.shape)`."""
+        return self.coils.maps(self._points(slice_index)[::_REFINEMENT, ::_REFINEMENT])
+
+    def noise(self, samples: int, *key: int) -> Tensor:
+        """Correlated noise, `(coils, samples)`; the same `key` gives the same noise."""
+        generator = np.random.default_rng([self.seed, *key])
+        white = generator.standard_normal((self.protocol.coils, samples, 2), dtype=np.float32) / math.sqrt(2)
+        return self._noise_mixing @ torch.view_as_complex(torch.from_numpy(white))
+
+    def prior(self, slice_index: int) -> tuple[Tensor, Tissue]:
+        """The multi-echo prior, `(echoes, coils, samples)`, and its truth."""
+        kspace, truth = self._acquire(slice_index, at_rest(), [0], is_prior=True)
+        return kspace[0], Tissue(*(part[0] for part in truth))
+
+    def series(self, slice_index: int, course: Course, frames: Sequence[int] | None = None) -> tuple[Tensor, Tissue]:
+        """K-space, `(frames, echoes, coils, samples)`, and the truth at the reconstruction's voxel centres."""
+        return self._acquire(slice_index, course, range(len(course.drift)) if frames is None else frames, False)
+
+    def _acquire(
+        self, slice_index: int, course: Course, frames: Sequence[int], is_prior: bool
+    ) -> tuple[Tensor, Tissue]:
+        points = self._points(slice_index)
+        coil_maps, pattern = self.coils.maps(points), fields.breathing_pattern(points)
+        echoes = len(self.prior_trajectories if is_prior else self.trajectories)
+        spectra, truths, pose = [], [], None
+        for frame in frames:
+            if pose is None or not torch.equal(pose, course.poses[frame]):
+                pose = course.poses[frame]
+                still = self.head.slice_at(points, self.protocol.slice_thickness * 1e3, pose)
+            tissue = still._replace(
+                field_map=still.field_map + course.breathing[frame] * pattern + course.drift[frame],
+                r2star=still.r2star + course.r2star_change[frame] * still.active,
+            )
+            operator = self._operators[is_prior] = self._operators[is_prior].with_maps(
+                field_map=tissue.field_map,
+                r2star=tissue.r2star,
+                coil_maps=coil_maps,
+                mask=tissue.magnetization != 0,
+            )
+            signal = operator(tissue.magnetization) / _REFINEMENT
+            signal = signal + self.noise(signal.shape[-1], int(is_prior), slice_index, frame)
+            spectra.append(signal.unflatten(-1, (echoes, -1)).transpose(0, 1))
+            truths.append([part[::_REFINEMENT, ::_REFINEMENT] for part in tissue])
+        return torch.stack(spectra), Tissue(*map(torch.stack, zip(*truths)))
+
+    def _spirals(self, echo_times: Sequence[float], undersampling: float) -> list[Trajectory]:
+        first = spiral(
+            self.grid,
+            direction=self.protocol.direction,
+            echo_time=min(echo_times),
+            shots=self.protocol.shots,
+            undersampling=undersampling,
+        )
+        return [first.shifted(min(echo_times) - time) for time in echo_times]
+
+    def _points(self, slice_index: float) -> Tensor:
+        """The fine grid's voxel centres in mm, `(nx, ny, 3)`."""
+        index = torch.arange(self._fine.shape[0]) / _REFINEMENT
+        voxels = torch.stack(torch.meshgrid(index, index, torch.tensor([float(slice_index)]), indexing="ij"), -1)
+        affine = torch.from_numpy(self.affine).float()
+        return voxels[:, :, 0] @ affine[:3, :3].T + affine[:3, 3]
+
+    def _noise_level(self) -> float:
+        """The deviation of a sample that gives the protocol's SNR in a slice through the brain's centre."""
+        if self.protocol.snr == 0:
+            return 0.0
+        points = self._points(0) * torch.tensor([1.0, 1.0, 0.0])
+        tissue = self.head.slice_at(points, self.protocol.slice_thickness * 1e3, torch.zeros(6))
+        echo = tissue.magnetization.abs() * torch.exp(-self.protocol.echo_times[0] * tissue.r2star)
+        signal = (echo * self.coils.maps(points).norm(dim=0))[tissue.brain > 0.5].mean()
+        weights = density_compensation(self.grid, self.prior_trajectories[0])
+        return float(signal / self.protocol.snr / (weights.square().sum() / (2 * self.grid.size)).sqrt())

@@ -1,0 +1,67 @@
+"""Settings of a simulated scan. This module imports nothing heavy, so that configs can be typed by it."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Protocol:
+    """A 2D spiral protocol; the defaults are those of the FieldMapNet paper.
+
+    Attributes:
+        matrix: voxels along each in-plane axis.
+        fov: in m.
+        slices: how many.
+        slice_spacing: between slice centres, in m.
+        slice_offset: height of the stack's middle above the brain's centre, in m.
+        slice_thickness: in m.
+        in_plane_rotation: of the image axes, in degrees.
+        direction: "in" or "out".
+        shots: interleaves of each image.
+        undersampling: of the series; the prior is always fully sampled.
+        echo_times: of the series, in s.
+        prior_echo_times: of the multi-echo prior, in s.
+        repetition_time: between frames, in s.
+        frames: of the series.
+        coils: receive channels.
+        snr: mean magnitude in the brain at the first echo over its noise, in a fully sampled image; 0 is no noise.
+        field_strength: in T; it scales the susceptibility field.
+    """
+
+    matrix: int = 80
+    fov: float = 0.24
+    slices: int = 80
+    slice_spacing: float = 0.003
+    slice_offset: float = 0.0
+    slice_thickness: float = 0.003
+    in_plane_rotation: float = 0.0
+    direction: str = "in"
+    shots: int = 1
+    undersampling: float = 1.0
+    echo_times: list[float] = field(default_factory=lambda: [0.0267])
+    prior_echo_times: list[float] = field(default_factory=lambda: [0.0267, 0.0277, 0.0289])
+    repetition_time: float = 3.1
+    frames: int = 65
+    coils: int = 32
+    snr: float = 80.0
+    field_strength: float = 3.0
+
+
+@dataclass
+class Physiology:
+    """How much changes during the series.
+
+    Attributes:
+        breathing: amplitude at the brain's centre in Hz; about 1 is normal and 3 is deep.
+        drift: over the whole series, in Hz.
+        translation: largest displacement of the head, in m.
+        rotation: largest rotation of the head, in degrees.
+        r2star_change: peak change in the active region, in 1/s.
+        block_duration: of rest and of task, in s.
+    """
+
+    breathing: float = 1.0
+    drift: float = 2.0
+    translation: float = 0.0
+    rotation: float = 0.0
+    r2star_change: float = -1.0
+    block_duration: float = 20.0

@@ -1,0 +1,63 @@
+"""Build training sets once and keep them on disk, one file for each subject."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from filelock import FileLock
+from tqdm.auto import tqdm
+
+from mrdyn.checks import InputError, require_choice
+from mrdyn.storage import VERSIONS, digest, file_digest, save_tree
+from mrdyn.training.examples import Example
+from mrdyn.training.population import simulate_subject
+from mrdyn.training.recordings import read_subject
+from mrdyn.training.settings import DataSettings
+
+_PHYSICS_ONLY = ("kspace", "coil_maps", "k", "times")
+
+
+def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, Callable[[], list[Example]]]:
+    """For each subject, its file in the cache and the function that makes its examples.
+
+    A file's name is a hash of all that its content depends on, so a stale one is never picked up.
+    """
+    require_choice("data.labels", settings.labels, ("echoes", "truth", "images", "none"))
+    common = [VERSIONS["training set"], settings.labels, keep_physics]
+    builders: dict[Path, Callable[[], list[Example]]] = {}
+    if not settings.files:
+        population = dataclasses.asdict(settings.simulation) | {"subjects": None}
+        for index in range(settings.simulation.subjects):
+            path = Path(settings.cache, f"{digest([common, population])}-{index:03d}.safetensors")
+            builders[path] = partial(simulate_subject, settings.simulation, index, settings.labels)
+        return builders
+
+    if settings.labels in ("truth", "images"):
+        raise InputError(f"data.labels={settings.labels} needs the simulator; with files use echoes or none.")
+    if settings.priors and len(settings.priors) != len(settings.files):
+        raise InputError("data.priors and data.files differ in length; give one prior for each file.")
+    subjects: dict[str, list[tuple[Path, Path]]] = {}
+    for file, prior in zip(settings.files, settings.priors or settings.files):
+        label = re.search(r"sub-[A-Za-z0-9]+", Path(file).name)
+        subjects.setdefault(label[0] if label else str(Path(file).resolve()), []).append((Path(file), Path(prior)))
+    for pairs in subjects.values():
+        contents = [[file_digest(path) for path in dict.fromkeys(pair)] for pair in pairs]
+        path = Path(settings.cache, f"{digest([common, settings.virtual_coils, contents])}.safetensors")
+        builders[path] = partial(read_subject, pairs, settings.virtual_coils, settings.labels == "echoes")
+    return builders
+
+
+def build_cache(builders: dict[Path, Callable[[], list[Example]]], keep_physics: bool) -> None:
+    """Make the files that are missing. Runs that share a cache wait for each other instead of repeating work."""
+    missing = [path for path in builders if not path.exists()]
+    for path in tqdm(missing, "Building the training set", unit="subject", disable=not missing or None):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                examples = [
+                    {name: values for name, values in example.items() if keep_physics or name not in _PHYSICS_ONLY}
+                    for example in builders[path]()
+                ]
+                save_tree(path, "training set", examples)

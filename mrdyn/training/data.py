@@ -1,0 +1,101 @@
+"""Serve examples to Lightning.
+
+The n-th training item depends only on the seed and n. A resumed run, and a run on any number of
+devices, therefore sees exactly the batches of an uninterrupted run on one.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import numpy as np
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from mrdyn.checks import InputError
+from mrdyn.storage import load_tree
+from mrdyn.training.augmentation import patch
+from mrdyn.training.cache import build_cache, subject_builders
+from mrdyn.training.examples import Example
+from mrdyn.training.settings import DataSettings
+
+_BY_FRAME = ("images", "field_maps", "kspace", "reference")
+
+
+class Items(Dataset):
+    """Patches, or some frames of a slice with their physics. With a seed they are random and endless."""
+
+    def __init__(self, examples: list[Example], settings: DataSettings, with_physics: bool, seed: int | None) -> None:
+        self.examples, self.settings, self.with_physics, self.seed = examples, settings, with_physics, seed
+        self.frames = [next(len(example[name]) for name in _BY_FRAME if name in example) for example in examples]
+        self.pairs = [(index, frame) for index, count in enumerate(self.frames) for frame in range(count)]
+
+    def __len__(self) -> int:
+        return len(self.examples if self.with_physics else self.pairs)
+
+    def __getitem__(self, number: int) -> dict[str, Tensor]:
+        random = None if self.seed is None else np.random.default_rng([self.seed, number])
+        index = number if random is None else int(random.integers(len(self)))
+        if not self.with_physics:
+            index, frame = self.pairs[index]
+            return patch(self.examples[index], frame, self.settings.crop, random)
+        order = np.arange(self.frames[index]) if random is None else random.permutation(self.frames[index])
+        frames = order[: self.settings.frames_per_example].tolist()
+        return {name: values[frames] if name in _BY_FRAME else values for name, values in self.examples[index].items()}
+
+
+class _Stream(Sampler[int]):
+    """This device's share of each global batch, from the trainer's current step on."""
+
+    def __init__(self, trainer: lightning.Trainer, batch_size: int) -> None:
+        self.trainer, self.batch_size = trainer, batch_size
+
+    def __iter__(self) -> Iterator[int]:
+        trainer = self.trainer
+        first = trainer.global_step * self.batch_size + trainer.global_rank
+        return iter(range(first, 2**62, trainer.world_size))
+
+
+class ExampleData(lightning.LightningDataModule):
+    """Builds the cache on one process, and splits it by subject."""
+
+    def __init__(self, settings: DataSettings, with_physics: bool, seed: int) -> None:
+        super().__init__()
+        self.settings, self.with_physics, self.seed = settings, with_physics, seed
+        self.builders = subject_builders(settings, with_physics)
+        self.held_out = max(1, round(settings.validation_share * len(self.builders)))
+        if self.held_out >= len(self.builders):
+            raise InputError(
+                f"There are {len(self.builders)} subject(s), and {self.held_out} must be kept for validation; "
+                "give more subjects or lower data.validation_share."
+            )
+
+    def prepare_data(self) -> None:
+        build_cache(self.builders, self.with_physics)
+
+    def setup(self, stage: str) -> None:
+        subjects = [load_tree(path, "training set") for path in self.builders]
+        parts = (subjects[: -self.held_out], subjects[-self.held_out :])
+        self.training, self.validation = (
+            Items([example for subject in part for example in subject], self.settings, self.with_physics, seed)
+            for part, seed in zip(parts, (self.seed, None))
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        assert self.trainer is not None
+        size, devices = self.settings.batch_size, self.trainer.world_size
+        if size < 1 or size % devices:
+            raise InputError(f"data.batch_size={size} is for all devices together; make it a multiple of {devices}.")
+        return self._loader(self.training, size // devices, _Stream(self.trainer, size))
+
+    def val_dataloader(self) -> DataLoader:
+        # Every device scores the whole set, so that none waits and no item counts twice.
+        return self._loader(self.validation, self.settings.batch_size, None)
+
+    def test_dataloader(self) -> DataLoader:
+        return self.val_dataloader()
+
+    def _loader(self, items: Items, batch_size: int, sampler: Any) -> DataLoader:
+        # Slices differ in size and coils, so with their physics a batch is a list.
+        collate = list if self.with_physics else None
+        return DataLoader(items, batch_size, sampler=sampler, num_workers=self.settings.workers, collate_fn=collate)

@@ -1,0 +1,127 @@
+"""Examples from simulated subjects."""
+
+import dataclasses
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.field_map import estimate_field_map
+from mrdyn.calibration.support import extend_map
+from mrdyn.methods.preparation import prepare
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.spirals import spiral
+from mrdyn.simulation.head import Head, Tissue
+from mrdyn.simulation.physiology import Course
+from mrdyn.simulation.scanner import Scanner
+from mrdyn.simulation.settings import Protocol
+from mrdyn.training.examples import IMAGING, Example, make_example, operator_of, readout_of
+from mrdyn.training.settings import Population
+
+_HEIGHTS = (-0.042, 0.05)  # m from the brain's centre: the slices that hold brain
+_ECHO_OFFSETS = (0.0, 0.001, 0.0022)  # s, as in the paper
+_LONGEST_READOUT = 0.03  # s
+
+
+def simulate_subject(population: Population, index: int, labels: str) -> list[Example]:
+    """One example for each slice of subject `index`."""
+    seed = population.first_seed + index
+    random = np.random.default_rng(seed)
+    protocol = _draw_protocol(population, random, labels)
+    scanner = Scanner(Head(seed, protocol.field_strength), protocol, seed)
+    clean = None
+    if labels == "images":
+        clean = Scanner(scanner.head, dataclasses.replace(protocol, undersampling=1.0, snr=0.0), seed)
+    examples = []
+    for part in range(protocol.slices):
+        course = _draw_course(population, random)
+        if clean is None:
+            examples.append(_field_example(scanner, part, course, labels, random))
+        else:
+            examples.append(_image_example(scanner, clean, part, course))
+    return examples
+
+
+def _field_example(scanner: Scanner, part: int, course: Course, labels: str, random: np.random.Generator) -> Example:
+    (prior_kspace, prior), (kspace, truth) = scanner.prior(part), scanner.series(part, course)
+    example = make_example(
+        scanner.grid,
+        scanner.trajectories,
+        kspace,
+        scanner.prior_trajectories,
+        prior_kspace,
+        label_from_echoes=labels == "echoes",
+        prior_field_map=_prior_map(prior, scanner.protocol, random) if labels == "truth" else None,
+    )
+    if labels != "echoes":
+        # The label is the true change, whatever the error of the prior map, continued beyond the brain.
+        changes = [extend_map(now - prior.field_map, brain > 0) for now, brain in zip(truth.field_map, truth.brain)]
+        example["field_maps"] = example["prior_field_map"] + torch.stack(changes)
+        example["brain"] = truth.brain.mean(0) > 0.5
+    return example
+
+
+def _image_example(scanner: Scanner, clean: Scanner, part: int, course: Course) -> Example:
+    prior_kspace, prior = scanner.prior(part)
+    field_map = extend_map(prior.field_map, prior.magnetization != 0)
+    coil_maps, mask, level = prepare(scanner.grid, scanner.prior_trajectories[0], prior_kspace[0], field_map=field_map)
+    shared = {"coil_maps": coil_maps, "mask": mask, "prior_field_map": field_map, "brain": prior.brain > 0.5}
+    full = operator_of(shared | readout_of(clean.grid, clean.trajectories[0]), field_map, at_echo=False)
+    reference = dataclasses.replace(IMAGING, weight=0.001).solve(full, clean.series(part, course)[0][:, 0] / level)
+    kspace = scanner.series(part, course)[0][:, 0] / level
+    return shared | readout_of(scanner.grid, scanner.trajectories[0]) | {"kspace": kspace, "reference": reference.value}
+
+
+def _prior_map(prior: Tissue, protocol: Protocol, random: np.random.Generator) -> Tensor:
+    """The true map, or the map from three noisy echoes, so that the network meets both."""
+    if random.random() < 0.4:
+        return extend_map(prior.field_map, prior.magnetization != 0)
+    times = protocol.echo_times[0] + torch.tensor(_ECHO_OFFSETS)
+    echoes = prior.magnetization * torch.exp(-times[:, None, None] * (prior.r2star + 2j * math.pi * prior.field_map))
+    noise = torch.view_as_complex(torch.from_numpy(random.standard_normal((*echoes.shape, 2), dtype=np.float32)))
+    deviation = echoes[0].abs()[prior.brain > 0].mean() / protocol.snr if protocol.snr else 0
+    return estimate_field_map(echoes + deviation * noise, times, initial=prior.field_map)
+
+
+def _draw_protocol(population: Population, random: np.random.Generator, labels: str) -> Protocol:
+    def draw(bounds: list[float]) -> float:
+        return float(random.uniform(*bounds))
+
+    matrix, echo_time = round(population.fov / draw(population.voxel_size)), draw(population.echo_time)
+    direction, grid = str(random.choice(population.directions)), Grid((matrix,) * 2, (population.fov,) * 2)
+    # Fine grids and early echoes need more than one shot, as they would on a scanner.
+    allowed, shots = min(echo_time if direction == "in" else math.inf, _LONGEST_READOUT), 1
+    while spiral(grid, shots=shots).times.max() > allowed and shots < 32:
+        shots += 1
+    echoes = [echo_time + offset for offset in _ECHO_OFFSETS]
+    spacing = (_HEIGHTS[1] - _HEIGHTS[0]) / population.slices
+    return Protocol(
+        matrix=matrix,
+        fov=population.fov,
+        slices=population.slices,
+        slice_spacing=spacing,
+        slice_offset=sum(_HEIGHTS) / 2 + spacing * draw([-0.5, 0.5]),
+        slice_thickness=population.fov / matrix,
+        in_plane_rotation=draw([0, 360]),
+        direction=direction,
+        shots=shots,
+        undersampling=population.undersampling,
+        echo_times=echoes if labels == "echoes" else echoes[:1],
+        prior_echo_times=echoes if labels in ("echoes", "none") else echoes[:1],
+        frames=population.frames,
+        coils=int(random.choice(population.coils)),
+        snr=draw(population.snr),
+        field_strength=draw(population.field_strength),
+    )
+
+
+def _draw_course(population: Population, random: np.random.Generator) -> Course:
+    """Independent frames, which teach more than neighbours in time; a quarter of them do not move."""
+    frames = population.frames
+    directions = random.standard_normal((frames, 2, 3))
+    sizes = random.random((frames, 2, 1)) ** 0.7 * (random.random((frames, 1, 1)) > 0.25)
+    peaks = np.array([[population.translation * 1e3], [math.radians(population.rotation)]])
+    poses = (directions / np.linalg.norm(directions, axis=2, keepdims=True) * sizes * peaks).reshape(frames, 6)
+    breathing, drift = population.breathing * random.uniform(-1, 1, (2, frames))
+    return Course(*(torch.from_numpy(part).float() for part in (breathing, drift, poses, -random.random(frames))))

@@ -1,0 +1,96 @@
+"""Settings of a training run. This module imports nothing heavy, so that configs can be typed by it."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class Population:
+    """Simulated subjects. A pair is a range, from which each subject draws its own value.
+
+    Attributes:
+        subjects: how many.
+        first_seed: subject i has the seed `first_seed + i`. Seeds from 100000 up are kept for evaluation.
+        slices: of each subject, at random heights in the brain.
+        frames: of each slice, each with its own pose and breath.
+        voxel_size: in m.
+        fov: in m.
+        echo_time: in s.
+        directions: spiral directions to draw from.
+        coils: coil counts to draw from.
+        snr: of the images.
+        field_strength: in T.
+        undersampling: of the series.
+        breathing: largest field change from breathing, and from drift, in Hz.
+        translation: largest displacement, in m.
+        rotation: largest rotation, in degrees.
+    """
+
+    subjects: int = 4
+    first_seed: int = 1
+    slices: int = 2
+    frames: int = 8
+    voxel_size: list[float] = field(default_factory=lambda: [0.003, 0.003])
+    fov: float = 0.24
+    echo_time: list[float] = field(default_factory=lambda: [0.0267, 0.0267])
+    directions: list[str] = field(default_factory=lambda: ["in"])
+    coils: list[int] = field(default_factory=lambda: [4])
+    snr: list[float] = field(default_factory=lambda: [80.0, 80.0])
+    field_strength: list[float] = field(default_factory=lambda: [3.0, 3.0])
+    undersampling: float = 1.0
+    breathing: float = 4.0
+    translation: float = 0.003
+    rotation: float = 3.0
+
+
+@dataclass
+class DataSettings:
+    """Where examples come from and how they are served.
+
+    Attributes:
+        files: your own raw files; without any, `simulation` is used. Files whose names share a BIDS
+            `sub-` label are one subject, and any other file is its own.
+        priors: for single-echo `files`, the multi-echo prior of each.
+        labels: "echoes" estimates each frame's map from its echoes, as in the paper; "truth" takes the
+            simulator's; "images" makes fully sampled images, for the unrolled network; "none" makes none.
+        simulation: the simulated subjects.
+        virtual_coils: coils kept of your own files.
+        validation_share: of the subjects; at least one is kept back.
+        cache: folder for built sets.
+        batch_size: examples a step, over all devices together.
+        crop: side of the augmented patches, in voxels.
+        frames_per_example: frames of a slice in one example, when training through the physics.
+        workers: DataLoader processes for each device.
+    """
+
+    files: list[str] = field(default_factory=list)
+    priors: list[str] = field(default_factory=list)
+    labels: str = "echoes"
+    simulation: Population = field(default_factory=Population)
+    virtual_coils: int = 12
+    validation_share: float = 0.2
+    cache: str = "outputs/cache"
+    batch_size: int = 16
+    crop: int = 64
+    frames_per_example: int = 4
+    workers: int = 0
+
+
+@dataclass
+class TaskSettings:
+    """What is minimised, and how.
+
+    Attributes:
+        loss: "mae" or "mae_rmse" on the field map; "image", through the reconstruction; "kspace",
+            self-supervised; or "unrolled", the unrolled network's image error.
+        learning_rate: of Adam.
+        schedule: "constant", or "cosine" after a short warm-up.
+    """
+
+    loss: str = "mae_rmse"
+    learning_rate: float = 1e-3
+    schedule: str = "cosine"
+
+    @property
+    def uses_physics(self) -> bool:
+        """Whether examples carry k-space."""
+        return self.loss in ("image", "kspace", "unrolled")

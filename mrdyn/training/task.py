@@ -1,0 +1,96 @@
+"""The Lightning module that trains any of the networks."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from mrdyn.checks import InputError, require_choice
+from mrdyn.networks.unrolled import UnrolledNetwork
+from mrdyn.networks.weights import Network, describe
+from mrdyn.training import losses
+from mrdyn.training.settings import TaskSettings
+
+_THROUGH_PHYSICS = {
+    "image": losses.image_loss,
+    "kspace": losses.kspace_loss,
+    "unrolled": losses.unrolled_loss,
+}
+
+
+class Task(lightning.LightningModule):
+    """Adam on one of the losses, with metrics and a picture at each validation."""
+
+    def __init__(self, network: Network, settings: TaskSettings) -> None:
+        super().__init__()
+        require_choice("task.loss", settings.loss, ("mae", "mae_rmse", *_THROUGH_PHYSICS))
+        require_choice("task.schedule", settings.schedule, ("constant", "cosine"))
+        if isinstance(network, UnrolledNetwork) != (settings.loss == "unrolled"):
+            raise InputError(
+                f"task.loss={settings.loss} does not train a {type(network).__name__}; pick an experiment."
+            )
+        self.network, self.settings = network.train(), settings
+
+    def training_step(self, batch: Any, index: int) -> Tensor:
+        score = self._score(batch)
+        self.log("train/loss", score.loss, prog_bar=True, batch_size=1)
+        return score.loss
+
+    def validation_step(self, batch: Any, index: int) -> None:
+        score = self._evaluate(batch, "validation")
+        if index == 0 and self.trainer.is_global_zero:
+            self._draw(score)
+
+    def test_step(self, batch: Any, index: int) -> None:
+        self._evaluate(batch, "test")
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate)
+        steps = self.trainer.max_steps
+
+        def factor(step: int) -> float:
+            if self.settings.schedule == "constant":
+                return 1.0
+            return min(1.0, (step + 1) / (0.03 * steps)) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["network"] = describe(self.network)
+
+    def _score(self, batch: Any) -> losses.Score:
+        if not self.settings.uses_physics:
+            return losses.field_loss(self.network, batch, self.settings.loss == "mae_rmse")
+        scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, example) for example in batch]
+        metrics = {name: torch.stack([score.metrics[name] for score in scores]).mean() for name in scores[0].metrics}
+        return scores[0]._replace(loss=torch.stack([score.loss for score in scores]).mean(), metrics=metrics)
+
+    def _evaluate(self, batch: Any, stage: str) -> losses.Score:
+        score, size = self._score(batch), len(batch if self.settings.uses_physics else batch["target"])
+        values = {f"{stage}/{name}": value for name, value in {"loss": score.loss, **score.metrics}.items()}
+        self.log_dict(values, batch_size=size, sync_dist=True)
+        return score
+
+    def _draw(self, score: losses.Score) -> None:
+        estimate, reference = (part.float().cpu().numpy().T for part in (score.estimate, score.reference))
+        is_image = self.settings.loss == "unrolled"
+        limit = float(max(abs(estimate).max(), abs(reference).max())) or 1.0
+        figure = Figure((10, 3), layout="constrained")
+        panels = {"network": estimate, "reference": reference, "difference": estimate - reference}
+        for axes, (title, values) in zip(figure.subplots(1, 3), panels.items()):
+            colours, low = ("gray", 0.0) if is_image and title != "difference" else ("RdBu_r", -limit)
+            shown = axes.imshow(values, cmap=colours, vmin=low, vmax=limit, origin="lower")
+            figure.colorbar(shown, label="magnitude" if is_image else "change of field (Hz)")
+            axes.set(title=title, xticks=[], yticks=[])
+        folder = Path(self.trainer.default_root_dir, "pictures")
+        folder.mkdir(parents=True, exist_ok=True)
+        figure.savefig(folder / f"step-{self.global_step:07d}.png", dpi=80)
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_figure("validation", figure, self.global_step)
