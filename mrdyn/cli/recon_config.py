@@ -65,12 +65,12 @@ class Inspect(Method):
 @dataclass
 class Mbir(Method):
     name: str = "mbir"
-    weight: float = 0.01
+    weight: float = 0.005
     order: int = 2
     potential: str = "fair"
-    delta: float = 0.1
-    tolerance: float = 3e-4
-    max_iterations: int = 100
+    delta: float = 0.5
+    tolerance: float = 5e-4
+    max_iterations: int = 200
 
 
 @dataclass

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from mrdyn.calibration.field_map import estimate_field_map
@@ -18,6 +19,7 @@ from mrdyn.io.nifti import Image, read_nifti, resample
 from mrdyn.io.scan import Geometry
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 
+_SPIKE = 40.0  # Hz from the local median
 _TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": GYROMAGNETIC_RATIO}
 _PHASE_SUFFIXES = {
     "_phasediff.": ["_phasediff."],
@@ -59,10 +61,19 @@ def read_field_map(path: Path, target: Geometry, unit: str | None, flips: Sequen
             known &= values != 0
         if not known.all():
             notes.append(
-                f"{path.name} is masked; it is extended smoothly beyond {known.float().mean():.0%} of its voxels."
+                f"{path.name} is masked; it is extended smoothly, and over lone spikes."
             )
+            known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
         return _onto(values, image, target, notes)
+
+
+def _spikes(values: Tensor, known: Tensor) -> Tensor:
+    """Lone voxels far from their neighbours, as a mask's ragged edge lets through; they would become hot spots."""
+    rough = torch.where(known, values, 0).numpy()
+    nearest = tuple(ndimage.distance_transform_edt(~known.numpy(), return_distances=False, return_indices=True))
+    deviation = np.abs(rough - ndimage.median_filter(rough[nearest], size=(3, 3, 1)))
+    return torch.from_numpy(deviation > _SPIKE)
 
 
 def _in_hertz(path: Path, unit: str | None, notes: list[str]) -> Image:

@@ -15,12 +15,14 @@ from mrdyn.checks import (
     require_seconds,
     require_trailing,
 )
-from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_inputs
+from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_inputs, slopes
 from mrdyn.networks.weights import load_network
 from mrdyn.physics.precision import squared_magnitude
 
 ESTIMATORS = ("both", "network", "phase")
-_SMOOTHING = 1.5  # voxels
+_SMOOTHING = 1.0  # voxels
+_STEEP = 0.12  # cycles a voxel
+_TRUST_IN_NETWORK = 0.07  # the weight of phase at which half of what it says is believed
 _PIXELS_AT_ONCE = 2**17
 
 
@@ -53,7 +55,7 @@ def update_field_map(
     prior_image, prior = prior_image.to(images), prior_field_map.to(images.real)
     product = faded_phase(images) * faded_phase(prior_image).conj()
     if estimator == "phase":
-        return prior + _unexplained(product, torch.zeros_like(prior)) / echo_time
+        return prior + _unexplained(product, torch.zeros_like(prior), 1e-3) / echo_time
 
     network = shipped_network(images) if network is None else network
     inputs = network_inputs(images, prior_image, prior * echo_time)
@@ -75,14 +77,16 @@ def shipped_network(like: Tensor) -> FieldMapNet:
     return network.requires_grad_(False).to(like.device, like.real.dtype)
 
 
-def _unexplained(product: Tensor, change: Tensor) -> Tensor:
+def _unexplained(product: Tensor, change: Tensor, floor: float) -> Tensor:
     """The smoothed phase, in cycles of field, that `change` leaves in image · conj(prior image)."""
-    # The constant makes the phase fall to zero where there is no signal.
-    return (blur(product * torch.exp(2j * math.pi * change), _SMOOTHING, 2) + 1e-3).angle() / (-2 * math.pi)
+    # The floor makes the phase fall to zero where there is no signal.
+    return (blur(product * torch.exp(2j * math.pi * change), _SMOOTHING, 2) + floor).angle() / (-2 * math.pi)
 
 
 def _refined(product: Tensor, change: Tensor, prior: Tensor) -> Tensor:
-    return change + _unexplained(product, change)
+    """Where the field is steep, the echo comes early or late and its phase misleads, so the network is trusted."""
+    steepness = slopes(prior).square().sum(-3)
+    return change + _unexplained(product * torch.exp(-steepness / _STEEP**2), change, _TRUST_IN_NETWORK)
 
 
 def _check(images: Tensor, prior_image: Tensor, prior_field_map: Tensor, echo_time: float, estimator: str) -> None:

@@ -62,7 +62,7 @@ class RateFit:
     def relinearized(self, target: Tensor, start: Tensor, guess: Tensor, tolerance: float, most: int) -> Solution:
         """Gauss-Newton from `start + guess`, until a step is below `tolerance` (1/s, root mean square).
 
-        The solution's value is u, and its residual the norm of the k-space misfit.
+        The solution's value is u, and its residual the k-space misfit itself.
         """
         target, m = target / self.scale, self.magnetization
         with torch.no_grad():
@@ -78,7 +78,7 @@ class RateFit:
                 )
                 converged = bool((self.importance * squared_magnitude(step)).sum() <= tolerance**2)
         status = (misfit.new_tensor(converged, dtype=torch.bool), misfit.new_tensor(count, dtype=torch.long))
-        solution = Solution(change, *status, misfit.norm() * self.scale)
+        solution = Solution(change, *status, misfit * self.scale)
 
         def solve_hessian(gradient: Tensor) -> Solution:
             # The misfit times the second derivative of F, which Gauss-Newton leaves out, is diagonal.
@@ -99,7 +99,7 @@ class RateFit:
             model = self.model_at(start)
             step = self._solve(self._hessian(model), model.signal_change_adjoint(m, difference), accuracy)
             misfit = difference - model.signal_change(m, step.value)
-        solution = Solution(step.value, step.converged, torch.ones_like(step.iterations), misfit.norm() * self.scale)
+        solution = Solution(step.value, step.converged, torch.ones_like(step.iterations), misfit * self.scale)
 
         def solve_hessian(gradient: Tensor) -> Solution:
             return self._solve(self._hessian(self.model_at(start)), gradient * self.plan.mask, accuracy)

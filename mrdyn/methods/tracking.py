@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,8 +14,10 @@ from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, mod
 from mrdyn.physics.precision import full_precision
 from mrdyn.solvers.solution import Solution
 
-# A frame is flagged if its residual, relative to the first frame's norm, exceeds factor · usual + floor.
-_FLAG_FACTOR, _FLAG_FLOOR, _FIRST_LIMIT = 1.5, 0.004, 0.1
+# A frame is flagged if its residual exceeds the usual one, which is mostly noise, by more than chance and by
+# more than this share of the first frame's norm.
+_UNEXPLAINED = 0.025
+_SHIFT_ITERATIONS = 8
 _MEMORY = 0.9  # of the running mean that gives the usual residual
 
 
@@ -37,6 +40,14 @@ class TrackedMaps:
     flagged: Tensor
     converged: Tensor
     linearizations: Tensor
+
+
+class _Anchor(NamedTuple):
+    """The frame against which others are fitted: its k-space, its change of rates, and what those leave unexplained."""
+
+    kspace: Tensor
+    change: Tensor
+    unexplained: Tensor
 
 
 class Tracker:
@@ -100,46 +111,55 @@ class Tracker:
         """The maps of the next frame, `(coils, samples)`."""
         kspace = _frame(self._operator, kspace).to(self._change)
         anchor = self._anchor
-        solution = self._solve(kspace, *anchor)
+        solution = self._solve(kspace, anchor)
         if self._suspect is not None and self._is_unexplained(solution):
             # Two odd frames in a row may be a head that moved and stayed; if so, carry on from there.
             anchor = self._anchored(self._suspect, self._change)
-            solution = self._solve(kspace, *anchor)
-        flagged = self._is_unexplained(solution)
+            solution = self._solve(kspace, anchor)
+        flagged, residual = self._is_unexplained(solution), solution.residual.norm()
         self._suspect = kspace if flagged else None
         if not flagged:
-            self._change = anchor[1] + solution.value
+            self._change = anchor.change + solution.value
             self._anchor = self._anchored(kspace, self._change) if self._single_step else anchor
-            residual = solution.residual
             self._usual = residual if self._usual is None else torch.lerp(residual, self._usual, _MEMORY)
-        return self._maps(solution.residual, flagged, solution.converged, solution.iterations)
+        return self._maps(residual, flagged, solution.converged, solution.iterations)
 
     def state_dict(self) -> dict[str, Tensor]:
         """What a new tracker with the same arguments needs in order to carry on from here."""
-        state = {"change": self._change, "anchor_signal": self._anchor[0], "anchor_change": self._anchor[1]}
+        state = {"change": self._change} | {f"anchor_{name}": part for name, part in self._anchor._asdict().items()}
         optional = {"usual": self._usual, "suspect": self._suspect}
         return {name: value.detach() for name, value in (state | optional).items() if value is not None}
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         """Carry on from `state_dict`."""
         state = {name: value.to(self._change.device) for name, value in state.items()}
-        self._change, self._anchor = state["change"], (state["anchor_signal"], state["anchor_change"])
+        self._change, self._anchor = state["change"], _Anchor(*(state[f"anchor_{name}"] for name in _Anchor._fields))
         self._usual, self._suspect = state.get("usual"), state.get("suspect")
 
-    def _anchored(self, kspace: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        """What to subtract from later frames, and the change of rates from which their fits count."""
-        return (kspace if self._single_step else kspace - self._fit.signal(change)), change
+    def _anchored(self, kspace: Tensor, change: Tensor) -> _Anchor:
+        return _Anchor(kspace, change, kspace if self._single_step else kspace - self._fit.signal(change))
 
-    def _solve(self, kspace: Tensor, offset: Tensor, start: Tensor) -> Solution:
+    def _solve(self, kspace: Tensor, anchor: _Anchor) -> Solution:
+        fit = self._fit
         if self._single_step:
-            solution = self._fit.linear(kspace - offset, start, self._tolerance)
+            solution = fit.linear(kspace - anchor.kspace, anchor.change, self._tolerance)
         else:
-            solution = self._fit.relinearized(kspace - offset, start, self._change - start, self._tolerance, self._most)
-        return dataclasses.replace(solution, residual=(solution.residual / self._norm).to(kspace.real.dtype))
+            # What the baseline maps miss of the signal is signal too, and turns with the field of the whole head.
+            times, guess = fit.baseline.times, (self._change - anchor.change).detach()
+            before = (fit.importance * guess.imag).sum()
+            shift = _common_shift(anchor.kspace, kspace, times, before)
+            target = kspace - anchor.unexplained * torch.exp(-1j * times * shift).to(kspace.dtype)
+            guess = guess + 1j * (shift.detach() - before).to(before.dtype) * fit.plan.mask
+            solution = fit.relinearized(target, anchor.change, guess, self._tolerance, self._most)
+        return dataclasses.replace(solution, residual=(solution.residual / self._norm).to(kspace.dtype))
 
     def _is_unexplained(self, solution: Solution) -> bool:
-        limit = _FIRST_LIMIT if self._usual is None else _FLAG_FACTOR * self._usual + _FLAG_FLOOR
-        return not solution.residual <= limit
+        misfit, usual = solution.residual, self._usual
+        if usual is None:
+            # With no history, the noise is read from each coil's median, which spikes and motion hardly move.
+            usual = (misfit.abs().median(1).values.square().sum() * misfit.shape[1] / math.log(2)).sqrt()
+        chance = 1.1 + 8 / math.sqrt(misfit.numel())
+        return not misfit.norm().square() <= chance * usual.square() + _UNEXPLAINED**2
 
     def _maps(self, residual: Tensor, flagged: bool, converged: Tensor, count: Tensor) -> TrackedMaps:
         rates = self._fit.baseline.rates + self._change
@@ -187,6 +207,18 @@ def first_maps(tracker: Tracker) -> TrackedMaps:
 def stack_maps(frames: list[TrackedMaps]) -> TrackedMaps:
     """Single frames as a series."""
     return TrackedMaps(*map(torch.stack, zip(*(vars(frame).values() for frame in frames))))
+
+
+def _common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:
+    """The angular frequency δ, near `guess`, for which `before` · exp(-i δ t) is closest to `now`."""
+    products, shift = (before.cdouble().conj() * now).sum(0), guess.double()
+    bound = (times.square() * products.abs()).sum()
+    for _ in range(_SHIFT_ITERATIONS):
+        turned = products * torch.exp(1j * times * shift)
+        # Newton's step, which also makes the derivative exact; the floor keeps it short far from the peak.
+        curvature = torch.maximum((times.square() * turned.real).sum(), 0.3 * bound).clamp_min(1e-300)
+        shift = shift - (times * turned.imag).sum() / curvature
+    return shift
 
 
 def _frame(operator: FieldCorrectedNufft, kspace: Tensor) -> Tensor:

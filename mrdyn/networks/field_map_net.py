@@ -61,17 +61,21 @@ def faded_phase(images: Tensor) -> Tensor:
     return scaled * (power + 0.25 * level.square() + 1e-12).rsqrt()
 
 
+def slopes(maps: Tensor) -> Tensor:
+    """Central differences along both axes: `(..., ny, nx)` to `(..., 2, ny, nx)`."""
+    down = torch.cat([maps[..., :1, :], maps, maps[..., -1:, :]], -2)
+    across = torch.cat([maps[..., :1], maps, maps[..., -1:]], -1)
+    return torch.stack([down[..., 2:, :] - down[..., :-2, :], across[..., 2:] - across[..., :-2]], -3) / 2
+
+
 def _invariants(inputs: Tensor) -> Tensor:
     cos, sin, prior_cos, prior_sin, prior = inputs.unbind(1)
-    padded = functional.pad(prior[:, None], (1, 1, 1, 1), mode="replicate")[:, 0]
     channels = [
         cos * prior_cos + sin * prior_sin,
         sin * prior_cos - cos * prior_sin,
         cos.square() + sin.square() - prior_cos.square() - prior_sin.square(),
-        3 * (padded[:, 2:, 1:-1] - padded[:, :-2, 1:-1]),
-        3 * (padded[:, 1:-1, 2:] - padded[:, 1:-1, :-2]),
     ]
-    return torch.stack(channels, 1)
+    return torch.cat([torch.stack(channels, 1), 6 * slopes(prior)], 1)
 
 
 def _convolutions(*widths: int) -> nn.Sequential:

@@ -39,10 +39,10 @@ class Regularization:
         max_iterations: of the solver.
     """
 
-    weight: float = 0.01
+    weight: float = 0.005
     order: int = 2
     potential: str = "fair"
-    delta: float = 0.1
+    delta: float = 0.5
     tolerance: float = 1e-4
     max_iterations: int = 100
 

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.support import support_mask
 from mrdyn.checks import InputError
 from mrdyn.cli.jobs.base import Job
 from mrdyn.cli.pieces import Pieces
 from mrdyn.io.nifti import read_nifti
 from mrdyn.report import plots
-from mrdyn.report.page import Section
+from mrdyn.report.page import Section, table
 from mrdyn.report.viewer import Panel, Scale, viewer
 
 _MOST_SLICES, _MOST_FRAMES = 9, 8
@@ -77,6 +78,7 @@ class Display:
 
     def convergence(self, tolerance: float) -> Section:
         """The solver's status in every slice; unconverged frames become a warning and a sidecar entry."""
+        caption = "The residual is the norm of the cost's gradient, relative to that at zero."
         slices, stuck = self.pieces.complete(), {}
         iterations, residuals = (
             torch.stack([self.pieces.series(i, name) for i in slices]) for name in ("iterations", "residual")
@@ -89,16 +91,24 @@ class Display:
             self.job.warnings.append(
                 f"{sum(map(len, stuck.values()))} image(s) did not converge; raise method.max_iterations or method.weight."
             )
+        if residuals.numel() == 1:
+            row = [int(iterations), float(residuals), tolerance]
+            return table("Convergence", caption, ["Iterations", "Residual", "Tolerance"], [row])
         axis, x, label = (
             (0, np.arange(self.pieces.frames), "frame") if len(slices) == 1 else (1, np.array(slices), "slice")
         )
         lines = {"worst": residuals.amax(axis), "tolerance": np.full(len(x), tolerance)}
         return plots.curves(
             "Convergence",
-            "The residual is the norm of the cost's gradient, relative to that at zero.",
+            caption,
             plots.Curves(x, lines, label, "residual", logarithmic=True),
             plots.Curves(x, {"most": iterations.amax(axis)}, label, "iterations"),
         )
+
+
+def object_in(magnitudes: Tensor) -> Tensor:
+    """Where the first frame of a stack has signal, as one frame."""
+    return torch.stack([support_mask(part[0], threshold=0.25, margin=0)[None] for part in magnitudes])
 
 
 def within(values: Tensor, where: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from mrdyn.calibration.support import support_mask
 from mrdyn.checks import InputError, require_positive
 from mrdyn.cli import recon_config
 from mrdyn.cli.jobs.base import Job, Output
-from mrdyn.cli.jobs.display import Display, diverging_scale, magnitude_scale, within
+from mrdyn.cli.jobs.display import Display, diverging_scale, magnitude_scale, object_in, within
 from mrdyn.cli.jobs.images import ImageJob
 from mrdyn.cli.jobs.raw import RawJob
 from mrdyn.cli.pieces import Piece, Pieces
@@ -131,9 +131,7 @@ def _piece(baselines: list[Baseline], times: list[float]) -> Piece:
 
 
 def _maps_section(display: Display) -> Section:
-    support: Tensor = torch.stack(
-        [support_mask(part[0], threshold=0.2, margin=0)[None] for part in display.series("magnitude")]
-    )
+    support = object_in(display.series("magnitude"))
     field, plain, r2star, magnetization = (
         within(display.series(name), support) for name in ("field_map", "plain", "r2star", "magnetization")
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 from mrdyn.checks import require_positive
 from mrdyn.cli import recon_config
 from mrdyn.cli.jobs.base import Output
-from mrdyn.cli.jobs.display import Display, diverging_scale, magnitude_scale, within
+from mrdyn.cli.jobs.display import Display, diverging_scale, magnitude_scale, object_in, within
 from mrdyn.cli.jobs.raw import RawJob
 from mrdyn.cli.pieces import Piece, Pieces
 from mrdyn.cli.recon_config import ReconConfig
@@ -100,12 +100,8 @@ class MbirJob(RawJob):
 
     def summarise(self, pieces: Pieces) -> list[Section]:
         display = Display(self, pieces)
-        images, mask, field = (
-            display.series("magnitude0"),
-            display.static("mask"),
-            display.static("static_map"),
-        )
-        grey = magnitude_scale(images)
+        images, field = display.series("magnitude0"), display.static("static_map")
+        grey, mask = magnitude_scale(images), object_in(images)
         panels = [("Magnitude", images, grey)]
         if self.has_map:
             panels = [
@@ -119,14 +115,14 @@ class MbirJob(RawJob):
             (
                 f"Coil {coil}",
                 within(coils[:, coil : coil + 1], mask),
-                Scale("viridis", 0, 1, "relative sensitivity"),
+                magnitude_scale(coils, "relative sensitivity", "viridis"),
             )
             for coil in range(coils.shape[1])
         ]
         return [
             display.viewer("Images", "The first echo. Compared images share one window.", *panels),
             *(
-                [display.viewer("Coil maps", "The first few, by JSENSE, after whitening.", *coil_panels)]
+                [display.viewer("Coil maps", "The first few, by JSENSE, after any whitening and compression.", *coil_panels)]
                 if len(coil_panels) > 1
                 else []
             ),

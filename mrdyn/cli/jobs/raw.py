@@ -117,9 +117,8 @@ class RawJob(Job):
             return int(self.config.sign)
         index = self.geometry.slices // 2
         calibration, _ = self.prepare(index)
-        operator = self.operator(calibration, self.scan.trajectories[0], field_map=self.map_for(index)).with_maps(
-            mask=None
-        )
+        readout = self.scan.trajectories[0].shifted(self.scan.echo_times[0])
+        operator = self.operator(calibration, readout, field_map=self.map_for(index)).with_maps(mask=None)
         kept, reversed_ = sign_evidence(operator, self.kspace(index, range(1), calibration)[0, 0])
         sign = 1 if kept <= reversed_ else -1
         self.sidecar |= {"FieldMapSign": sign, "FieldMapSignEvidence": {"1": kept, "-1": reversed_}}

@@ -1,0 +1,45 @@
+"""What the benchmarks share."""
+
+import os
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+
+def public_data() -> Path | None:
+    """The folder of public data sets (docs/data.md), if `MRDYN_DATA` names it."""
+    if "MRDYN_DATA" not in os.environ:
+        print("MRDYN_DATA is not set, so the rows on measured data are skipped.")
+        return None
+    return Path(os.environ["MRDYN_DATA"])
+
+
+def error(value: Tensor, reference: Tensor) -> float:
+    """The relative error in the 2-norm."""
+    return float((value - reference).norm() / reference.norm())
+
+
+def rms(values: Tensor) -> float:
+    """The root mean square."""
+    return float(values.abs().square().mean().sqrt())
+
+
+def print_row(*cells: object) -> None:
+    """One row of a Markdown table."""
+    print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+
+
+def print_headings(headings: Sequence[str]) -> None:
+    """The head of a Markdown table."""
+    print()
+    print_row(*headings)
+    print("|" + "---|" * len(headings))
+
+
+def hardware(device: torch.device) -> str:
+    """Where the figures were measured."""
+    name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
+    return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
