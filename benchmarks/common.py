@@ -29,7 +29,9 @@ def rms(values: Tensor) -> float:
 
 def print_row(*cells: object) -> None:
     """One row of a Markdown table."""
-    print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
 
 
 def print_headings(headings: Sequence[str]) -> None:

@@ -25,7 +25,9 @@ _IMAGING = Regularization(tolerance=5e-4)
 _ESTIMATORS = ("phase", "network", "both")
 
 
-def score(head: Head, course: Course, protocol: Protocol, seed: int, network: FieldMapNet, exact_prior: bool) -> dict[str, Tensor]:
+def score(
+    head: Head, course: Course, protocol: Protocol, seed: int, network: FieldMapNet, exact_prior: bool
+) -> dict[str, Tensor]:
     """The errors of every brain voxel of every frame, for each estimate."""
     scanner, errors = Scanner(head, protocol, seed), dict[str, list[Tensor]]()
     echo_time = protocol.echo_times[0]
@@ -35,17 +37,28 @@ def score(head: Head, course: Course, protocol: Protocol, seed: int, network: Fi
         maps = {"coil_maps": coil_maps, "mask": mask}
         static = field_in_tissue(prior)
         if not exact_prior:
-            static = estimate_baseline(scanner.grid, scanner.prior_trajectories, prior_kspace, passes=2, **maps).field_map
-        operator = FieldCorrectedNufft(scanner.grid, scanner.trajectories[0].shifted(echo_time), field_map=static, **maps)
+            static = estimate_baseline(
+                scanner.grid, scanner.prior_trajectories, prior_kspace, passes=2, **maps
+            ).field_map
+        operator = FieldCorrectedNufft(
+            scanner.grid, scanner.trajectories[0].shifted(echo_time), field_map=static, **maps
+        )
         first_pass = _IMAGING.solve(operator, torch.cat([prior_kspace[:1], kspace[:, 0]]), level).value
         prior_image, images, brain = first_pass[0], first_pass[1:], truth.brain > 0.5
         estimates = {"static": static} | {
-            name: update_field_map(images, prior_image, static, echo_time, network=network, estimator=name) for name in _ESTIMATORS
+            name: update_field_map(images, prior_image, static, echo_time, network=network, estimator=name)
+            for name in _ESTIMATORS
         }
         true_maps = torch.stack([field_in_tissue(Tissue(*frame)) for frame in zip(*truth)])
-        dynamic, best = (_IMAGING.solve(operator.with_maps(field_map=f), kspace[:, 0], level, images).value for f in (estimates["both"], true_maps))
+        dynamic, best = (
+            _IMAGING.solve(operator.with_maps(field_map=f), kspace[:, 0], level, images).value
+            for f in (estimates["both"], true_maps)
+        )
         found = {name: estimate - truth.field_map for name, estimate in estimates.items()}
-        found |= {name: 100 * (x.abs() - best.abs()) / rms(best[brain]) for name, x in (("static image", images), ("image", dynamic))}
+        found |= {
+            name: 100 * (x.abs() - best.abs()) / rms(best[brain])
+            for name, x in (("static image", images), ("image", dynamic))
+        }
         for name, values in found.items():
             errors.setdefault(name, []).append(values[brain])
     return {name: torch.cat(values) for name, values in errors.items()}
@@ -88,7 +101,13 @@ def main() -> None:
         ("estimated prior, deep breathing", still, False, False, {}),
         ("estimated prior, breathing and motion", moving, False, False, {}),
         ("motion, TE 15 ms, 4 mm", moving, False, True, {"matrix": 56, "fov": 0.224, "echo_times": [0.015]}),
-        ("motion, TE 45 ms, 2 mm", moving, False, True, {"matrix": 104, "fov": 0.208, "echo_times": [0.045], "coils": 4}),
+        (
+            "motion, TE 45 ms, 2 mm",
+            moving,
+            False,
+            True,
+            {"matrix": 104, "fov": 0.208, "echo_times": [0.045], "coils": 4},
+        ),
     ]
     print_headings(["Scan", "Static (Hz)", "Phase", "Network", "Both", "Image, static (%)", "Image, both"])
     for name, physiology, is_measured, exact_prior, changes in rows:

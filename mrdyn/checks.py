@@ -12,6 +12,9 @@ class InputError(ValueError):
 
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity."""
+    # A finite sum proves it, and is much cheaper than looking at every entry.
+    if torch.isfinite(values.detach().sum()):
+        return
     finite = torch.isfinite(values.detach())
     if not finite.all():
         count = int((~finite).sum())

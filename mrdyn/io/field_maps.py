@@ -60,9 +60,7 @@ def read_field_map(path: Path, target: Geometry, unit: str | None, flips: Sequen
         if 0.01 < (values == 0).float().mean() < 1:
             known &= values != 0
         if not known.all():
-            notes.append(
-                f"{path.name} is masked; it is extended smoothly, and over lone spikes."
-            )
+            notes.append(f"{path.name} is masked; it is extended smoothly, and over lone spikes.")
             known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
         return _onto(values, image, target, notes)

@@ -152,12 +152,12 @@ def _minimum_variance(
         field_map=operator.field_map,
         r2star=operator.r2star,
         coil_maps=torch.tensordot(mixing, maps, 1),
-        backend=operator.backend,
     )
     cross = encoding_matrix(encoder, variance, dtype).unflatten(0, (operator.coils, samples))[:, kept]
     cross = torch.tensordot(mixing, cross.to(mixing), 1).flatten(0, 1) @ inverse_overlap(encoder, mixing)
 
-    covariance = signal_covariance(thinned, variance)
+    # K takes millions of points, each used once, for which finufft on the host beats tables on any device.
+    covariance = signal_covariance(thinned.cpu(), variance.cpu()).to(variance.device)
     # The floor stands for the error of K's entries, so that a noise-free K stays positive.
     floor = 30 * TOLERANCE * covariance.diagonal().real.mean()
     covariance.diagonal().add_(noise_std**2 / peak + floor)

@@ -38,7 +38,6 @@ def signal_covariance(operator: FieldCorrectedNufft, variance: Tensor) -> Tensor
             coil_maps=pair_maps,
             mask=variance > 0,
             tolerance=TOLERANCE,
-            backend=operator.backend,
         )
         if operator.r2star is None:
             block = pairs(image)

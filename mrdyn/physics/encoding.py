@@ -8,11 +8,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mrdyn.physics.nufft import Nufft
 from mrdyn.physics.sampler import Sampler
 from mrdyn.physics.segmentation import Rectangle, Segmentation, exponential
 from mrdyn.sampling.grid import per_frame
 
 _KEPT_FACTOR_BYTES = 2**27
+_FEWEST_TRANSFORMS = 8  # at a time; fewer would leave vector lanes and threads idle
 
 
 class Encoding:
@@ -65,9 +67,9 @@ class Encoding:
 
     def forward(self, images: Tensor) -> Tensor:
         """A x."""
-        nufft, samples = self.sampler.nufft(self.box), len(self.sampler.times)
+        nufft, samples = self._nufft(images), len(self.sampler.times)
         boxed = images[self.crop]
-        result = images.new_zeros((*images.shape[:2], len(self.coil_maps), samples))
+        result = nufft.arrange(images.new_zeros((*images.shape[:2], len(self.coil_maps), samples)))
         for frames, copies, terms, coils in self._chunks(images):
             weighted = boxed[frames, copies, None] * self._spatial[frames, terms][:, None]
             weighted = weighted[:, :, :, None] * self.coil_maps[coils]
@@ -81,8 +83,7 @@ class Encoding:
         """Aᴴ y."""
         result = kspace.new_zeros((*kspace.shape[:2], *self.grid.shape))
         conjugate_maps = self.coil_maps.conj().resolve_conj()
-        for frames, copies, terms, coils in self._chunks(kspace):
-            images = self._term_images(kspace[frames, copies, coils], terms)
+        for (frames, copies, terms, coils), images in self._term_images(kspace):
             combined = images.mul_(conjugate_maps[coils]).sum(3)
             result[frames, copies][self.crop] += (combined * self._spatial[frames, terms][:, None].conj()).sum(2)
         return result
@@ -90,22 +91,27 @@ class Encoding:
     def coil_gradient(self, images: Tensor, kspace: Tensor) -> Tensor:
         """The gradient of Re <kspace, A images> by the coil maps, `(coils, *grid.shape)`."""
         result = kspace.new_zeros((len(self.coil_maps), *self.grid.shape))
-        for frames, copies, terms, coils in self._chunks(kspace):
+        for (frames, copies, terms, coils), by_coil in self._term_images(kspace):
             weighted = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
-            by_coil = self._term_images(kspace[frames, copies, coils], terms)
             result[coils][self.crop] += (by_coil * weighted[:, :, :, None].conj()).sum((0, 1, 2))
         return result * self.mask
 
-    def _term_images(self, kspace: Tensor, terms: slice) -> Tensor:
-        """`(frames, copies, terms, coils, *box)`."""
-        weighted = kspace[:, :, None] * self._temporal[terms, None].conj()
-        images = self.sampler.nufft(self.box).adjoint(weighted.flatten(0, 3))
-        return images.reshape(*weighted.shape[:4], *self.box)
+    def _term_images(self, kspace: Tensor) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
+        """Each chunk with its adjoint transforms, `(frames, copies, terms, coils, *box)`."""
+        nufft, temporal = self._nufft(kspace), self._temporal.conj().resolve_conj()
+        for images, parts in itertools.groupby(self._chunks(kspace), lambda chunk: chunk[:2]):
+            data = nufft.arrange(kspace[images])
+            for chunk in parts:
+                weighted = data[:, :, None, chunk[3]] * temporal[chunk[2], None]
+                yield chunk, nufft.adjoint(weighted.flatten(0, 3)).reshape(*weighted.shape[:4], *self.box)
+
+    def _nufft(self, values: Tensor) -> Nufft:
+        return self.sampler.nufft(self.box, math.prod(values.shape[:2]) * len(self._temporal) * len(self.coil_maps))
 
     def _chunks(self, values: Tensor) -> Iterator[tuple[slice, ...]]:
         transform_bytes = (math.prod(self.box) + len(self.sampler.times)) * values.element_size()
         sizes = (*values.shape[:2], len(self._temporal), len(self.coil_maps))
-        return chunks(sizes, max(2, self.sampler.workspace // transform_bytes))
+        return chunks(sizes, max(_FEWEST_TRANSFORMS, self.sampler.workspace // transform_bytes))
 
 
 class SpatialFactors:

@@ -43,7 +43,7 @@ _ITERATIONS, _DENSE_ITERATIONS = 20, 5
 
 # Nanoseconds for a unit of work in complex64 on two CPU cores; only their ratios matter.
 _FFT = 0.22  # a point of an FFT, times log2 of its size, with the multiplications around it
-_SPREAD = {2: 17.0, 3: 75.0}  # a sample spread onto, or read from, a grid
+_SPREAD = {"finufft": (22.0, 90.0), "torchkbnufft": (5.0, 15.0)}  # a sample spread onto a 2D or 3D grid
 _GATHER = 1.6  # a term of an entry of a Gram matrix
 _PRODUCT = 0.06  # a complex multiply-add in a matrix product
 _STREAM = 0.35  # a matrix entry read from memory
@@ -82,8 +82,11 @@ def _costs(encoding: Encoding, copies: int) -> dict[str, tuple[float, float]]:
         return _FFT * points * math.log2(points + 1)
 
     ndim, padded = encoding.grid.ndim, math.prod(padded_shape(encoding.box))
-    spread, oversampling = _SPREAD[ndim] * len(sampler.times), 1.5**ndim
-    kernels = pair_terms * (spread + fft(oversampling * padded) + fft(padded))
+    single, spread = (
+        _SPREAD[sampler.backend_for(count)][ndim - 2] * len(sampler.times) for count in (1, images * coils * terms)
+    )
+    oversampling = 1.5**ndim
+    kernels = pair_terms * (single + fft(oversampling * padded) + fft(padded))
 
     def product(columns: int) -> float:
         return voxels**2 * (_STREAM + _PRODUCT * columns)

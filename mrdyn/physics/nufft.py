@@ -1,22 +1,24 @@
 """One small NUFFT interface over finufft and torchkbnufft."""
 
 import math
-import warnings
 from typing import Protocol
 
 import finufft
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.sampling.grid import image_axes
+from mrdyn.physics.gridding import GriddingNufft, kernel
 
 BACKENDS = ("auto", "finufft", "torchkbnufft")
+_MANY_TRANSFORMS, _MOST_TABLE_ENTRIES = 48, 10_000_000
 
 
 class Nufft(Protocol):
     """y[m] = sum over voxels of x[index] exp(-i omega[m] . (index - shape // 2)), with no scale factor."""
+
+    def arrange(self, kspace: Tensor) -> Tensor:
+        """`(..., coils, samples)` unchanged, but in the memory order that this transform works in."""
 
     def forward(self, images: Tensor) -> Tensor:
         """`(count, *shape)` to `(count, samples)`."""
@@ -25,16 +27,25 @@ class Nufft(Protocol):
         """`(count, samples)` to `(count, *shape)`."""
 
 
+def choose_backend(omega: Tensor, dtype: torch.dtype, tolerance: float, transforms: int, backend: str) -> str:
+    """The library for `transforms` transforms at a time: `backend`, or if that is "auto" the faster one."""
+    if omega.device.type != "cpu":
+        if backend == "finufft":
+            raise InputError(f"finufft runs on the CPU only, not on {omega.device}; use backend='auto'.")
+        return "torchkbnufft"
+    if backend != "auto":
+        return backend
+    # finufft evaluates its kernel anew for each transform. Tables are several times faster in single
+    # precision, once there are enough transforms to repay making them.
+    entries = len(omega) * kernel(tolerance)[1] ** omega.shape[1]
+    tables_pay = dtype == torch.complex64 and transforms >= _MANY_TRANSFORMS and entries <= _MOST_TABLE_ENTRIES
+    return "torchkbnufft" if tables_pay else "finufft"
+
+
 def plan_nufft(shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float, backend: str) -> Nufft:
     """Plan a transform at `omega`, `(samples, dims)` in radians a voxel, for the device that holds it."""
     omega = torch.remainder(omega + math.pi, 2 * math.pi) - math.pi
-    on_cpu = omega.device.type == "cpu"
-    if backend == "finufft" and not on_cpu:
-        raise InputError(f"finufft runs on the CPU only, not on {omega.device}; use backend='auto'.")
-    tolerance = max(tolerance, 2e-6 if dtype == torch.complex64 else 1e-13)
-    if on_cpu and backend != "torchkbnufft":
-        return _Finufft(shape, omega, dtype, tolerance)
-    return _KaiserBessel(shape, omega, dtype, tolerance)
+    return (_Finufft if backend == "finufft" else GriddingNufft)(shape, omega, dtype, tolerance)
 
 
 class _Finufft:
@@ -50,6 +61,9 @@ class _Finufft:
         small_grid_is_accurate = tolerance >= (max(1e-4, 1e-6 * rounding) if dtype == torch.complex64 else 1e-8)
         self.oversampling = 1.25 if small_grid_is_accurate and len(omega) < 1.5 * math.prod(shape) else 2.0
         self.plans: dict[tuple[int, int], finufft.Plan] = {}
+
+    def arrange(self, kspace: Tensor) -> Tensor:
+        return kspace
 
     def forward(self, images: Tensor) -> Tensor:
         return self._execute(2, images, (len(self.points[0]),))
@@ -77,35 +91,3 @@ class _Finufft:
         source = values.to(self.dtype).resolve_conj().contiguous()
         self.plans[kind, count].execute(source.numpy(), out=result.numpy())
         return result.to(values.dtype)
-
-
-class _KaiserBessel:
-    """torchkbnufft's precomputed interpolation, applied as one complex CSR product."""
-
-    def __init__(self, shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float) -> None:
-        # Each further point of the kernel gains about one digit on a grid oversampled twice.
-        width = min(16, math.ceil(1.6 - 1.05 * math.log10(tolerance)))
-        self.shape = shape
-        self.padded = tuple(next_fast_len(max(2 * size, 2 * width)) for size in shape)
-        with warnings.catch_warnings(), torch.device("cpu"):
-            warnings.filterwarnings("ignore", "Sparse |`torch.jit.script`")
-            import torchkbnufft  # slow to import, and not needed on the CPU
-
-            layout = {"im_size": shape, "grid_size": self.padded, "numpoints": width}
-            real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega.T.cpu(), **layout)
-            real, imaginary = real.coalesce(), imaginary.coalesce()
-            values = torch.complex(real.values(), imaginary.values()).to(dtype)
-            matrix = torch.sparse_coo_tensor(real.indices(), values, real.shape, check_invariants=False)
-            self.interpolate = matrix.to_sparse_csr().to(omega.device)
-            self.spread = matrix.t().conj().coalesce().to_sparse_csr().to(omega.device)
-            scaling = torchkbnufft.KbNufft(**layout, table_oversamp=2, dtype=torch.float64).scaling_coef
-            self.scaling = scaling.real.to(omega.device, dtype.to_real())
-
-    def forward(self, images: Tensor) -> Tensor:
-        spectra = torch.fft.fftn(images * self.scaling, s=self.padded, dim=image_axes(len(self.shape)))
-        return (self.interpolate @ spectra.flatten(1).T.contiguous()).T
-
-    def adjoint(self, samples: Tensor) -> Tensor:
-        spectra = (self.spread @ samples.resolve_conj().T.contiguous()).T.reshape(-1, *self.padded)
-        images = torch.fft.ifftn(spectra, dim=image_axes(len(self.shape)), norm="forward")
-        return images[(..., *map(slice, self.shape))] * self.scaling

@@ -34,7 +34,7 @@ class FieldCorrectedNufft(PhysicsModule):
         coil_maps: s, `(..., coils, *grid.shape)`. Without them there is one uniform coil.
         mask: `(..., *grid.shape)`, true where the image may be nonzero.
         tolerance: relative error against the sum above; at best about 1e-5 in complex64.
-        backend: "finufft" (CPU only), "torchkbnufft", or "auto": the first on the CPU, else the second.
+        backend: "finufft" (CPU only), "torchkbnufft", or "auto": the second on a GPU, and the faster on the CPU.
         normal_form: "dense", "toeplitz", "forward_adjoint", or "auto" for the fastest that fits.
         memory_budget: bytes that the normal operator may keep.
     """

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from mrdyn.physics.nufft import Nufft, plan_nufft
+from mrdyn.physics.nufft import Nufft, choose_backend, plan_nufft
 from mrdyn.physics.segmentation import Rectangle, Segmentation, segment
 from mrdyn.sampling.grid import Grid
 
@@ -35,17 +35,22 @@ class Sampler:
         self.k = k.detach().to(torch.float64, copy=True)
         self.times = times.detach().to(torch.float64, copy=True)
         self.omega = 2 * math.pi * self.k * self.k.new_tensor(grid.voxel_size)
+        # A NUFFT's tolerance is its typical error; a voxel in a corner errs about four times as much.
+        self.nufft_tolerance = max(tolerance / 5, 2e-6 if dtype == torch.complex64 else 1e-13)
         self.device = k.device
         # Temporaries should stay in a CPU's cache, but be large enough to fill a GPU.
         self.workspace = 2**22 if self.device.type == "cpu" else 2**28
         self._kept: OrderedDict[Hashable, Any] = OrderedDict()
 
-    def nufft(self, shape: tuple[int, ...]) -> Nufft:
-        """The transform of an array of `shape` with the grid's voxel size."""
-        # A NUFFT's tolerance is its typical error; a voxel in a corner errs about four times as much.
+    def backend_for(self, transforms: int) -> str:
+        """The NUFFT library for this many transforms at a time."""
+        return choose_backend(self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
+
+    def nufft(self, shape: tuple[int, ...], transforms: int) -> Nufft:
+        """The transform of arrays of `shape` with the grid's voxel size, about `transforms` at a time."""
+        backend = self.backend_for(transforms)
         return self._keep(
-            ("nufft", shape),
-            lambda: plan_nufft(shape, self.omega, self.dtype, self.tolerance / 5, self.backend),
+            (backend, shape), lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend)
         )
 
     def segmentation(self, rectangle: Rectangle) -> Segmentation:

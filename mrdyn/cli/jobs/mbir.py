@@ -122,7 +122,11 @@ class MbirJob(RawJob):
         return [
             display.viewer("Images", "The first echo. Compared images share one window.", *panels),
             *(
-                [display.viewer("Coil maps", "The first few, by JSENSE, after any whitening and compression.", *coil_panels)]
+                [
+                    display.viewer(
+                        "Coil maps", "The first few, by JSENSE, after any whitening and compression.", *coil_panels
+                    )
+                ]
                 if len(coil_panels) > 1
                 else []
             ),

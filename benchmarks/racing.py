@@ -1,0 +1,120 @@
+"""Time mrdyn and the peers to one accuracy, each at the loosest settings that reach it."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from benchmarks.common import error
+from benchmarks.peers import PEERS, Peer
+from benchmarks.workloads import Problem
+from mrdyn import reconstruct
+
+ACCURACY = 5e-3
+_MOST_TERMS = 20
+_OUR_SETTINGS = ((3e-2, 2e-3), (1e-2, 2e-3), (1e-2, 1e-3), (1e-2, 3e-4), (3e-3, 3e-4), (3e-3, 1e-4), (1e-3, 3e-5))
+
+
+class Result(NamedTuple):
+    """Seconds with set-up, the error against the exact minimiser, and the settings that were used."""
+
+    seconds: float
+    error: float
+    settings: Any
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median time of `function`, and its last result."""
+    durations = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        durations.append(time.perf_counter() - start)
+    return statistics.median(durations), result
+
+
+def solve(problem: Problem, settings: tuple[float, float]) -> Tensor:
+    """mrdyn from cold, at the operator's and the solver's tolerance."""
+    operator = problem.operator(tolerance=settings[0])
+    return reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=settings[1]).value
+
+
+def ours(problem: Problem, exact: Tensor, checked: list[int], repeats: int) -> Result:
+    """mrdyn on all frames; `exact` holds the `checked` ones."""
+    for settings in _OUR_SETTINGS:
+        seconds, images = timed(lambda: solve(problem, settings))  # noqa: B023
+        worst = max(map(error, images[checked], exact))
+        if worst <= ACCURACY:
+            others = [timed(lambda: solve(problem, settings))[0] for _ in range(repeats - 1)]  # noqa: B023
+            return Result(statistics.median([seconds, *others]), worst, settings)
+    raise RuntimeError(f"mrdyn did not come within {ACCURACY} of the exact minimiser")
+
+
+def screen(problem: Problem, exact: Tensor, names: list[str]) -> dict[str, tuple[int, float]]:
+    """For each peer, the fewest terms that model the first frame to 1 %, and the time of one normal operator."""
+    image, results = exact.cfloat(), {}
+    operator = problem.frames(slice(1)).operator()
+    signal, duration = operator(image)[0], float(problem.trajectory.times.max())
+    terms = max(
+        1, int(float(problem.field_maps[0][problem.mask].max() - problem.field_maps[0][problem.mask].min()) * duration)
+    )
+    for name in names:
+        terms = max(1, terms - 1)
+        while error(_scaled(peer := PEERS[name](problem, terms), image, signal)[1], signal) > 1e-2:
+            terms += 1
+            if terms > _MOST_TERMS:
+                raise RuntimeError(f"{name} does not model the signal; have its conventions changed?")
+        peer.normal(image)
+        results[name] = terms, timed(lambda: peer.normal(image))[0]  # noqa: B023
+    return results
+
+
+def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int) -> Result:
+    """A peer on the first frame. The clock stops at the first iteration within the accuracy."""
+    signal = problem.frames(slice(1)).operator()(exact.cfloat())[0]
+    for count in range(terms, terms + 8):
+        scale, errors = _scaled(PEERS[name](problem, count), exact.cfloat(), signal)[0], []
+
+        def race() -> None:
+            errors.clear()  # noqa: B023
+            for image in iterate(problem, PEERS[name](problem, count), scale):  # noqa: B023
+                errors.append(error(image, exact))  # noqa: B023
+                if errors[-1] <= ACCURACY or (len(errors) > 8 and errors[-1] > 0.95 * errors[-6]):  # noqa: B023
+                    break
+
+        seconds = timed(race)[0]
+        if errors[-1] <= ACCURACY:
+            others = [timed(race)[0] for _ in range(repeats - 1)]
+            return Result(statistics.median([seconds, *others]), errors[-1], (count, len(errors), scale))
+    raise RuntimeError(f"{name} did not come within {ACCURACY} of the exact minimiser")
+
+
+def iterate(problem: Problem, peer: Peer, scale: float) -> Iterator[Tensor]:
+    """The iterates of (nonlinear) conjugate gradients on a peer's operator, times `scale`, for the same cost."""
+    mask, term = problem.mask, problem.penalty()._term(problem.grid.ndim, problem.mask, torch.complex64)
+    data_residual = scale * peer.adjoint(problem.kspace[0]) * mask
+    image, residual, direction = torch.zeros_like(data_residual), data_residual, data_residual
+    while True:
+        response = scale**2 * peer.normal(direction) * mask
+        slope, curvature = (torch.vdot(direction.flatten(), v.flatten()).real for v in (-data_residual, response))
+        if term.delta is None:
+            step = (direction.conj() * residual).real.sum() / (
+                curvature + (direction.conj() * term.gradient(direction)).real.sum()
+            )
+        else:
+            step = term.line_search(image, direction, slope, curvature)[0]
+        image, data_residual = image + step * direction, data_residual - step * response
+        yield image
+        previous, residual = residual, data_residual - term.gradient(image)
+        direction = residual + (residual.conj() * (residual - previous)).real.sum() / previous.norm() ** 2 * direction
+
+
+def _scaled(peer: Peer, image: Tensor, signal: Tensor) -> tuple[float, Tensor]:
+    own = peer.forward(image)
+    scale = float((own.conj() * signal).real.sum() / own.norm() ** 2)
+    return scale, scale * own

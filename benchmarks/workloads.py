@@ -1,0 +1,135 @@
+"""The problems on which speed is measured. Their data only has to be realistic, since accuracy is judged
+against the exact minimiser of the same cost."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mrdyn import FieldCorrectedNufft, Grid, Roughness, Trajectory, reconstruct, spiral, yarn_ball
+from mrdyn.io.field_maps import read_field_map
+from mrdyn.io.options import ReadOptions
+from mrdyn.io.raw import read_scan
+from mrdyn.methods.preparation import prepare
+from mrdyn.simulation.coils import CoilArray
+from mrdyn.simulation.head import Head
+from mrdyn.solvers.scaling import mean_diagonal
+
+
+@dataclass
+class Problem:
+    """`field_maps` and `kspace` have frames first. Each shot's times start at 0, as some peers need."""
+
+    grid: Grid
+    trajectory: Trajectory
+    shots: int
+    field_maps: Tensor
+    coil_maps: Tensor
+    mask: Tensor
+    kspace: Tensor
+    weight: float = 0.01
+    delta: float | None = None
+
+    def to(self, device: torch.device) -> "Problem":
+        """The same problem on another device."""
+        return dataclasses.replace(
+            self, **{name: part.to(device) for name, part in vars(self).items() if hasattr(part, "to")}
+        )
+
+    def frames(self, chosen: slice | list[int]) -> "Problem":
+        """Some of the frames."""
+        return dataclasses.replace(self, field_maps=self.field_maps[chosen], kspace=self.kspace[chosen])
+
+    def operator(self, **options: float | str) -> FieldCorrectedNufft:
+        """mrdyn's operator."""
+        maps = {"field_map": self.field_maps, "coil_maps": self.coil_maps, "mask": self.mask}
+        return FieldCorrectedNufft(self.grid, self.trajectory, **maps, **options)
+
+    def penalty(self) -> Roughness:
+        """Second differences, with `weight` relative to the diagonal of AᴴA."""
+        weight = self.weight * float(mean_diagonal(self.operator()))
+        return Roughness(weight, potential="fair" if self.delta else "quadratic", delta=self.delta)
+
+    def exact(self, tolerance: float = 1e-6) -> Tensor:
+        """The minimiser in float64. The tests hold the operator to the direct sum at this tolerance."""
+        operator = self.operator(tolerance=tolerance, memory_budget=2**33)
+        solution = reconstruct(
+            operator, self.kspace.cdouble(), penalty=self.penalty(), tolerance=tolerance, max_iterations=500
+        )
+        assert solution.converged.all()
+        return solution.value
+
+
+def paper_slice(frames: int = 65, size: int = 80, coils: int = 32, spread: float = 5.0) -> Problem:
+    """By default 80 x 80, 32 coils, about 2,790 voxels in the mask, a 27 ms spiral-in, and a field of -60 to
+    175 Hz whose frames differ by up to `spread` Hz."""
+    grid, shots = Grid((size, size), (0.24, 0.24)), math.ceil((size / 80) ** 1.5)
+    trajectory = spiral(grid, direction="in", max_slew=150, shots=shots)
+    points = torch.cat([grid.coordinates(dtype=torch.float32) * 1e3, torch.zeros(size, size, 1)], -1)
+    image = Head(100000).slice_at(points, 3.0, torch.zeros(6)).magnetization
+    mask = (points[..., :2] / torch.tensor([80.0, 100.0])).norm(dim=-1) <= 1
+    return _simulated(grid, trajectory, shots, points, image, mask, (-60, 175), frames, coils, spread)
+
+
+def volume() -> Problem:
+    """64 x 64 x 48, 16 coils, a yarn ball of 60 ms, and a field of -25 to 45 Hz."""
+    grid, trajectory = Grid((64, 64, 48), (0.224, 0.224, 0.168)), yarn_ball(radius=143.0, turns=80.3)
+    points = grid.coordinates(dtype=torch.float32) * 1e3
+    radius = (points / torch.tensor([80.0, 100.0, 75.0])).norm(dim=-1)
+    image = torch.sigmoid((0.9 - radius) * 40) * (
+        1 + 0.3 * torch.cos(points[..., 0] / 8) * torch.cos(points[..., 2] / 11)
+    )
+    return dataclasses.replace(
+        _simulated(grid, trajectory, 1, points, image, radius <= 1, (-25, 45), 1, 16, 0), weight=0.1
+    )
+
+
+def measured_phantom(data: Path) -> Problem:
+    """The 192 x 192, 20-coil spiral phantom with its field map."""
+    folder = data / "spiral-phantom"
+    options = ReadOptions(
+        axes=["samples", "shots", "coils"],
+        trajectory=str(folder / "ktraj.npy"),
+        matrix=[192, 192],
+        fov=[0.384, 0.384],
+        dwell_time=1e-5,
+        echo_times=[0.0],
+    )
+    scan = read_scan(folder / "rawdata_spiral.mat", options)
+    field_map = read_field_map(folder / "fieldmap_unwrapped.nii.gz", scan.geometry, "rad/s", [1], [])[..., 0]
+    grid, trajectory, kspace = scan.geometry.grid, scan.trajectories[0], scan.read(0, range(1))[:, 0]
+    coil_maps, mask, level = prepare(
+        grid, trajectory, kspace[0], field_map=field_map, mask_threshold=0.3, mask_margin=6
+    )
+    return Problem(grid, trajectory, 54, field_map[None], coil_maps, mask, kspace / level)
+
+
+def _simulated(
+    grid: Grid,
+    trajectory: Trajectory,
+    shots: int,
+    points: Tensor,
+    image: Tensor,
+    mask: Tensor,
+    field_range: tuple[float, float],
+    frames: int,
+    coils: int,
+    spread: float,
+) -> Problem:
+    generator = torch.Generator().manual_seed(0)
+    shape = (
+        torch.exp(-((points - torch.tensor([0.0, 55, 0])) / 32).square().sum(-1)) - 0.3 * (points[..., 0] / 80).square()
+    )
+    shape = ((shape - shape[mask].min()) / (shape[mask].max() - shape[mask].min())).clamp(0, 1)
+    # Breathing tilts the field from front to back; motion scales its bump.
+    patterns = torch.stack([0.5 + points[..., 1] / 200, shape])
+    amounts = spread / 2 * (2 * torch.rand(frames, 2, generator=generator) - 1)
+    field_maps = field_range[0] + shape * (field_range[1] - field_range[0]) + torch.tensordot(amounts, patterns, 1)
+    coil_maps = CoilArray(coils).maps(points)
+    problem = Problem(grid, trajectory, shots, field_maps, coil_maps / coil_maps.norm(dim=0), mask, torch.zeros(0))
+    signal = problem.operator()(image)
+    problem.kspace = signal + 0.01 * torch.randn(signal.shape, dtype=signal.dtype, generator=generator)
+    return problem
