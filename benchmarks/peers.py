@@ -68,8 +68,7 @@ def mri_nufft(problem: Problem, terms: int) -> Peer:
         operator = plain.with_off_resonance_correction(
             b0_map=-problem.field_maps[0].cpu().numpy(),
             readout_time=problem.trajectory.times.float().cpu().numpy(),
-            mask=problem.mask.cpu().numpy(),
-            interpolator={"name": "mti", "L": terms, "n_bins": 128},
+            interpolator={"name": "svd", "L": terms, "n_bins": 128},
         )
     return _composed(
         _through_numpy(operator.op, (coils, -1), device), _through_numpy(operator.adj_op, problem.grid.shape, device)

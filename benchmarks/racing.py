@@ -70,7 +70,7 @@ def screen(problem: Problem, exact: Tensor, names: list[str]) -> dict[str, tuple
             if terms > _MOST_TERMS:
                 raise RuntimeError(f"{name} does not model the signal; have its conventions changed?")
         peer.normal(image)
-        results[name] = terms, timed(lambda: peer.normal(image))[0]  # noqa: B023
+        results[name] = terms, timed(lambda: peer.normal(image))[0]
     return results
 
 

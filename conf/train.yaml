@@ -19,8 +19,8 @@ hydra:
           mrdyn-train
       experiment=paper            the paper's recipe: three-echo labels, MAE, Adam at 1e-4
           mrdyn-train experiment=paper data.files=[sub-01.h5,sub-02.h5]
-      experiment=shipped          the recipe of the shipped weights
-          mrdyn-train experiment=shipped trainer.devices=4
+      experiment=shipped          the recipe of the shipped weights (docs/training.md has its two stages)
+          mrdyn-train experiment=shipped_start trainer.devices=4
       experiment=image_loss       adapt the shipped weights through the reconstruction
           mrdyn-train experiment=image_loss
       experiment=self_supervised  adapt them on single-echo k-space alone

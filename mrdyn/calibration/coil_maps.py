@@ -19,11 +19,12 @@ from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import typical
 
 _INNER_ITERATIONS = 8
+_FIRST_WEIGHT, _LAST_WEIGHT = 5.0, 1e-4  # of the maps' Sobolev norm
 _SOBOLEV_WIDTH = 5.0  # half-cycles across the field of view at which a cosine's weight has fallen to 1/4
 
 
 def estimate_coil_maps(
-    grid: Grid, trajectory: Trajectory, kspace: Tensor, *, resolution: int = 32, iterations: int = 5
+    grid: Grid, trajectory: Trajectory, kspace: Tensor, *, resolution: int = 32, iterations: int = 10
 ) -> Tensor:
     """Minimise Σ_c ‖E(s_c x) - y_c‖² over smooth maps s and an image x, on the centre of k-space.
 
@@ -79,22 +80,24 @@ class _CoarseFit:
         principal = (principal_coils(gridded.flatten(1), 1).to(gridded) @ gridded.flatten(1)).reshape(self.coarse.shape)
         image, coefficients = gridded.norm(dim=0) * principal.sgn(), None
         for iteration in range(iterations):
-            coefficients = self._fit_maps(gridded, image, coefficients)
+            # Very smooth maps come first, so that aliasing is resolved in the image and not absorbed by them.
+            weight = _FIRST_WEIGHT * (_LAST_WEIGHT / _FIRST_WEIGHT) ** ((iteration + 1) / iterations)
+            coefficients = self._fit_maps(gridded, image, coefficients, weight)
             if iteration + 1 < iterations:
                 image = self._fit_image(gridded, along_axes(coefficients, self.basis), image, ndim)
         assert coefficients is not None
         maps = along_axes(coefficients, self.fine_basis) + 1e-9 * uniform
         return maps * squared_magnitude(maps).sum(0).rsqrt()
 
-    def _fit_maps(self, gridded: Tensor, image: Tensor, initial: Tensor | None) -> Tensor:
+    def _fit_maps(self, gridded: Tensor, image: Tensor, initial: Tensor | None, weight: float) -> Tensor:
         analysis = [axis.T for axis in self.basis]
 
         def hessian(coefficients: Tensor) -> Tensor:
             blurred = self.normal((image * along_axes(coefficients, self.basis))[None])[0]
-            return along_axes(image.conj() * blurred, analysis) + 1e-5 * coefficients
+            return along_axes(image.conj() * blurred, analysis) + weight * coefficients
 
         # The Sobolev weights spread the Hessian's diagonal over decades; dividing by it undoes that.
-        diagonal = along_axes(squared_magnitude(image), [axis.square() for axis in analysis]) + 2e-4
+        diagonal = along_axes(squared_magnitude(image), [axis.square() for axis in analysis]) + weight + 2e-4
         return conjugate_gradient(
             hessian,
             along_axes(image.conj() * gridded, analysis),

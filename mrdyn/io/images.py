@@ -66,6 +66,9 @@ def to_radians(image: Image, path: Path, notes: list[str]) -> np.ndarray:
         return image.values
     if (is_turn and not is_whole) or low == high:
         return image.values
+    if 342 < high - low <= 360.01 and (low >= 0 or max(high, -low) <= 180.01):
+        notes.append(f"The phase in {path.name} is read as degrees.")
+        return np.radians(image.values)
     if is_whole and high > 7:
         # Scanners store 0 to 2^n - 1, or -2^n to 2^n - 1, for -pi to pi.
         top = 2.0 ** math.ceil(math.log2(max(high, -low)))

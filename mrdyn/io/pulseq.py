@@ -1,7 +1,9 @@
 """What a Pulseq file says about each readout."""
 
+import importlib
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -42,16 +44,15 @@ def import_extra(name: str) -> Any:
 def read_sequence(path: Path) -> SequenceReadouts:
     """Read a Pulseq file of version 1.3 to 1.5."""
     with reading(path, "a Pulseq file"):
-        sequence = import_extra("pypulseq").Sequence()
-        sequence.read(str(path), detect_rf_use=True)
+        sequence = _open(path)
         counts = [
             int(sequence.adc_library.data[events[5]][0]) for events in sequence.block_events.values() if events[5]
         ]
         require_within("samples in one frame, over all coils", sum(counts))
         if not counts or not 0 < sum(sequence.block_durations.values()) < 86400:
             raise InputError("It has no readouts or no sensible duration; give the sequence that was played.")
-        k, _, _, refocusing, clock = sequence.calculate_kspace()
-        if len(refocusing):
+        k, _, _, _, clock = sequence.calculate_kspace()
+        if _has_spin_echo(sequence):
             raise InputError("It has refocusing pulses; the signal model is for gradient echoes only.")
         excitations, offsets = sequence.rf_times()[:2]
         edges = np.cumsum(counts)[:-1]
@@ -66,3 +67,32 @@ def read_sequence(path: Path) -> SequenceReadouts:
         fov = [float(length) for length in np.ravel(sequence.definitions.get("FOV", []))]
         times = [part - begin for part, begin in zip(clocks, start)]
         return SequenceReadouts(np.split(k.T, edges), times, start, np.asarray(offsets)[0][last], is_imaging, fov)
+
+
+def _open(path: Path) -> Any:
+    """Step round two faults of pypulseq 1.5.0: it fails on the shapes of 1.3 files, which it holds as lists,
+    and on the oversampled gradients of 1.5 files when it merges duplicates."""
+    sequence, parser = import_extra("pypulseq").Sequence(), importlib.import_module("pypulseq.Sequence.read_seq")
+    decompress = parser.decompress_shape
+
+    def from_list(shape: Any, **options: Any) -> Any:
+        shape.data = np.asarray(shape.data)
+        return decompress(shape, **options)
+
+    with mock.patch.object(parser, "decompress_shape", from_list):
+        sequence.read(str(path), remove_duplicates=False)
+    return sequence
+
+
+def _has_spin_echo(sequence: Any) -> bool:
+    """Whether a readout follows a refocusing pulse. Older files do not say what a pulse is for, so its angle must."""
+    angles, last = {0: 0.0}, 0
+    for number, events in sequence.block_events.items():
+        last = events[1] or last
+        if last not in angles:
+            pulse = sequence.get_block(number).rf
+            is_marked = getattr(pulse, "use", None) == "refocusing"
+            angles[last] = 180.0 if is_marked else 360 * abs(np.trapezoid(pulse.signal, pulse.t))
+        if events[5] and angles[last] > 135:
+            return True
+    return False

@@ -1,5 +1,8 @@
 """Which sign of a field map suits the data."""
 
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
 from mrdyn.calibration.coils import principal_coils
@@ -9,25 +12,41 @@ from mrdyn.solvers.least_squares import reconstruct
 from mrdyn.solvers.penalties import Roughness
 from mrdyn.solvers.scaling import mean_diagonal
 
-_WEIGHT, _COILS, _ITERATIONS = 0.05, 5, 20
+_DELTA, _COILS, _ITERATIONS = 0.03, 5, 15
 
 
-def sign_evidence(operator: FieldCorrectedNufft, kspace: Tensor) -> tuple[float, float]:
-    """The least penalised cost, relative to that of no image, with the map as it is and reversed.
+class Evidence(NamedTuple):
+    """Ratios of the reversed map's figures to those of the map as it is; above 1 speaks for keeping it.
 
-    The wrong sign doubles the blur, which takes a rougher image to explain the data.
+    Attributes:
+        cost: the least cost under a penalty close to total variation. It sees distortion.
+        spread: the 1-norm of the magnitude's gradient over its 2-norm. It sees blur.
+    """
+
+    cost: float
+    spread: float
+
+    @property
+    def overall(self) -> float:
+        """Either alone can mislead. The root brings the cost's swings down to the size of the spread's."""
+        return self.cost**0.25 * self.spread
+
+
+def sign_evidence(operator: FieldCorrectedNufft, kspace: Tensor) -> Evidence:
+    """Reconstruct one frame with both signs.
 
     Args:
         operator: with a field map and coil maps, and times from the echo.
-        kspace: one frame, `(coils, samples)`.
+        kspace: `(coils, samples)`, of an image whose typical magnitude is 1.
     """
     assert operator.field_map is not None and operator.coil_maps is not None
     mixing = principal_coils(kspace, min(_COILS, len(kspace))).to(kspace)
-    coil_maps = (mixing @ operator.coil_maps.flatten(1)).unflatten(1, operator.grid.shape)
-    kspace = mixing @ kspace / kspace.norm().clamp_min(1e-30)
-    penalty, costs = Roughness(_WEIGHT * mean_diagonal(operator), order=1), []
+    kspace, coil_maps = mixing @ kspace, (mixing @ operator.coil_maps.flatten(1)).unflatten(1, operator.grid.shape)
+    penalty, figures = Roughness(mean_diagonal(operator), order=1, potential="fair", delta=_DELTA), []
     for sign in (1, -1):
         signed = operator.with_maps(field_map=sign * operator.field_map, coil_maps=coil_maps)
         image = reconstruct(signed, kspace, penalty=penalty, tolerance=1e-3, max_iterations=_ITERATIONS).value
-        costs.append(float(squared_magnitude(signed(image) - kspace).sum() + 2 * penalty(image, operator.grid)))
-    return costs[0], costs[1]
+        cost = squared_magnitude(signed(image) - kspace).sum() / 2 + penalty(image, operator.grid)
+        edges = torch.hypot(image.abs().diff(dim=0)[:, 1:], image.abs().diff(dim=1)[1:])
+        figures.append(torch.stack([cost, edges.sum() / edges.norm()]))
+    return Evidence(*(figures[1] / figures[0]).nan_to_num(1, 1, 1).tolist())

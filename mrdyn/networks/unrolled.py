@@ -53,7 +53,7 @@ class UnrolledNetwork(nn.Module):
         stages: int = 4,
         weight: float = 0.03,
         tolerance: float = 1e-3,
-        max_iterations: int = 30,
+        max_iterations: int = 100,
     ) -> None:
         super().__init__()
         require_positive(stages=stages, weight=weight)
@@ -66,7 +66,7 @@ class UnrolledNetwork(nn.Module):
         grid = physics.grid
         if grid.ndim != 2 and isinstance(self.denoiser, Denoiser):
             raise InputError("The default denoiser is 2D; pass a 3D one as denoiser=.")
-        problem = LeastSquares(physics, kspace)
+        problem = LeastSquares(physics, kspace, solves=self.stages + 1)
         weight = self.log_weight.exp() * mean_diagonal(physics).to(self.log_weight)
 
         def consistent(target: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ FORMS: dict[str, type[ComposedNormal | ToeplitzNormal | DenseNormal]] = {
 }
 
 # Typical iterations of a solve: a dense form brings its Cholesky factor as the preconditioner.
-_ITERATIONS, _DENSE_ITERATIONS = 20, 5
+_ITERATIONS, _DENSE_ITERATIONS = 30, 4
 
 # Nanoseconds for a unit of work in complex64 on two CPU cores; only their ratios matter.
 _FFT = 0.22  # a point of an FFT, times log2 of its size, with the multiplications around it
@@ -50,9 +50,9 @@ _STREAM = 0.35  # a matrix entry read from memory
 _CALL = 1e5  # launching one application
 
 
-def choose_form(encoding: Encoding, copies: int, requested: str, memory_budget: float) -> str:
-    """The form to use for `copies` images a frame: `requested`, or if that is "auto" the cheapest."""
-    costs = _costs(encoding, copies)
+def choose_form(encoding: Encoding, copies: int, solves: int, requested: str, memory_budget: float) -> str:
+    """The form to use for `solves` solves of `copies` images a frame: `requested`, or if that is "auto" the cheapest."""
+    costs = _costs(encoding, copies, solves)
     if requested == "auto":
         return min((time, form) for form, (time, memory) in costs.items() if memory <= memory_budget)[1]
     if costs[requested][1] > memory_budget:
@@ -63,8 +63,8 @@ def choose_form(encoding: Encoding, copies: int, requested: str, memory_budget: 
     return requested
 
 
-def _costs(encoding: Encoding, copies: int) -> dict[str, tuple[float, float]]:
-    """Time (ns) of set-up and one solve, and bytes kept, for each form."""
+def _costs(encoding: Encoding, copies: int, solves: int) -> dict[str, tuple[float, float]]:
+    """Time (ns) of set-up and the solves, and bytes kept, for each form."""
     sampler, rates = encoding.sampler, encoding.voxel_rates
     (frames, voxels), coils = rates.shape, len(encoding.coil_maps)
     images, size = frames * copies, sampler.dtype.itemsize
@@ -97,10 +97,10 @@ def _costs(encoding: Encoding, copies: int) -> dict[str, tuple[float, float]]:
     cholesky = _PRODUCT * voxels**3 / 4
     dense = (matrices + 1.5) * product(images)
     return {
-        "forward_adjoint": (_ITERATIONS * (composed + 2 * _CALL), 0),
-        "toeplitz": (kernels + _ITERATIONS * (toeplitz + _CALL), 1.5 * pair_terms * padded * size),
+        "forward_adjoint": (solves * _ITERATIONS * (composed + 2 * _CALL), 0),
+        "toeplitz": (kernels + solves * _ITERATIONS * (toeplitz + _CALL), 1.5 * pair_terms * padded * size),
         "dense": (
-            kernels + gram + cholesky + _DENSE_ITERATIONS * (dense + _CALL),
+            kernels + gram + cholesky + solves * _DENSE_ITERATIONS * (dense + _CALL),
             ((matrices + 2) * voxels**2 + 2 * pair_terms * padded) * size,
         ),
     }

@@ -65,18 +65,18 @@ class Plan:
         return self.apply(self.normals(images.shape[: -self.grid.ndim], time_power), images, self.grid.ndim)
 
     @full_precision()
-    def normals(self, leading: Sequence[int], time_power: int = 0) -> list[Normal]:
+    def normals(self, leading: Sequence[int], time_power: int = 0, solves: int = 1) -> list[Normal]:
         """The normal operator of each encoding, in the best form for images with these leading axes."""
         copies = math.prod(self.batch_shape(leading)) // math.prod(self.leading)
         chosen_for, normals = self._normals.get(time_power, (-1, []))
         # A form that was worth building for many images is kept for fewer.
-        if copies > chosen_for:
+        if copies * solves > chosen_for:
             budget = self.memory_budget / len(self.encodings)
-            forms = [FORMS[choose_form(part, copies, self.normal_form, budget)] for part in self.encodings]
+            forms = [FORMS[choose_form(part, copies, solves, self.normal_form, budget)] for part in self.encodings]
             if [type(normal) for normal in normals] != forms:
                 weights = self.sampler.times**time_power
                 normals = [form(encoding, weights) for form, encoding in zip(forms, self.encodings)]
-            self._normals[time_power] = copies, normals
+            self._normals[time_power] = copies * solves, normals
         return normals
 
     @full_precision()

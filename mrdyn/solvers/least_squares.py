@@ -51,9 +51,10 @@ def reconstruct(
 
 
 class LeastSquares:
-    """The data term ½ ‖A x - y‖², set up once to be solved under several penalties."""
+    """The data term ½ ‖A x - y‖², set up once for about `solves` solves under various penalties."""
 
-    def __init__(self, operator: FieldCorrectedNufft, kspace: Tensor) -> None:
+    def __init__(self, operator: FieldCorrectedNufft, kspace: Tensor, solves: int = 1) -> None:
+        self.solves = solves
         self.operator, self.kspace = operator, as_kspace(operator, kspace)
         require_finite("k-space", self.kspace)
         self.model = model_of(operator, self.kspace)
@@ -164,6 +165,6 @@ class LeastSquares:
             precondition(normal, term.differences, [part[index] for part in curvatures])
             if is_penalised or isinstance(normal, DenseNormal)
             else torch.clone
-            for index, normal in enumerate(plan.normals(leading))
+            for index, normal in enumerate(plan.normals(leading, solves=self.solves))
         ]
         return lambda residual: plan.apply(inverses, residual, ndim)

@@ -8,7 +8,7 @@ from torch import Tensor
 from mrdyn.checks import InputError
 from mrdyn.sampling.grid import image_axes
 
-_ITERATIONS_BETWEEN_SYNCHRONISATIONS = 4
+_ITERATIONS_BETWEEN_LOOKS = {"cpu": 1}  # and 4 on any other device, where a look makes the host wait
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Progress:
         self.residual = (squared / torch.where(self.scale > 0, self.scale, 1)).sqrt()
         # Far below rounding the recurrences carry only noise, which would grow.
         self.active = self.active & (self.residual > max(self.tolerance, torch.finfo(gradient.dtype).eps / 100))
-        looks = gradient.device.type == "cpu" or self.count % _ITERATIONS_BETWEEN_SYNCHRONISATIONS == 0
+        looks = self.count % _ITERATIONS_BETWEEN_LOOKS.get(gradient.device.type, 4) == 0
         return self.count >= self.max_iterations or (looks and not self.active.any())
 
     def step(self, curvature: Tensor) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import lightning
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
@@ -29,13 +30,18 @@ class Items(Dataset):
         self.examples, self.settings, self.with_physics, self.seed = examples, settings, with_physics, seed
         self.frames = [next(len(example[name]) for name in _BY_FRAME if name in example) for example in examples]
         self.pairs = [(index, frame) for index, count in enumerate(self.frames) for frame in range(count)]
+        self.odds = None
+        if settings.emphasis and not with_physics:
+            changes = [(e["field_maps"] - e["prior_field_map"])[:, e["brain"]] for e in examples]
+            errors = torch.cat([change.square().mean(1).nan_to_num().sqrt() for change in changes]).double()
+            self.odds = (errors**settings.emphasis / (errors**settings.emphasis).sum()).numpy()
 
     def __len__(self) -> int:
         return len(self.examples if self.with_physics else self.pairs)
 
     def __getitem__(self, number: int) -> dict[str, Tensor]:
         random = None if self.seed is None else np.random.default_rng([self.seed, number])
-        index = number if random is None else int(random.integers(len(self)))
+        index = number if random is None else int(random.choice(len(self), p=self.odds))
         if not self.with_physics:
             index, frame = self.pairs[index]
             return patch(self.examples[index], frame, self.settings.crop, random)

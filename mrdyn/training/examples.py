@@ -28,7 +28,7 @@ from mrdyn.sampling.trajectory import Trajectory, echo_time
 from mrdyn.solvers.scaling import Regularization, typical
 
 Example = dict[str, Tensor]
-IMAGING = Regularization(weight=0.01, potential="quadratic", tolerance=5e-4)
+IMAGING = Regularization(weight=0.01, potential="quadratic", tolerance=5e-4, max_iterations=300)
 
 
 def make_example(

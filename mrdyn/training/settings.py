@@ -57,6 +57,7 @@ class DataSettings:
         validation_share: of the subjects; at least one is kept back.
         cache: folder for built sets.
         batch_size: examples a step, over all devices together.
+        emphasis: patches are drawn in proportion to their static map's error to this power.
         crop: side of the augmented patches, in voxels.
         frames_per_example: frames of a slice in one example, when training through the physics.
         workers: DataLoader processes for each device.
@@ -70,6 +71,7 @@ class DataSettings:
     validation_share: float = 0.2
     cache: str = "outputs/cache"
     batch_size: int = 16
+    emphasis: float = 0.0
     crop: int = 64
     frames_per_example: int = 4
     workers: int = 0

@@ -3,11 +3,9 @@
 import math
 
 import torch
-from torch import Tensor
 
 from mrdyn.calibration.baseline import Baseline, echo_images, estimate_baseline
 from mrdyn.calibration.field_map import estimate_field_map, fit_decay
-from mrdyn.calibration.support import support_mask
 from mrdyn.checks import InputError, require_positive
 from mrdyn.cli import recon_config
 from mrdyn.cli.jobs.base import Job, Output

@@ -119,15 +119,14 @@ class RawJob(Job):
         calibration, _ = self.prepare(index)
         readout = self.scan.trajectories[0].shifted(self.scan.echo_times[0])
         operator = self.operator(calibration, readout, field_map=self.map_for(index)).with_maps(mask=None)
-        kept, reversed_ = sign_evidence(operator, self.kspace(index, range(1), calibration)[0, 0])
-        sign = 1 if kept <= reversed_ else -1
-        self.sidecar |= {"FieldMapSign": sign, "FieldMapSignEvidence": {"1": kept, "-1": reversed_}}
+        kspace = self.kspace(index, range(1), calibration)[0, 0] / calibration["level"]
+        evidence = sign_evidence(operator, kspace)
+        sign = 1 if evidence.overall >= 1 else -1
+        self.sidecar |= {"FieldMapSign": sign, "FieldMapSignEvidence": evidence._asdict()}
         self.notes.append(
-            f"sign=auto chose {sign}: slice {index} is fitted at a cost of {kept:.4g} with the map as it is, "
-            f"and {reversed_:.4g} with its sign reversed."
+            f"sign=auto chose {sign}: reversing the map multiplies the cost of slice {index} by {evidence.cost:.3f} "
+            f"and the spread of its edges by {evidence.spread:.3f}."
         )
-        if max(kept, reversed_) < 1.03 * min(kept, reversed_):
-            self.warnings.append(
-                "The data hardly tells the two signs of the field map apart; check the images and set sign."
-            )
+        if not abs(evidence.overall - 1) > 0.02:
+            self.warnings.append("The data hardly tells the two signs apart; look at the images and set sign.")
         return sign

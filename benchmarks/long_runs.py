@@ -1,0 +1,127 @@
+"""Time and peak memory of whole runs, each in a process of its own."""
+
+import argparse
+import os
+import pstats
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+
+from benchmarks.common import print_headings, print_row
+from benchmarks.workloads import paper_slice
+from mrdyn import reconstruct
+from mrdyn.io.mrd_writer import write_mrd
+from mrdyn.io.scan import Geometry
+from mrdyn.simulation.head import Head
+from mrdyn.simulation.physiology import draw_course
+from mrdyn.simulation.scanner import Scanner
+from mrdyn.simulation.settings import Physiology, Protocol
+
+_STAGES = {
+    "reading": ("raw.py", "kspace"),
+    "calibration": ("fieldmapnet.py", "calibrate"),
+    "both passes": ("fieldmapnet.py", "process"),
+    "network": ("field_update.py", "update_field_map"),
+    "report": ("fieldmapnet.py", "summarise"),
+    "writing": ("base.py", "write"),
+}
+
+
+def measure(*arguments: object) -> tuple[float, float]:
+    """Wall time in s and peak memory in GB of a Python process."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
+    _, process.returncode, usage = os.wait4(process.pid, 0)
+    assert process.returncode == 0, arguments
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def write_scan(folder: Path, protocol: Protocol) -> list[str]:
+    """One simulated slice of eight frames, repeated to the protocol's size, since only the cost is measured."""
+    scanner = Scanner(Head(100001), protocol, 1)
+    course, middle = (
+        draw_course(Physiology(breathing=3.0, translation=5e-4, rotation=0.5), 8, 3.1, 1),
+        protocol.slices // 2,
+    )
+    geometry = Geometry(scanner.grid, protocol.slices, scanner.affine)
+    files = {
+        "kspace": (scanner.trajectories, scanner.series(middle, course)[0], protocol.frames),
+        "prior": (scanner.prior_trajectories, scanner.prior(middle)[0][None], 1),
+    }
+    for key, (trajectories, kspace, count) in files.items():
+        frames = (
+            (part, frame, kspace[frame % len(kspace)]) for frame in range(count) for part in range(protocol.slices)
+        )
+        write_mrd(
+            folder / f"{key}.h5", geometry, trajectories, frames, shots=1, repetition_time=3.1, field_strength=3.0
+        )
+    return [*(f"data.{key}={folder / key}.h5" for key in files), f"output={folder / 'out'}", "overwrite=true"]
+
+
+def paper(folder: Path, slices: int) -> None:
+    """The FieldMapNet experiment: 80 x 80, 65 frames, 32 coils, both passes."""
+    arguments = write_scan(folder, Protocol(slices=slices))
+    seconds, memory = measure("-m", "cProfile", "-o", folder / "profile", "recon.py", *arguments)
+    print_headings(["Slices", "Wall time (s)", "Peak memory (GB)", *(f"{stage} (s)" for stage in _STAGES)])
+    spent = {
+        (Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(str(folder / "profile")).stats.items()
+    }
+    print_row(slices, seconds, memory, *(spent[key] for key in _STAGES.values()))
+
+
+def scaling(folder: Path) -> None:
+    """Ten times the frames, and ten times the slices."""
+    print_headings(["Slices", "Frames", "Wall time (s)", "Peak memory (GB)"])
+    for slices, frames in ((1, 72), (1, 720), (10, 72)):
+        protocol = Protocol(matrix=48, coils=8, slices=slices, frames=frames)
+        print_row(slices, frames, *measure("recon.py", *write_scan(folder, protocol)))
+
+
+def training_memory(folder: Path) -> None:
+    """A gradient through 10 and through 100 iterations, each way."""
+    print_headings(["Iterations", "Peak memory (GB)"])
+    for iterations in (10, 100):
+        print_row(iterations, measure("-c", f"from benchmarks.long_runs import step; step({iterations})")[1])
+
+
+def step(iterations: int) -> None:
+    """One training step of exactly this many iterations."""
+    problem = paper_slice(frames=2, coils=8)
+    problem.field_maps.requires_grad_()
+    problem.weight = 1e-5
+    operator = problem.operator(normal_form="forward_adjoint")
+    solution = reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=0, max_iterations=iterations)
+    assert solution.iterations.min() == iterations
+    torch.view_as_real(solution.value).square().sum().backward()
+
+
+def start_up(folder: Path) -> None:
+    """The best of three."""
+    print_headings(["Command", "Time (s)"])
+    lines = {
+        "`import torch`": ("-c", "import torch"),
+        "`import torch, mrdyn`": ("-c", "import torch, mrdyn"),
+        "`from mrdyn import FieldCorrectedNufft, reconstruct`": (
+            "-c",
+            "from mrdyn import FieldCorrectedNufft, reconstruct",
+        ),
+        "`recon.py --help`": ("recon.py", "--help"),
+    }
+    for name, line in lines.items():
+        print_row(name, min(measure(*line)[0] for _ in range(3)))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=["paper", "scaling", "training_memory", "start_up"])
+    parser.add_argument("--slices", type=int, default=80, help="of the paper's experiment; each takes 0.11 GB of disk")
+    chosen = parser.parse_args()
+    tables = {"scaling": scaling, "training_memory": training_memory, "start_up": start_up}
+    with tempfile.TemporaryDirectory() as scratch:
+        paper(Path(scratch), chosen.slices) if chosen.table == "paper" else tables[chosen.table](Path(scratch))

@@ -1,0 +1,215 @@
+"""Time mrdyn beside its peers, in one run, set-up included, at equal accuracy."""
+
+import argparse
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+from torch.profiler import profile
+
+from benchmarks import racing, workloads
+from benchmarks.common import error, hardware, print_headings, print_row, public_data, rms
+from benchmarks.peers import PEERS
+from benchmarks.racing import timed
+from benchmarks.tracking import Experiment
+from benchmarks.workloads import Problem
+from mrdyn import estimate_coil_maps, reconstruct, track
+from mrdyn.methods.rate_fit import RateFit
+
+
+class Row(NamedTuple):
+    """One line of the table; times are in s."""
+
+    workload: str
+    ours: float
+    peer: str
+    theirs: float
+    remark: str
+
+
+def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance: float = 1e-6) -> Iterator[Row]:
+    """mrdyn on all frames, against the fastest of `peers` on the first, whose time counts for each frame."""
+    frames = len(problem.kspace)
+    checked = sorted({0, frames - 1})
+    exact = problem.frames(checked).exact(tolerance)
+    screened = racing.screen(problem, exact[0], peers)
+    best = min(screened, key=lambda peer: screened[peer][1])
+    theirs = racing.theirs(problem, exact[0], best, screened[best][0], repeats)
+    listed = ", ".join(f"{peer} {seconds * 1e3:.0f} ms" for peer, (_, seconds) in screened.items())
+    print(f"  {name}: one normal operator takes {listed}; {best} used {theirs.settings[:2]} terms and iterations")
+    cases = [(name, problem, checked)] + [("one frame from cold", problem.frames([0]), [0])] * (
+        frames > 1 and not problem.delta
+    )
+    for label, part, which in cases:
+        ours = racing.ours(part, exact, which, repeats)
+        remark = f"errors {ours.error:.2%} and {theirs.error:.2%}; tolerances {ours.settings}"
+        yield Row(label, ours.seconds, best, theirs.seconds * len(part.kspace), remark)
+
+
+def training_step(problem: Problem, repeats: int) -> Iterator[Row]:
+    """The gradient of an image loss by the field maps of 8 frames. Memory is what autograd keeps, plus our matrices."""
+    problem, target = problem.frames(slice(8)), problem.frames([0]).exact()[0]
+    settings = racing.ours(problem, target[None], [0], 1).settings
+    terms, iterations, scale = racing.theirs(problem, target, "MIRTorch, small grid", 8, 1).settings
+    kept: dict[int, int] = {}
+
+    def keep(tensor: Tensor) -> Tensor:
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    def step(part: Problem, solve: Callable[[Problem], Tensor]) -> tuple[Tensor, int]:
+        kept.clear()
+        part = dataclasses.replace(part, field_maps=part.field_maps.clone().requires_grad_())
+        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+            loss = (solve(part) - 0.9 * target.cfloat()).abs().square().sum()
+        memory = sum(kept.values())
+        return torch.autograd.grad(loss, part.field_maps)[0][0] * problem.mask, memory
+
+    def implicit(part: Problem, tolerances: tuple[float, float] = settings) -> Tensor:
+        operator = part.operator(tolerance=tolerances[0])
+        images = reconstruct(operator, part.kspace, penalty=part.penalty(), tolerance=tolerances[1]).value
+        matrices = getattr(operator._plan.normals(images.shape[:1])[0], "matrices", None)
+        kept[0] = 0 if matrices is None else matrices.nbytes + matrices[0].nbytes
+        return images
+
+    def unrolled(part: Problem) -> Tensor:
+        peer = PEERS["MIRTorch, small grid"](part, terms)
+        return next(islice(racing.iterate(part, peer, scale), iterations - 1, None))
+
+    exact = step(problem.frames([0]), lambda part: implicit(part, (1e-4, 1e-5)))[0]
+    ours, (gradient, memory) = timed(lambda: step(problem, implicit), repeats)
+    theirs, (their_gradient, their_memory) = timed(lambda: step(problem.frames([0]), unrolled))
+    remark = (
+        f"memory {memory / 1e6:.0f} and {8 * their_memory / 1e6:.0f} MB; "
+        f"gradient errors {error(gradient, exact):.1%} and {error(their_gradient, exact):.1%}"
+    )
+    yield Row("training step, 8 frames", ours, "MIRTorch, unrolled CG", 8 * theirs, remark)
+
+
+def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
+    """`track` against itself with finufft's forward and adjoint and no preconditioner."""
+    experiment = Experiment(25, 50.0)
+    operator, magnetization, kspace = (
+        part.to(device) for part in (experiment.operator, experiment.magnetization, experiment.kspace)
+    )
+    ours, maps = timed(lambda: track(operator, magnetization, kspace), repeats)
+    exact = track(operator, magnetization, kspace[:4], tolerance=1e-3).r2star[-1]
+    plain, original = operator.with_maps(), RateFit._preconditioner
+    plain.backend, RateFit._preconditioner = "finufft" if device.type == "cpu" else "auto", None
+    try:
+        # Unpreconditioned steps fall short of their target, so they need a tighter rule to end as close.
+        for tolerance in (0.1, 0.03, 0.01, 0.003):
+            theirs, slow = timed(
+                lambda: track(plain, magnetization, kspace[:4], tolerance=tolerance, max_linearizations=30)
+            )  # noqa: B023
+            misses = [rms((part.r2star[3] - exact).cpu()[experiment.brain]) for part in (maps, slow)]
+            if misses[1] <= max(misses[0], 0.01):
+                break
+    finally:
+        RateFit._preconditioner = original
+    remark = f"R2* within {misses[0]:.3f} and {misses[1]:.3f} /s of converged"
+    yield Row("`track`, a frame", ours / 24, "plain forward and adjoint", theirs / 3, remark)
+
+
+def jsense(problem: Problem, repeats: int) -> Iterator[Row]:
+    """Both sets of maps are judged by the magnitude image that they give."""
+    import sigpy.mri
+
+    problem = problem.frames([0])
+    grid, kspace, exact = problem.grid, problem.kspace[0], problem.exact()[0].abs()
+
+    def their_maps() -> Tensor:
+        coordinates = (problem.trajectory.k.cpu().numpy() * grid.fov).astype(np.float32)
+        app = sigpy.mri.app.JsenseRecon(kspace.cpu().numpy(), coord=coordinates, img_shape=grid.shape, show_pbar=False)
+        return torch.from_numpy(app.run()).to(kspace)
+
+    ours, theirs = (
+        timed(lambda: estimate_coil_maps(grid, problem.trajectory, kspace), repeats),
+        timed(their_maps, repeats),
+    )
+    images = (racing.solve(dataclasses.replace(problem, coil_maps=maps), (1e-3, 1e-4))[0] for _, maps in (ours, theirs))
+    errors = [error(image.abs(), exact) for image in images]
+    yield Row("JSENSE", ours[0], "sigpy", theirs[0], f"image errors {errors[0]:.2%} and {errors[1]:.2%}")
+
+
+def arithmetic_rate(problem: Problem) -> None:
+    """The first row's FLOP rate, against that of a large complex matrix product."""
+    square = torch.randn(2048, 2048, dtype=torch.complex64, device=problem.mask.device)
+    peak = 8 * 2048**3 / timed(lambda: square @ square, 3)[0]
+    seconds = timed(lambda: racing.solve(problem, (1e-2, 1e-3)))[0]
+    with profile(record_shapes=True) as profiler:
+        racing.solve(problem, (1e-2, 1e-3))
+    counts: dict[str, Callable[[list[list[int]]], float]] = {
+        "aten::mm": lambda s: 8 * math.prod(s[0]) * s[1][-1],
+        "aten::bmm": lambda s: 8 * math.prod(s[0]) * s[1][-1],
+        "aten::linalg_cholesky_ex": lambda s: 4 / 3 * s[0][0] ** 3,
+        "aten::linalg_solve_triangular": lambda s: 4 * s[0][0] * math.prod(s[1]),
+        "aten::_fft_c2c": lambda s: 5 * math.prod(s[0]) * math.log2(math.prod(s[0][-2:])),
+        "aten::embedding_bag": lambda s: 2 * s[0][1] * s[1][0],
+    }
+    events = [event for event in profiler.events() if event.name in counts]
+    operations = sum(counts[event.name](event.input_shapes) for event in events)
+    share = sum(event.cpu_time_total for event in events) / sum(
+        event.self_cpu_time_total for event in profiler.events()
+    )
+    print(
+        f"\nFirst row: {operations / seconds / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s; {share:.0%} of the time in products and FFTs."
+    )
+
+
+def chart(rows: list[Row], path: str) -> None:
+    """The ratios as bars."""
+    figure = Figure((7.5, 0.42 * len(rows) + 0.8), layout="constrained")
+    axes, ratios = figure.subplots(), [row.theirs / row.ours for row in rows]
+    axes.bar_label(axes.barh([row.workload.replace("`", "") for row in rows], ratios, log=True), fmt="%.1fx", padding=3)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set(xlabel="peer's time / mrdyn's time", xlim=(0.5, 2 * max(ratios)), ylim=(len(rows) - 0.5, -0.5))
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    names = ["slice", "fair", "phantom", "volume", "training", "track", "jsense", "rate"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", nargs="+", choices=names, default=names)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument("--chart", help="a PNG file for the ratios")
+    arguments, data = parser.parse_args(), public_data()
+    warnings.simplefilter("ignore")  # the peers' own
+    device, repeats = arguments.device, arguments.repeats
+    print(hardware(device))
+    paper, quick = workloads.paper_slice().to(device), ["MIRTorch", "MIRTorch, small grid"]
+    makers: dict[str, Callable[[], Iterator[Row]]] = {
+        "slice": lambda: race("the paper's slice, quadratic", paper, list(PEERS), repeats),
+        "fair": lambda: race("the paper's slice, Fair", dataclasses.replace(paper, delta=0.05), quick, repeats),
+        "phantom": lambda: race(
+            "measured phantom", workloads.measured_phantom(data).to(device), list(PEERS)[:4], 1, 2e-5
+        ),
+        "volume": lambda: race("3D yarn ball", workloads.volume().to(device), quick, 1, 5e-5),
+        "training": lambda: training_step(paper, repeats),
+        "track": lambda: tracking(device, repeats),
+        "jsense": lambda: jsense(paper, repeats),
+    }
+    rows = []
+    for name in (name for name in arguments.rows if name in makers and (name != "phantom" or data)):
+        for row in makers[name]():
+            print(f"  {row}", flush=True)
+            rows.append(row)
+    print_headings(["Workload", "mrdyn (s)", "Against", "Its time (s)", "Ratio", "Remark"])
+    for row in rows:
+        print_row(*row[:4], row.theirs / row.ours, row.remark)
+    if arguments.chart:
+        chart(rows, arguments.chart)
+    if "rate" in arguments.rows:
+        arithmetic_rate(paper)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""Accuracy of `track` on the paper's experiment, with the baseline estimated from the same noisy k-space."""
+
+import argparse
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from benchmarks.common import print_headings, print_row, rms
+from mrdyn import FieldCorrectedNufft, Trajectory, estimate_baseline, track
+from mrdyn.calibration.baseline import echo_images
+from mrdyn.methods.activation import correlation
+from mrdyn.methods.log_fit import log_fit
+from mrdyn.methods.preparation import prepare
+from mrdyn.simulation.head import Head
+from mrdyn.simulation.physiology import draw_course
+from mrdyn.simulation.scanner import Scanner
+from mrdyn.simulation.settings import Physiology, Protocol
+
+SEED = 100001
+PROTOCOL = Protocol(
+    matrix=64,
+    fov=0.22,
+    slices=1,
+    slice_offset=0.03,
+    direction="out",
+    echo_times=[0.025, 0.045],
+    prior_echo_times=[0.005, 0.007, 0.025, 0.045],
+    repetition_time=0.5,
+    coils=8,
+    snr=50.0,
+)
+
+
+class Experiment:
+    """A simulated series with ΔR2* of -1 /s, breathing of ±1 Hz and 3 Hz of drift, and its estimated baseline."""
+
+    def __init__(self, frames: int, snr: float) -> None:
+        self.scanner = scanner = Scanner(Head(SEED), dataclasses.replace(PROTOCOL, snr=snr), SEED)
+        course = draw_course(Physiology(breathing=1.0, drift=3.0, block_duration=10.0), frames, 0.5, SEED)
+        (prior_kspace, prior), (self.echoes, self.truth) = scanner.prior(0), scanner.series(0, course)
+        coil_maps, mask, _ = prepare(scanner.grid, scanner.prior_trajectories[0], prior_kspace[0])
+        baseline = estimate_baseline(
+            scanner.grid, scanner.prior_trajectories, prior_kspace, coil_maps=coil_maps, mask=mask
+        )
+        self.maps = {"field_map": baseline.field_map, "coil_maps": coil_maps, "mask": mask}
+        self.operator = FieldCorrectedNufft(
+            scanner.grid, Trajectory.concatenate(scanner.trajectories), r2star=baseline.r2star, **self.maps
+        )
+        self.magnetization, self.kspace = baseline.magnetization, self.echoes.transpose(1, 2).flatten(2)
+        self.brain, self.active = prior.brain > 0.5, prior.active > 0.9
+
+    def tracked(self, kspace: Tensor, **options: bool) -> tuple[Tensor, Tensor]:
+        """The changes of R2* and field."""
+        maps = track(self.operator, self.magnetization, kspace, **options)
+        return maps.r2star - maps.r2star[0], maps.field_map - maps.field_map[0]
+
+    def images(self, echoes: Tensor) -> Tensor:
+        """Statically corrected."""
+        return echo_images(self.scanner.grid, self.scanner.trajectories, echoes, self.maps)
+
+    def matched_sigma(self) -> float:
+        """The smoothing that gives the log fit the same peak response to a change in one voxel as tracking."""
+        voxel = tuple(self.active.nonzero().float().mean(0).round().long().tolist())
+        impulse = torch.zeros(2, *self.brain.shape)
+        impulse[(1, *voxel)] = 5.0
+        moved = self.operator.with_maps(r2star=self.operator.r2star + impulse)
+        moved.tolerance = 1e-6
+        kspace = moved(self.magnetization.cdouble()).cfloat()
+        peak, images = self.tracked(kspace)[0][(1, *voxel)], self.images(kspace.unflatten(2, (2, -1)).transpose(1, 2))
+        sigmas = torch.linspace(0.2, 1.5, 131).tolist()
+        return min(
+            sigmas, key=lambda sigma: abs(log_fit(images, images[0], PROTOCOL.echo_times, sigma)[0][(1, *voxel)] - peak)
+        )
+
+    def print_scores(self, name: str, r2star: Tensor, field_map: Tensor) -> None:
+        """One row of the table."""
+        true_r2star, true_field = (part[: len(r2star)] - part[0] for part in (self.truth.r2star, self.truth.field_map))
+        course, true_course = r2star[:, self.active].mean(1), true_r2star[:, self.active].mean(1)
+        centred, errors = true_course - true_course.mean(), (r2star - true_r2star)[:, self.brain]
+        amplitude, field_error = (
+            float(course @ centred / (centred @ centred)),
+            rms((field_map - true_field)[:, self.brain]),
+        )
+        print_row(
+            name,
+            float(correlation(course, true_course)),
+            amplitude,
+            rms(errors),
+            field_error,
+            rms(errors[-50:]) / rms(errors[10:60]),
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frames", type=int, default=600)
+    frames = parser.parse_args().frames
+    print_headings(
+        ["Estimate", "Correlation", "Amplitude", "ΔR2* RMSE (1/s)", "Δf RMSE (Hz)", "Last 50 / frames 10-60"]
+    )
+    for snr, count in ((50.0, frames), (0.0, min(frames, 120))):
+        experiment, label = Experiment(count, snr), f"{count} frames, {f'SNR {snr:.0f}' if snr else 'no noise'}"
+        experiment.print_scores(f"`track`, {label}", *experiment.tracked(experiment.kspace))
+        images, sigma = experiment.images(experiment.echoes), experiment.matched_sigma()
+        experiment.print_scores(
+            f"log fit, σ = {sigma:.2f} voxels", *log_fit(images, images[0], PROTOCOL.echo_times, sigma)
+        )
+        if snr:
+            experiment.print_scores(
+                "single step, first 120 frames", *experiment.tracked(experiment.kspace[:120], single_step=True)
+            )
+
+
+if __name__ == "__main__":
+    with torch.no_grad():
+        main()

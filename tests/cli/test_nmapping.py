@@ -1,0 +1,59 @@
+import json
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+
+from mrdyn import Grid, yarn_ball
+from tests.commands import only, recon
+from tests.truth import direct_sum
+
+GRID = Grid((10, 12, 8), (0.1, 0.12, 0.08))
+AFFINE = np.array([[10.0, 0, 0, -50], [0, 10, 0, -60], [0, 0, 10, -40], [0, 0, 0, 1]])
+
+
+@pytest.fixture
+def inputs(tmp_path):
+    random = np.random.default_rng(0)
+    labels = np.zeros((10, 12, 14))
+    labels[1:5, 2:10, 1:7], labels[5:9, 2:10, 1:7], labels[2:8, 2:10, 9:] = 5, 20, 7
+    courses = 1 + 0.05 * random.standard_normal((30, 2))
+    series = np.stack([labels[..., :8] == label for label in (5, 20)], -1) @ courses.T * 100
+    series = series * (1 + 0.01 * random.standard_normal(series.shape))
+    means = np.stack([series[labels[..., :8] == label].mean(0) for label in (5, 20)], 1)
+    nibabel.save(nibabel.Nifti1Image(labels, AFFINE), tmp_path / "atlas.nii")
+    nibabel.save(nibabel.Nifti1Image(np.where(series == 0, np.nan, series), AFFINE), tmp_path / "bold.nii")
+    return ["method=nmapping", f"data.atlas={tmp_path}/atlas.nii", f"output={tmp_path}/out"], series, means
+
+
+def check(folder, means, scale=1.0):
+    heading, *rows = (line.split("\t") for line in only(folder, "*timeseries.tsv").read_text().splitlines())
+    assert heading == ["5", "7", "20"]
+    assert {row[1] for row in rows} == {"n/a"}
+    np.testing.assert_allclose(np.array(rows)[:, [0, 2]].astype(float), means * scale, rtol=4e-3)
+    assert json.loads(only(folder, "*timeseries.json").read_text())["MissingParcels"] == [7]
+    matrix = np.genfromtxt(only(folder, "*relmat.tsv"), skip_header=1)
+    assert matrix[0, 2] == pytest.approx(np.corrcoef(means.T)[0, 1], abs=0.03)
+
+
+def test_the_papers_experiment(tmp_path, inputs):
+    arguments, _, means = inputs
+    recon(*arguments, f"data.bold={tmp_path}/bold.nii", "method.estimator=least_squares")
+    check(tmp_path / "out", means)
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_acquired_kspace(tmp_path, inputs, calibrated):
+    arguments, series, means = inputs
+    trajectory = yarn_ball(radius=45, turns=12, dwell_time=1e-5)
+    kspace = torch.stack([direct_sum(GRID, trajectory, torch.from_numpy(series[..., frame])) for frame in range(30)])
+    np.savez(tmp_path / "scan.npz", data=kspace[:, 0].numpy() * 3j, k=trajectory.k.numpy())
+    settings = "axes=[frames,samples] trajectory_variable=k trajectory_unit=cycles/m dwell_time=1e-5 echo_times=[0]"
+    settings += " matrix=[10,12,8] fov=[0.1,0.12,0.08]"
+    files = [f"data.{key}={tmp_path}/scan.npz" for key in ("kspace", "trajectory")] + [
+        f"data.bold={tmp_path}/bold.nii"
+    ] * calibrated
+    recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()))
+    # With a calibration series, the scanner's scale is read from the first frame.
+    check(tmp_path / "out", means, means.mean() / means[0].mean() if calibrated else 3)

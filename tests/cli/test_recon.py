@@ -1,0 +1,172 @@
+import json
+import shutil
+
+import nibabel
+import numpy as np
+import pytest
+
+from mrdyn import UnrolledNetwork, save_network
+from tests.commands import TINY_SCAN, only, recon, run, volume
+from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
+from tests.io.test_arrays import FORMS, write_form
+from tests.truth import phantom
+
+FIRST_ECHO = "*echo-1_part-mag*.nii.gz"
+
+
+def refusal(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        recon(*arguments)
+    assert "\n" not in stop.value.code
+    return stop.value.code
+
+
+@pytest.fixture(scope="module")
+def simulated(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("simulated")
+    recon(*TINY_SCAN, f"output={folder}")
+    return folder
+
+
+def test_default_method_beats_the_static_map_and_writes_bids(simulated):
+    from nilearn import image
+
+    truth, brain = volume(simulated, "truth_fieldmap.nii.gz"), volume(simulated, "truth_brain.nii.gz") > 0.5
+    prior = volume(simulated, "truth_prior_fieldmap.nii.gz")[..., None]
+    change = volume(simulated, "*fieldmapnet_fieldmap.nii.gz") - volume(simulated, "*static_fieldmap.nii.gz")[..., None]
+    assert np.median(np.abs(change - truth + prior)[brain]) < 0.2 * np.median(np.abs(truth - prior)[brain])
+    loaded = image.load_img(only(simulated, "sub-simulated_task-simulated_part-mag_desc-fieldmapnet_bold.nii.gz"))
+    assert loaded.header.get_zooms() == pytest.approx((7.5, 7.5, 24, 3.1))
+    assert loaded.header.get_xyzt_units() == ("mm", "sec")
+    np.testing.assert_allclose(loaded.affine, nibabel.load(only(simulated, "truth_brain.nii.gz")).affine, atol=1e-4)
+    sidecar = json.loads(only(simulated, "*part-phase*.json").read_text())
+    assert (sidecar["Units"], sidecar["EchoTime"], sidecar["Converged"]) == ("rad", 0.0267, True)
+    assert json.loads((simulated / "dataset_description.json").read_text())["DatasetType"] == "derivative"
+
+
+def test_a_series_of_images_gives_the_same_maps_with_the_sign_found(simulated, tmp_path):
+    static = nibabel.load(only(simulated, "*static_fieldmap.nii.gz"))
+    nibabel.save(nibabel.Nifti1Image(-static.get_fdata(), static.affine), tmp_path / "reversed.nii")
+    files = [
+        f"data.{name}={only(simulated, f'*part-{part}*.nii.gz')}"
+        for name, part in (("phase", "phase"), ("magnitude", "mag"))
+    ]
+    recon(*files, f"data.field_map={tmp_path}/reversed.nii", "sign=auto", f"output={tmp_path}/out")
+    brain, name = volume(simulated, "truth_brain.nii.gz") > 0.5, "*fieldmapnet_fieldmap.nii.gz"
+    ours, expected = (np.diff(volume(folder, name))[brain] for folder in (tmp_path / "out", simulated))
+    assert np.median(np.abs(ours - expected)) < 0.1
+    assert json.loads(only(tmp_path / "out", "*fieldmap.json").read_text())["FieldMapSign"] == -1
+
+
+def test_a_prior_or_checkpoint_that_does_not_fit_is_refused(simulated, tmp_path):
+    scan, prior = (
+        f"data.{key}={simulated}/sourcedata/{name}.h5" for key, name in (("kspace", "scan"), ("prior", "prior"))
+    )
+    other = write_mrd(tmp_path / "other.h5", readouts(make_sample()))
+    save_network(UnrolledNetwork(), tmp_path / "unrolled.safetensors")
+    output = f"output={tmp_path}/out"
+    assert "another geometry" in refusal(scan, f"data.prior={other}", output)
+    assert "echo time" in refusal(scan, prior, "data.prior_echo_times=[0.03,0.031,0.032]", output)
+    assert "another network" in refusal(scan, prior, f"method.checkpoint={tmp_path}/unrolled.safetensors", output)
+    assert "static map" in refusal(scan, output)
+    assert "single echo" in refusal("method=track", scan, output)
+    assert "single echo" in refusal("method=fieldmap", scan, output)
+    assert "does not use data.atlas" in refusal(scan, "data.atlas=a.nii", output)
+    assert not (tmp_path / "out").exists()
+    recon("method=unrolled", scan, prior, f"method.checkpoint={tmp_path}/unrolled.safetensors", output)
+    assert np.corrcoef(volume(tmp_path / "out").ravel(), volume(simulated).ravel())[0, 1] > 0.95
+
+
+def test_every_format_and_scale_gives_the_same_image(tmp_path):
+    sample = make_sample(slices=2)
+    recon("method=mbir", f"data.kspace={write_mrd(tmp_path / 'a.h5', readouts(sample))}", f"output={tmp_path}/mrd")
+    expected, truth = volume(tmp_path / "mrd", FIRST_ECHO), phantom(GRID)
+    assert np.corrcoef(expected[..., 0, 0].ravel(), truth["image"].abs().ravel())[0, 1] > 0.95
+    sample.kspace *= 1e6
+    for form in FORMS:
+        folder = tmp_path / f"é {form}, x=1"
+        folder.mkdir()
+        path, options = write_form(folder, form, sample)
+        names = ("variable", "trajectory", "trajectory_variable")
+        given = [f"data.{name}={getattr(options, name)}" for name in names if getattr(options, name)]
+        given += [f"data.axes=[{','.join(options.axes)}]", f"data.dwell_time={DWELL}", f"data.echo_times={ECHO_TIMES}"]
+        recon(
+            "method=mbir",
+            f"data.kspace={path}",
+            *given,
+            "data.matrix=[16,16]",
+            "data.fov=[0.2,0.2]",
+            f"output={folder}/out",
+        )
+        np.testing.assert_allclose(volume(folder / "out", FIRST_ECHO) / 1e6, expected, atol=3e-3 * expected.max())
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_sign_of_a_map_is_found_from_kspace(simulated, tmp_path, sign):
+    static = nibabel.load(only(simulated, "truth_prior_fieldmap.nii.gz"))
+    nibabel.save(nibabel.Nifti1Image(sign * (static.get_fdata() + 120), static.affine), tmp_path / "map.nii")
+    shifted = tmp_path / "scan.h5"
+    shutil.copyfile(simulated / "sourcedata/scan.h5", shifted)
+    import h5py
+
+    with h5py.File(shifted, "r+") as file:
+        for number, record in enumerate(file["dataset/data"]):
+            data = record["data"].view(np.complex64).reshape(2, -1)
+            data *= np.exp(-2j * np.pi * 120 * 4e-6 * np.arange(data.shape[1]))
+            file["dataset/data"][number] = record
+    recon(
+        "method=mbir",
+        f"data.kspace={shifted}",
+        f"data.field_map={tmp_path}/map.nii",
+        "sign=auto",
+        f"output={tmp_path}/out",
+    )
+    assert json.loads(only(tmp_path / "out", "*part-mag*.json").read_text())["FieldMapSign"] == sign
+
+
+def test_outputs_hold_no_identifier_and_show_text_as_text(tmp_path, capsys):
+    path = write_mrd(tmp_path / "<script>alert(1)<", readouts(make_sample(slices=1, frames=1)), header())
+    path = path.rename(f"{path}.h5")
+    recon("method=mbir", f"data.kspace={path}", f"output={tmp_path}/out")
+    recon("method=inspect", f"data.kspace={path}")
+    printed = capsys.readouterr().out
+    assert "20 ms, 23 ms" in printed
+    assert "SECRET" not in printed
+    assert not any(b"SECRET" in file.read_bytes() for file in (tmp_path / "out").rglob("*") if file.is_file())
+    page = (tmp_path / "out/report.html").read_text()
+    assert "&lt;script&gt;alert" in page
+    assert "<script>alert" not in page
+
+
+def test_track_flags_a_spike_in_log_report_and_sidecar(tmp_path, capsys):
+    sample = make_sample("out", slices=1, frames=5)
+    sample.kspace[:] = sample.kspace[:, :1]
+    sample.kspace[0, 3, 0, :, 0, 40] += np.abs(sample.kspace).max()
+    (tmp_path / "events.tsv").write_text("onset\tduration\n1\t2\n")
+    scan = write_mrd(tmp_path / "a.h5", readouts(sample))
+    recon(
+        "method=track",
+        f"data.kspace={scan}",
+        f"data.events={tmp_path}/events.tsv",
+        "memory_budget=1e-3",
+        f"output={tmp_path}/out",
+    )
+    assert json.loads(only(tmp_path / "out", "*track_R2starmap.json").read_text())["FlaggedFrames"] == {"0": [3]}
+    assert "frame(s) 3" in capsys.readouterr().err
+    assert "frame(s) 3" in (tmp_path / "out/report.html").read_text()
+    assert np.ptp(volume(tmp_path / "out", "*track_R2starmap.nii.gz"), axis=3).max() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["method=mbir", "data.kspace=gone.h5"], "There is no file gone.h5"),
+        (["method.wieght=1"], "wieght"),
+        (["method=mbir", "device=cuda:99"], "device=auto"),
+    ],
+)
+def test_bad_commands_end_without_a_traceback(tmp_path, arguments, message):
+    output = run("recon.py", *arguments, expect=1, cwd=tmp_path)
+    assert message in output
+    assert "Traceback" not in output
+    assert not list(tmp_path.iterdir())

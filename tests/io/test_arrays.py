@@ -1,0 +1,82 @@
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.io
+
+from mrdyn import InputError
+from mrdyn.io.options import ReadOptions
+from mrdyn.io.raw import read_scan
+from tests.io.scans import DWELL, ECHO_TIMES, make_sample, write_bart, write_matlab_73
+from tests.io.test_mrd import assert_is_sample
+
+AXES = ["samples", "shots", "coils", "echoes", "frames", "slices"]
+
+
+def write_form(folder, form, sample):
+    """The file, and the options that go with it."""
+    values, k = sample.kspace.T, sample.k
+    options = ReadOptions(axes=AXES, matrix=[16, 16], fov=[0.2, 0.2], dwell_time=DWELL, echo_times=ECHO_TIMES)
+    path = folder / f"scan.{form.split()[0]}"
+    options.trajectory = str(path)
+    if form == "npy":
+        np.save(path, values)
+        np.save(folder / "k.npy", (k[..., 0] + 1j * k[..., 1]).T)
+        options.trajectory = str(folder / "k.npy")
+    elif form == "npz":
+        np.savez_compressed(path, data=values.T, k=k.reshape(-1, 2).T * 0.0125)
+        options.axes, options.trajectory_variable = AXES[::-1], "k"
+    elif form == "mat v5":
+        scipy.io.savemat(path, {"raw": {"data": values, "info": {"k": k * 0.2, "name": "x"}}})
+        options.variable, options.trajectory_variable = "raw.data", "raw.info.k"
+    elif form == "mat v7.3":
+        write_matlab_73(path, "raw/data", values)
+        np.save(folder / "k.npy", k)
+        options.trajectory = str(folder / "k.npy")
+    else:
+        write_bart(path, np.expand_dims(values, (0, 4, 6, 7, 8, 9, 11, 12)))
+        write_bart(folder / "k.cfl", np.pad(k * 0.2, [(0, 0), (0, 0), (0, 1)]).T)
+        options.axes, options.trajectory = [], str(folder / "k.cfl")
+    return path, options
+
+
+FORMS = ["npy", "npz", "mat v5", "mat v7.3", "cfl"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_format_gives_the_same_scan(tmp_path, form):
+    sample = make_sample()
+    assert_is_sample(read_scan(*write_form(tmp_path, form, sample)), sample)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"axes": AXES[:3]}, "name each axis"),
+        ({"axes": ["coils", "shots", "samples", *AXES[3:]]}, "does not fit"),
+        ({"trajectory": None}, "data.trajectory"),
+        ({"trajectory": "gone.npy"}, "no file gone.npy"),
+        ({"echo_times": [20, 23]}, "milliseconds"),
+        ({"dwell_time": 0.02}, "another unit"),
+        ({"fov": [200, 200]}, "metres"),
+        ({"trajectory_unit": "cycles/fov"}, "far outside"),
+        ({"variable": "other"}, "choose one with data.variable"),
+    ],
+)
+def test_bad_options_name_their_cause(tmp_path, change, message):
+    path, options = write_form(tmp_path, "npy", make_sample())
+    with pytest.raises(InputError, match=message):
+        read_scan(path, dataclasses.replace(options, **change))
+
+
+def test_a_pickle_is_never_opened(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return (tmp_path / "sprung").touch, ()
+
+    np.save(tmp_path / "a.npy", np.array([Trap()]))
+    np.savez(tmp_path / "a.npz", data=np.array([Trap()]))
+    for name in ("a.npy", "a.npz"):
+        with pytest.raises(InputError):
+            read_scan(tmp_path / name, ReadOptions())
+    assert not (tmp_path / "sprung").exists()

@@ -1,0 +1,122 @@
+import json
+import math
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+
+from mrdyn import Grid, InputError, write_pulseq, yarn_ball
+from mrdyn.io.atlases import read_atlas
+from mrdyn.io.field_maps import read_field_map
+from mrdyn.io.pulseq import read_sequence
+from mrdyn.io.scan import Geometry
+from mrdyn.io.text import read_events
+
+AFFINE = np.array([[0, -3.0, 0, 20], [3, 0, 0, -30], [0, 0, 4, -5], [0, 0, 0, 1]])
+TARGET = Geometry(Grid((16, 14), (0.048, 0.042)), 3, AFFINE)
+SOURCE = np.array([[-2.0, 0, 0, 30], [0, 2, 0, -36], [0, 0, 2, -10], [0, 0, 0, 1]])
+
+
+def field_at(affine, shape):
+    x, y, z = np.moveaxis(nibabel.affines.apply_affine(affine, np.moveaxis(np.indices(shape), 0, -1)), -1, 0)
+    return 0.1 + 5 * x + 4 * y + z + 30
+
+
+def save(path, values, affine=SOURCE, **sidecar):
+    nibabel.save(nibabel.Nifti1Image(values, affine), path)
+    if sidecar:
+        path.with_name(path.name.split(".")[0] + ".json").write_text(json.dumps(sidecar), encoding="utf-16")
+    return path
+
+
+@pytest.mark.parametrize("form", ["Hz", "rad/s", "phasediff", "unsigned", "phases"])
+def test_every_bids_field_map_lands_on_the_scan(tmp_path, form):
+    field = field_at(SOURCE, (30, 30, 10)).astype(np.float32)
+
+    def phase(time):
+        return np.angle(np.exp(-2j * np.pi * field * time)).astype(np.float32)
+
+    times = {"EchoTime1": 0.005, "echotime2": "0,0075"}
+    if form == "phasediff":
+        path = save(
+            tmp_path / "sub-1_phasediff.nii.gz", np.round(phase(0.0025) / np.pi * 4096).astype(np.int16), **times
+        )
+    elif form == "unsigned":
+        path = save(tmp_path / "sub-1_phasediff.nii", ((phase(0.0025) / np.pi + 1) * 2048).astype(np.int16), **times)
+    elif form == "phases":
+        path = save(tmp_path / "sub-1_phase1.nii", np.degrees(phase(0.005)), EchoTime=0.005)
+        save(tmp_path / "sub-1_phase2.nii", phase(0.0075), EchoTime=0.0075)
+    else:
+        path = save(tmp_path / "a.nii.gz", field * np.float32(2 * math.pi if form == "rad/s" else 1), Units=form)
+    np.testing.assert_allclose(read_field_map(path, TARGET, None, [], []), field_at(AFFINE, TARGET.shape), atol=0.2)
+
+
+def test_a_masked_flipped_map_is_extended_and_a_distant_one_refused(tmp_path):
+    field, target = field_at(AFFINE, TARGET.shape) + 300, Geometry.unoriented(TARGET.grid, 3)
+    masked = np.zeros_like(field)
+    masked[3:-3, 3:-3] = field[3:-3, 3:-3]
+    masked[8, 7, 1] += 400
+    read = read_field_map(save(tmp_path / "a.nii", masked[:, ::-1], np.eye(4)), target, None, [1], [])
+    np.testing.assert_allclose(read[3:-3, 3:-3], field[3:-3, 3:-3], atol=0.5)
+    assert read.diff(dim=0).abs().max() < 25, "the step to zero was 300 Hz"
+    with pytest.raises(InputError, match="covers 0%"):
+        read_field_map(save(tmp_path / "b.nii", field, SOURCE + np.eye(4, k=3) * 500), TARGET, None, [], [])
+
+
+def test_atlas_is_resampled_and_parcels_outside_are_listed(tmp_path):
+    labels = np.zeros((30, 30, 30), np.float32)
+    labels[6:15, 5:20, 2:8], labels[15:24, 5:20, 2:8], labels[6:24, 5:20, 7:] = 4, 9, 11
+    atlas = read_atlas(save(tmp_path / "a.nii", labels), TARGET)
+    assert (atlas.parcels, atlas.missing) == ([4, 9, 11], [11])
+    assert int(atlas.labels[6, 3, 1]) == 4  # x = 11 mm
+    with pytest.raises(InputError, match="misses the image"):
+        read_atlas(save(tmp_path / "b.nii", labels, SOURCE + np.eye(4, k=3) * 200), TARGET)
+    with pytest.raises(InputError, match="whole-numbered"):
+        read_atlas(save(tmp_path / "c.nii", labels / 2), TARGET)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "onset\tduration\ttrial_type\n1.5\t2\tgo\n8\tn/a\tgo\n",
+        "Onset;Duration;Trial Type\r\n1,5;2;café\r\n;;\r\nn/a;1;x\r\n8;;go\r\n\r\n",
+        'My task\n\ntrial_type, ONSET ,duration\n"a, b",1.5,2\nc,8,0',
+        "onset   duration\r1.5   2\r8   0\r",
+    ],
+)
+def test_events_as_people_save_them(tmp_path, text, encoding):
+    (tmp_path / "e.tsv").write_bytes(text.encode(encoding))
+    assert read_events(tmp_path / "e.tsv") == [(1.5, 2.0), (8.0, 0.0)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("onset,duration\n1,5,2\n", "Line 2 has 3 cells"),
+        ("onset\tduration\n1 s\t2\n", "line 2"),
+        ("a\tb\n1\t2", "no columns"),
+    ],
+)
+def test_doubtful_events_are_refused(tmp_path, text, message):
+    (tmp_path / "e.tsv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_events(tmp_path / "e.tsv")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:pypulseq")
+def test_pulseq_export_passes_the_timing_check_and_plays_the_trajectory(tmp_path):
+    import pypulseq
+
+    trajectory = yarn_ball(echo_time=0.01)
+    write_pulseq(tmp_path / "yarn.seq", trajectory, repetitions=2)
+    sequence = pypulseq.Sequence()
+    sequence.read(str(tmp_path / "yarn.seq"))
+    assert sequence.check_timing()[0]
+    assert sequence.duration()[0] == pytest.approx(0.1)
+    played = read_sequence(tmp_path / "yarn.seq")
+    count = len(played.k[1])
+    assert len(trajectory.k) - count < 4
+    assert (torch.from_numpy(played.k[1]) - trajectory.k[:count]).norm(dim=1).max() < 0.15
+    np.testing.assert_allclose(played.times[1], trajectory.times[:count], atol=6e-6)

@@ -1,0 +1,168 @@
+import ismrmrd
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from mrdyn import FieldCorrectedNufft, InputError, Trajectory
+from mrdyn.io.options import ReadOptions
+from mrdyn.io.raw import read_scan
+from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
+from tests.truth import direct_sum, phantom
+
+
+def assert_is_sample(scan, sample):
+    slices, frames = sample.kspace.shape[:2]
+    assert (scan.geometry.grid, scan.geometry.slices, scan.frames) == (GRID, slices, frames)
+    for trajectory, time in zip(scan.trajectories, ECHO_TIMES, strict=True):
+        assert torch.allclose(trajectory.k, sample.trajectory.k, atol=1e-4)
+        assert torch.allclose(trajectory.times, sample.trajectory.times + time - ECHO_TIMES[0], atol=1e-9)
+    for part in range(slices):
+        np.testing.assert_allclose(
+            scan.read(part, range(frames)).numpy().ravel(), sample.kspace[part].ravel(), atol=1e-5
+        )
+
+
+def with_extras(entries):
+    kinds = "NOISE_MEASUREMENT DUMMYSCAN_DATA NAVIGATION_DATA PHASECORR_DATA PARALLEL_CALIBRATION RTFEEDBACK_DATA"
+    extras = [{"data": np.ones((2, 33)), "flags": [getattr(ismrmrd, f"ACQ_IS_{kind}")]} for kind in kinds.split()]
+    both = [ismrmrd.ACQ_IS_PARALLEL_CALIBRATION, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING]
+    return extras + [entry | {"flags": both} for entry in entries]
+
+
+def with_discards(entries):
+    for entry in entries:
+        data, k = np.pad(entry["data"], [(0, 0), (3, 2)], constant_values=9), np.pad(entry["k"], [(3, 2), (0, 0)])
+        yield entry | {"data": data, "k": k, "discard_pre": 3, "discard_post": 2}
+
+
+def in_segments(entries):
+    for entry in entries:
+        for segment, part in enumerate([slice(30), slice(30, None)]):
+            counters = entry["counters"] | {"segment": segment}
+            yield entry | {"data": entry["data"][:, part], "k": entry["k"][part], "counters": counters}
+
+
+def averaged(entries):
+    for entry in entries:
+        for average, offset in enumerate([1, -1]):
+            yield entry | {"data": entry["data"] + offset, "counters": entry["counters"] | {"average": average}}
+
+
+FORMS = {
+    "plain": list,
+    "shuffled": lambda entries: np.random.default_rng(0).permutation(list(entries)),
+    "extras": with_extras,
+    "discards": with_discards,
+    "segments": in_segments,
+    "averages": averaged,
+    "zero column": lambda entries: [e | {"k": np.c_[e["k"], 0 * e["k"][:, 0]]} for e in entries],
+    "weights": lambda entries: [e | {"k": np.c_[e["k"], 99 * np.hypot(*e["k"].T)]} for e in entries],
+    "no shot counter": lambda entries: [e | {"counters": e["counters"] | {"kspace_encode_step_1": 0}} for e in entries],
+}
+
+
+@pytest.mark.parametrize("direction", ["in", "out"])
+@pytest.mark.parametrize("form", FORMS)
+def test_every_layout_gives_the_same_scan(tmp_path, direction, form):
+    sample = make_sample(direction)
+    path = write_mrd(tmp_path / "a.h5", FORMS[form](readouts(sample, numbering=[0, 2, 1])), group="scan 1")
+    scan = read_scan(path, ReadOptions())
+    assert_is_sample(scan, sample)
+    assert scan.repetition_time == 2
+    assert (scan.noise is not None) == (form == "extras")
+
+
+@pytest.mark.parametrize(
+    ("unit", "scale"),
+    [
+        ("cycles/m", 1),
+        ("cycles/fov", 0.2),
+        ("cycles/voxel", 0.0125),
+        ("rad/voxel", 0.0785398163),
+        ("rad/m", 6.28318531),
+    ],
+)
+def test_units_are_recognised_and_logged(tmp_path, unit, scale):
+    sample = make_sample()
+    scan = read_scan(write_mrd(tmp_path / "a.h5", readouts(sample, scale)), ReadOptions())
+    assert_is_sample(scan, sample)
+    assert f"read as {unit}" in scan.notes[0]
+
+
+def test_an_ambiguous_unit_is_refused_until_it_is_given(tmp_path):
+    path = write_mrd(tmp_path / "a.h5", readouts(make_sample(), 0.011))
+    with pytest.raises(InputError, match="ambiguous.*data.trajectory_unit"):
+        read_scan(path, ReadOptions())
+    assert float(
+        read_scan(path, ReadOptions(trajectory_unit="cycles/cm")).trajectories[0].k.abs().max()
+    ) == pytest.approx(44)
+    with pytest.raises(InputError, match="far inside"):
+        read_scan(path, ReadOptions(trajectory_unit="cycles/m"))
+
+
+def test_an_aborted_scan_gives_its_complete_frames(tmp_path):
+    sample = make_sample(frames=3)
+    entries = list(readouts(sample))
+    scan = read_scan(write_mrd(tmp_path / "a.h5", entries[:-3]), ReadOptions())
+    sample.kspace = sample.kspace[:, :2]
+    assert_is_sample(scan, sample)
+    assert "2 complete frames" in scan.warnings[0]
+    with pytest.raises(InputError, match="Frame 1 lacks"):
+        read_scan(write_mrd(tmp_path / "b.h5", entries[:15] + entries[16:]), ReadOptions())
+
+
+def test_a_trajectory_that_changes_between_frames_is_not_misread(tmp_path):
+    entries = [e | {"k": e["k"] * (-1) ** e["counters"]["repetition"]} for e in readouts(make_sample())]
+    with pytest.raises(InputError, match="another trajectory"):
+        read_scan(write_mrd(tmp_path / "a.h5", entries), ReadOptions()).read(0, range(2))
+
+
+@pytest.mark.parametrize("kind", ["cartesian", "epi"])
+def test_oversampled_and_reversed_lines_have_the_echo_at_the_centre(tmp_path, kind):
+    truth, entries, spacing = phantom(GRID), [], 1e-3
+    for line in range(16):
+        is_reversed = kind == "epi" and line % 2
+        kx = (torch.arange(32).double() - 16) / 0.4
+        times = 0.02 + (torch.arange(32).double() - 16) * DWELL + (line - 8) * spacing * (kind == "epi")
+        k = torch.stack([kx.flip(0) if is_reversed else kx, 0 * kx + (line - 8) / 0.2], 1)
+        data = direct_sum(GRID, Trajectory(k, times), truth["image"], field_map=truth["field_map"]).numpy()
+        counters = {"kspace_encode_step_1": line, "segment": int(is_reversed)}
+        flags = [ismrmrd.ACQ_IS_REVERSE] * is_reversed
+        entries.append({"data": data, "flags": flags, "counters": counters, "center_sample": 16, "scan_counter": line})
+    xml = header(kind, (32, 16, 400, 200), echo_times=[0.02], sequence="<echo_spacing>1.0</echo_spacing>")
+    scan = read_scan(write_mrd(tmp_path / "a.h5", entries[::-1], xml), ReadOptions())
+    expected = direct_sum(GRID, scan.trajectories[0], truth["image"], field_map=truth["field_map"])
+    assert scan.geometry.grid == GRID
+    assert scan.echo_times == [0.02]
+    assert torch.allclose(scan.read(0, range(1))[0, 0], expected.cfloat(), atol=1e-4)
+
+
+def test_a_mark_on_the_patients_left_has_negative_x_in_an_oblique_scan(tmp_path):
+    """The signal is made in the patient's LPS frame, where left is +x."""
+    read, phase, normal = Rotation.from_euler("xyz", [20, -15, 130], degrees=True).as_matrix().T
+    centre, mark = np.array([5.0, -20, 12]), np.array([5.0, -20, 12]) - 37.5 * read - 50 * phase
+    assert mark[0] > 50
+    sample = make_sample(slices=1, frames=1)
+    directions = {"read_dir": read, "phase_dir": phase, "slice_dir": normal, "position": centre}
+    entries = []
+    for entry in readouts(sample):
+        k_patient = entry["k"][:, :1] / 200 * read + entry["k"][:, 1:] / 200 * phase
+        entries.append(entry | directions | {"data": np.exp(-2j * np.pi * k_patient @ (mark - centre))[None]})
+    scan = read_scan(write_mrd(tmp_path / "a.h5", entries), ReadOptions())
+    image = FieldCorrectedNufft(GRID, scan.trajectories[0]).adjoint(scan.read(0, range(1))[0, 0]).abs()
+    voxel = np.unravel_index(int(image.argmax()), GRID.shape)
+    np.testing.assert_allclose((scan.geometry.affine @ [*voxel, 0, 1])[:3], mark * [-1, -1, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("xml", "message"),
+    [
+        (header(echo_times=[]), "no echo times.*data.echo_times"),
+        (header(matrix=60000), "above the limit"),
+        ("<broken", "cannot be read"),
+    ],
+)
+def test_headers_that_cannot_be_used_name_the_cause(tmp_path, xml, message):
+    with pytest.raises(InputError, match=message):
+        read_scan(write_mrd(tmp_path / "a.h5", readouts(make_sample()), xml), ReadOptions())

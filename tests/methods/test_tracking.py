@@ -1,0 +1,106 @@
+import math
+
+import pytest
+import torch
+
+from mrdyn import FieldCorrectedNufft, Grid, Tracker, Trajectory, spiral, track
+from tests.truth import direct_sum, error, make_case, phantom, positions, random_complex
+
+GRID = Grid((20, 18), (0.22, 0.2))
+
+
+def series(echo_times=(0.025, 0.045), coils=3, frames=7, device="cpu"):
+    truth = phantom(GRID, coils)
+    readouts = [spiral(GRID, echo_time=time, max_slew=30, dwell_time=2e-5) for time in echo_times]
+    trajectory, u = Trajectory.concatenate(readouts), positions(GRID) / torch.tensor(GRID.fov)
+    steps = torch.arange(frames).double()[:, None, None]
+    r2star = truth["r2star"] - (1 - steps.cos()) / 2 * torch.exp(-(u - 0.1).square().sum(-1) / 0.03)
+    field_map = truth["field_map"] + (1.3 * steps).sin() * (1 + u[..., 1]) + 0.3 * steps
+    image, maps = truth["image"] * truth["mask"], {"coil_maps": truth["coil_maps"], "mask": truth["mask"]}
+    y = torch.stack(
+        [direct_sum(GRID, trajectory, image, field_map=f, r2star=r, **maps) for f, r in zip(field_map, r2star)]
+    )
+    A = FieldCorrectedNufft(GRID, trajectory, field_map=field_map[0], r2star=r2star[0], **maps).to(device)
+    return A, image.to(device), y.cfloat().to(device), r2star, field_map, truth["inside"]
+
+
+@pytest.mark.parametrize(("echo_times", "coils", "scale"), [((0.025, 0.045), 3, 1e-8), ((0.03,), 1, 1e8)])
+def test_follows_both_maps_at_any_scale(device, echo_times, coils, scale):
+    A, image, y, r2star, field_map, inside = series(echo_times, coils, device=device)
+    maps = track(A, image * scale, y * scale, r2star_smoothness=0.03, field_smoothness=0.1)
+    assert maps.converged.all()
+    assert not maps.flagged.any()
+    assert (maps.r2star.cpu() - r2star)[:, inside].square().mean().sqrt() < 0.03
+    assert (maps.field_map.cpu() - field_map)[:, inside].square().mean().sqrt() < 0.01
+
+
+def test_a_volume():
+    grid, trajectory, maps = make_case("3d")
+    x = torch.ones(grid.shape)
+    moved = maps | {"r2star": maps["r2star"] - 1, "field_map": maps["field_map"] + 0.7}
+    y = torch.stack([direct_sum(grid, trajectory, x, **part) for part in (maps, moved)])
+    for form in ("auto", "toeplitz"):
+        result = track(FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form), x, y, tolerance=0.01)
+        assert (result.r2star[1] - moved["r2star"])[maps["mask"]].abs().max() < 0.03
+        assert (result.field_map[1] - moved["field_map"])[maps["mask"]].abs().max() < 0.01
+
+
+def test_the_published_recursion_creeps_by_its_second_order_term():
+    A, image, y, r2star, field_map, inside = series()
+    maps = track(A, image, y, single_step=True)
+    steps = 2 * math.pi * field_map.diff(dim=0)[:, inside]
+    creep = float((maps.r2star - r2star)[-1, inside].mean())
+    assert creep == pytest.approx(float(steps.square().sum(0).mean() * 0.036 / 2), rel=0.25)
+    assert maps.linearizations.tolist() == [0] + [1] * 6
+
+
+@pytest.mark.parametrize("frame", [1, 3])
+def test_a_spike_is_flagged_and_forgotten(frame):
+    A, image, y, *_ = series()
+    y = y + 0.003 * random_complex(*y.shape).cfloat()
+    clean = track(A, image, y)
+    y[frame, :, 100] += y.abs().max()
+    spiked = track(A, image, y)
+    assert spiked.flagged.nonzero().flatten().tolist() == [frame]
+    assert torch.equal(spiked.r2star[frame], spiked.r2star[frame - 1])
+    assert (spiked.r2star - clean.r2star)[frame + 1 :].abs().mean() < 0.02
+
+
+def test_tracking_carries_on_after_a_movement_that_lasts():
+    A, image, y, _, field_map, inside = series()
+    y[3:] *= torch.exp(-2j * math.pi * A.k[:, 0] * 0.004).cfloat()
+    maps = track(A, image, y)
+    assert maps.flagged.nonzero().flatten().tolist() == [3]
+    assert ((maps.field_map - field_map)[4:, inside].diff(dim=0)).mean(1).abs().max() < 0.1
+
+
+def test_frame_by_frame_with_a_restart_equals_the_series():
+    A, image, y, *_ = series(frames=4)
+    first, second = Tracker(A, image, y[0]), Tracker(A, image, y[0])
+    first.step(y[1])
+    second.load_state_dict(first.state_dict())
+    second.step(y[2])
+    assert torch.allclose(second.step(y[3]).r2star, track(A, image, y).r2star[3], atol=1e-4)
+
+
+@pytest.mark.parametrize("single_step", [False, True])
+def test_gradients_match_finite_differences(single_step):
+    A, image, y, *_ = series(coils=2, frames=3)
+    A.tolerance = 1e-9
+    y = y.cdouble() + 0.002 * random_complex(*y.shape)
+    inputs = [y, image, A.field_map + 0.1, A.r2star + 0.5]
+    probe = torch.randn(2, 3, *GRID.shape).double()
+
+    def loss(y, image, field_map, r2star):
+        operator = A.with_maps(field_map=field_map, r2star=r2star)
+        maps = track(operator, image, y, tolerance=1e-8, max_linearizations=30, single_step=single_step)
+        return (torch.stack([maps.r2star - r2star, maps.field_map - field_map]) * probe).sum()
+
+    leaves = [part.clone().requires_grad_() for part in inputs]
+    for place, gradient in enumerate(torch.autograd.grad(loss(*leaves), leaves)):
+        direction = torch.randn_like(inputs[place]) * (1e-5, 1e-4, 1e-2, 1e-2)[place]
+        ends = [
+            loss(*(part + sign * direction if i == place else part for i, part in enumerate(inputs)))
+            for sign in (1, -1)
+        ]
+        assert error((gradient.conj() * direction).real.sum(), (ends[0] - ends[1]) / 2) < 1e-3

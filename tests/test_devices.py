@@ -1,0 +1,168 @@
+"""What can be shown about other devices without one: no tensor is made on the default device, no two devices
+meet, and solvers seldom wait for the host."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+import torch._lazy
+import torch._lazy.ts_backend
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import mrdyn
+from tests.truth import error, make_case, phantom, random_complex
+
+
+def make_inputs():
+    grid = mrdyn.Grid((12, 10), (0.2, 0.2))
+    truth, trajectory = phantom(grid, coils=2), mrdyn.spiral(grid, echo_time=0.02, max_slew=10, dwell_time=5e-5)
+    maps = {name: truth[name] for name in ("field_map", "r2star", "coil_maps", "mask")}
+    A = mrdyn.FieldCorrectedNufft(grid, trajectory, **maps).float()
+    image = truth["image"].cfloat()
+    y = torch.stack([A.with_maps(field_map=A.field_map + shift)(image) for shift in (0, 0.5)])
+    labels = torch.arange(grid.size).reshape(grid.shape) // 30
+    return {"A": A, "image": image, "y": y, "labels": labels, "unrolled": mrdyn.UnrolledNetwork(stages=1)}
+
+
+def field_map_net(A, image, y, **_):
+    penalty = mrdyn.Roughness(0.05, potential="fair", delta=0.3)
+    images = mrdyn.reconstruct(A, y, penalty=penalty, max_iterations=4).value
+    maps = mrdyn.update_field_map(images, images[0], A.field_map, 0.02)
+    return mrdyn.reconstruct(A.with_maps(field_map=maps), y, penalty=penalty, max_iterations=4).value
+
+
+def tracking(A, image, y, **_):
+    return mrdyn.track(A, image, y, max_linearizations=1).field_map
+
+
+def nmapping(A, image, y, labels, **_):
+    E = mrdyn.ParcelEncoder(A.grid, A.trajectory, labels, field_map=A.field_map, coil_maps=A.coil_maps)
+    return mrdyn.map_parcels(E, y) + E.adjoint(y) + mrdyn.map_parcels(E, y, variance=image.abs(), noise_std=0.1)
+
+
+def unrolled(A, y, unrolled, **_):
+    return unrolled(y, A)
+
+
+def calibration(A, y, **_):
+    coil_maps = mrdyn.estimate_coil_maps(A.grid, A.trajectory, mrdyn.compress_coils(mrdyn.whiten(y[0], y[1]), 2))
+    mask = mrdyn.support_mask(A.adjoint(y[0]))
+    baseline = mrdyn.estimate_baseline(
+        A.grid, [A.trajectory, A.trajectory.shifted(-0.002)], y, coil_maps=coil_maps, mask=mask
+    )
+    return mrdyn.extend_map(baseline.field_map, mask)
+
+
+METHODS = [field_map_net, tracking, nmapping, unrolled]
+
+
+@pytest.mark.parametrize("method", [*METHODS, calibration])
+@pytest.mark.parametrize("backend", ["finufft", "torchkbnufft"])
+def test_nothing_is_made_on_the_default_device(method, backend):
+    inputs = make_inputs()
+    inputs["A"].backend = backend
+    expected = method(**copy.deepcopy(inputs))
+    with torch.device("meta"):
+        result = method(**inputs)
+    assert error(result, expected) < 1e-4
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_modes_copies_and_reduced_precision_leave_the_result_alone(device, method):
+    inputs = {name: part.to(device) for name, part in make_inputs().items()}
+    expected = method(**inputs)
+    with torch.inference_mode():
+        assert error(method(**pickle.loads(pickle.dumps(inputs))), expected) < 1e-4
+    doubled = inputs | {"y": inputs["y"].cdouble(), "A": copy.deepcopy(inputs["A"]).double()}
+    assert method(**doubled).dtype.to_real() == torch.float64
+
+
+@pytest.mark.parametrize(
+    "method", [tracking, nmapping, lambda A, y, **_: mrdyn.reconstruct(A, y, max_iterations=3).value]
+)
+def test_autocast_and_tf32_do_not_reach_the_physics(device, method):
+    inputs = {name: part.to(device) for name, part in make_inputs().items()}
+    expected = method(**copy.deepcopy(inputs))
+    seen = set()
+
+    class Spy(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+            if function.__name__.split(".")[0] in ("mm", "bmm") and arguments[0].dtype.to_real() != torch.float64:
+                seen.add((arguments[0].dtype.to_real(), torch.get_float32_matmul_precision()))
+            return function(*arguments, **(keywords or {}))
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device.type, torch.bfloat16):
+            result = method(**copy.deepcopy(inputs))
+            assert torch.is_autocast_enabled(device.type)
+            A, y = inputs["A"], inputs["y"]
+            with Spy():
+                mrdyn.reconstruct(A, y, max_iterations=2)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {(torch.float32, "highest")}
+    assert error(result, expected) < 1e-5
+
+
+@pytest.fixture(scope="module")
+def lazy():
+    torch._lazy.ts_backend.init()
+    return torch.device("lazy")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_no_two_devices_meet(lazy, method):
+    inputs = make_inputs()
+    with torch.no_grad():
+        expected = method(**copy.deepcopy(inputs))
+        result = method(**{name: part.to(lazy) for name, part in inputs.items()})
+    assert result.device.type == "lazy"
+    assert error(result.cpu(), expected) < 5e-3
+
+
+class HostTraffic(TorchDispatchMode):
+    """Counts what would make a GPU wait: reading a number, or an operation whose size depends on values."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        name = function.__name__.split(".")[0]
+        by_mask = name == "index" and any(part is not None and part.dtype == torch.bool for part in arguments[1])
+        self.count += by_mask or name in ("_local_scalar_dense", "is_nonzero", "nonzero", "equal", "masked_select")
+        return function(*arguments, **(keywords or {}))
+
+
+@pytest.mark.parametrize("form", ["forward_adjoint", "toeplitz", "dense"])
+@pytest.mark.parametrize("delta", [None, 0.01])
+def test_a_solver_waits_for_the_host_once_in_four_iterations(monkeypatch, form, delta):
+    monkeypatch.setattr("mrdyn.solvers.solution._ITERATIONS_BETWEEN_LOOKS", {})
+    grid, trajectory, maps = make_case("in")
+    maps["field_map"] = maps["field_map"] + 30 * torch.randn(2, *grid.shape)
+    A = mrdyn.FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form, backend="torchkbnufft")
+    penalty = mrdyn.Roughness(1e-3, potential="fair" if delta else "quadratic", delta=delta)
+    y, counts = random_complex(2, 3, len(trajectory.k)), []
+    for iterations in (6, 6, 14):
+        with HostTraffic() as traffic:
+            solution = mrdyn.reconstruct(A, y, penalty=penalty, tolerance=0, max_iterations=iterations)
+        assert solution.iterations.max() == iterations
+        counts.append(traffic.count)
+    assert counts[2] - counts[1] == 2
+
+
+def test_the_graph_of_a_solve_does_not_grow_with_its_iterations():
+    inputs, saved = make_inputs(), []
+    A = inputs["A"].with_maps(field_map=inputs["A"].field_map.clone().requires_grad_())
+    for iterations in (10, 100):
+        saved.append(0)
+
+        def count(tensor):
+            saved[-1] += tensor.numel()
+            return tensor
+
+        with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+            mrdyn.reconstruct(A, inputs["y"], tolerance=0, max_iterations=iterations).value.abs().sum().backward()
+    assert saved[0] == saved[1] > 0
