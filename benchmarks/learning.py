@@ -27,10 +27,10 @@ def unrolled(run: Path) -> None:
     network, errors = load_network(run / "network.safetensors"), dict[str, list[float]]()
     for example in unseen(run, "images"):
         operator, kspace = operator_of(example, example["prior_field_map"], at_echo=False), example["kspace"]
-        images = {"unrolled network": network(kspace, operator)}
+        images = {"unrolled network": network(kspace, operator)}  # its normal operator serves the others too
         for order in (1, 2):
-            for delta in (0.01, 0.03, 0.1):
-                for strength in (1e-4, 3e-4, 1e-3, 3e-3):
+            for delta in (0.005, 0.03):
+                for strength in (1e-3, 2e-3, 4e-3, 8e-3):
                     settings = Regularization(
                         strength / delta, order, "fair", delta, tolerance=2e-4, max_iterations=150
                     )

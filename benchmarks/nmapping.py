@@ -124,8 +124,8 @@ def cost(data: Path) -> None:
         ("least squares", {}),
         ("minimum variance", {"variance": 0.1 + (labels > 0), "noise_std": 1.0}),
     ):
-        seconds, decoder = timed(lambda: ParcelDecoder(encoder, **prior))  # noqa: B023
-        ratio = timed(lambda: decoder(kspace), 9)[0] / timed(lambda: kspace[:, 0] @ decoder.matrix.T, 9)[0]  # noqa: B023
+        seconds, decoder = timed(lambda: ParcelDecoder(encoder, **prior))
+        ratio = timed(lambda: decoder(kspace), 9)[0] / timed(lambda: kspace[:, 0] @ decoder.matrix.T, 9)[0]
         print_row(name, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, ratio)
 
 

@@ -27,7 +27,7 @@ def main() -> None:
             def solve() -> None:
                 reconstruct(
                     problem.operator(normal_form=form), problem.kspace, penalty=problem.penalty(), tolerance=3e-4
-                )  # noqa: B023
+                )
 
             try:
                 seconds[form] = timed(solve, 3 if size * frames < 100 else 1)[0]

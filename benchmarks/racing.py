@@ -47,10 +47,10 @@ def solve(problem: Problem, settings: tuple[float, float]) -> Tensor:
 def ours(problem: Problem, exact: Tensor, checked: list[int], repeats: int) -> Result:
     """mrdyn on all frames; `exact` holds the `checked` ones."""
     for settings in _OUR_SETTINGS:
-        seconds, images = timed(lambda: solve(problem, settings))  # noqa: B023
+        seconds, images = timed(lambda: solve(problem, settings))
         worst = max(map(error, images[checked], exact))
         if worst <= ACCURACY:
-            others = [timed(lambda: solve(problem, settings))[0] for _ in range(repeats - 1)]  # noqa: B023
+            others = [timed(lambda: solve(problem, settings))[0] for _ in range(repeats - 1)]
             return Result(statistics.median([seconds, *others]), worst, settings)
     raise RuntimeError(f"mrdyn did not come within {ACCURACY} of the exact minimiser")
 
@@ -81,10 +81,10 @@ def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int)
         scale, errors = _scaled(PEERS[name](problem, count), exact.cfloat(), signal)[0], []
 
         def race() -> None:
-            errors.clear()  # noqa: B023
-            for image in iterate(problem, PEERS[name](problem, count), scale):  # noqa: B023
-                errors.append(error(image, exact))  # noqa: B023
-                if errors[-1] <= ACCURACY or (len(errors) > 8 and errors[-1] > 0.95 * errors[-6]):  # noqa: B023
+            errors.clear()
+            for image in iterate(problem, PEERS[name](problem, count), scale):
+                errors.append(error(image, exact))
+                if errors[-1] <= ACCURACY or (len(errors) > 8 and errors[-1] > 0.95 * errors[-6]):
                     break
 
         seconds = timed(race)[0]

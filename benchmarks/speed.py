@@ -108,7 +108,7 @@ def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
         for tolerance in (0.1, 0.03, 0.01, 0.003):
             theirs, slow = timed(
                 lambda: track(plain, magnetization, kspace[:4], tolerance=tolerance, max_linearizations=30)
-            )  # noqa: B023
+            )
             misses = [rms((part.r2star[3] - exact).cpu()[experiment.brain]) for part in (maps, slow)]
             if misses[1] <= max(misses[0], 0.01):
                 break
@@ -159,9 +159,7 @@ def arithmetic_rate(problem: Problem) -> None:
     share = sum(event.cpu_time_total for event in events) / sum(
         event.self_cpu_time_total for event in profiler.events()
     )
-    print(
-        f"\nFirst row: {operations / seconds / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s; {share:.0%} of the time in products and FFTs."
-    )
+    print(f"\n{operations / seconds / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s; {share:.0%} of the time is arithmetic.")
 
 
 def chart(rows: list[Row], path: str) -> None:

@@ -35,7 +35,7 @@ def error(trajectory: Trajectory, images: Tensor) -> Tensor:
     A = FieldCorrectedNufft(GRID, trajectory, mask=MASK)
     kspace = A(images)
     noisy = kspace + 0.02 * torch.randn_like(kspace)
-    estimate = reconstruct(A, noisy, penalty=Roughness(0.01, order=1), tolerance=1e-3).value
+    estimate = reconstruct(A, noisy, penalty=Roughness(0.01, order=1), tolerance=1e-3, max_iterations=300).value
     return (estimate - images).norm() / images.norm()
 
 

@@ -84,7 +84,7 @@ def _initial_weights(settings: NetworkSettings) -> Path:
 
 def _fingerprint(config: TrainConfig, data: ExampleData) -> str:
     """All that decides the weights; where the run executes does not."""
-    settings = dataclasses.asdict(config) | {"output": None, "overwrite": None}
+    settings: dict[str, Any] = dataclasses.asdict(config) | {"output": None, "overwrite": None}
     settings["trainer"] |= dict.fromkeys(("accelerator", "devices", "num_nodes"))
     settings["data"] |= dict.fromkeys(("workers", "cache", "files", "priors"))
     initial = config.network.initial and file_digest(_initial_weights(config.network))

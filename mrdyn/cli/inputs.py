@@ -55,7 +55,7 @@ def fingerprint(config: ReconConfig) -> str:
     named = [path for name in _FILES for path in paths(getattr(config.data, name)) if str(path) != "cartesian"]
     named += paths(getattr(config.method, "checkpoint", None))
     beside = [other for path in named for other in _read_with(path) if other.is_file()]
-    settings = dataclasses.asdict(config) | dict.fromkeys(("output", "overwrite", "device"))
+    settings: dict[str, Any] = dataclasses.asdict(config) | dict.fromkeys(("output", "overwrite", "device"))
     settings["data"] |= dict.fromkeys(_FILES)
     given = [name for name in _FILES if getattr(config.data, name) is not None]
     return digest([settings, given, [file_digest(path) for path in dict.fromkeys(named + beside)]])

@@ -33,12 +33,12 @@ def inspect(config: ReconConfig) -> None:
 
 def scan_facts(scan: Scan) -> dict[str, str]:
     """A scan in a few lines."""
-    first, repetition = scan.trajectories[0], scan.repetition_time
+    first, repetition = scan.trajectories[0], f"{scan.repetition_time:g} s" if scan.repetition_time else "unknown"
     return {
         "Geometry": str(scan.geometry),
-        "Series": f"{scan.frames} frame(s), {scan.coils} coil(s), TR {f'{repetition:g} s' if repetition else 'unknown'}",
+        "Series": f"{scan.frames} frame(s), {scan.coils} coil(s), TR {repetition}",
         "Echo times": ", ".join(f"{time * 1e3:.4g} ms" for time in scan.echo_times),
-        "Readout": f"{len(first.times)} samples from {first.times.min() * 1e3:.4g} to {first.times.max() * 1e3:.4g} ms, "
+        "Readout": f"{len(first.times)} samples, {first.times.min() * 1e3:.4g} to {first.times.max() * 1e3:.4g} ms, "
         f"reaching {coverage(scan.geometry.grid, first.k):.0%} of the grid's k-space",
         "Noise": "no noise scan" if scan.noise is None else f"{scan.noise.shape[1]} samples for whitening",
     }

@@ -13,14 +13,14 @@ from mrdyn.checks import InputError
 
 
 class Ranks(NamedTuple):
-    """This process's `number` among `count`. Results meet on the disk, which all must share."""
+    """This process's `number` among `total`. Results meet on the disk, which all must share."""
 
     number: int
-    count: int
+    total: int
 
     def wait(self) -> None:
         """Return once all processes have come here."""
-        if self.count > 1:
+        if self.total > 1:
             distributed.barrier()
 
 

@@ -87,7 +87,7 @@ def run(config: ReconConfig) -> None:
 
 
 def _compute(job: Job, pieces: Pieces, ranks: Ranks) -> None:
-    mine = range(ranks.number, pieces.slices, ranks.count)
+    mine = range(ranks.number, pieces.slices, ranks.total)
     done = sum(len(block) for index in mine for block in pieces.blocks if pieces.path(index, block).exists())
     if done:
         log.info(f"Resuming after {done} frames.")

@@ -46,7 +46,7 @@ def sort_readouts(
         )
     table = np.full(shape, -1)
     table[tuple(indices)] = np.arange(len(slices))
-    complete = (table >= 0).any(4).all((0, 2, 3))
+    complete = np.asarray(table.max(4).min((0, 2, 3)) >= 0)
     kept = len(complete) if complete.all() else int(complete.argmin())
     if not kept or complete[kept:].any():
         raise InputError(

@@ -76,12 +76,12 @@ class ParcelDecoder(PhysicsModule):
                     matrix = _minimum_variance(encoder, variance.to(encoding.device), float(noise_std), max_rows, dtype)
                 sources = (variance, noise_std) if isinstance(noise_std, Tensor) else (variance,)
                 matrix = without_derivative("The minimum-variance decoder", matrix, encoding, *sources)
-            self.hold(
+            self._hold(
                 "noise_amplification",
                 (matrix.norm(dim=1) * encoding.norm(dim=0)).detach().to(dtype.to_real()),
             )
-            self.hold("matrix", matrix.to(dtype).contiguous())
-            self.hold("offset", None)
+            self._hold("matrix", matrix.to(dtype).contiguous())
+            self._hold("offset", None)
             if mean is not None:
                 mean = mean.to(matrix)
                 self.offset = (encoder.project(mean) - matrix @ encoder.operator(mean).flatten()).to(dtype)

@@ -211,7 +211,7 @@ def stack_maps(frames: list[TrackedMaps]) -> TrackedMaps:
 
 def _common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:
     """The angular frequency δ, near `guess`, for which `before` · exp(-i δ t) is closest to `now`."""
-    products, shift = (before.cdouble().conj() * now).sum(0), guess.double()
+    products, shift = (before.to(torch.complex128).conj() * now).sum(0), guess.double()
     bound = (times.square() * products.abs()).sum()
     for _ in range(_SHIFT_ITERATIONS):
         turned = products * torch.exp(1j * times * shift)

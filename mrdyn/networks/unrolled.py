@@ -51,7 +51,7 @@ class UnrolledNetwork(nn.Module):
         *,
         denoiser: nn.Module | None = None,
         stages: int = 4,
-        weight: float = 0.03,
+        weight: float = 0.2,
         tolerance: float = 1e-3,
         max_iterations: int = 100,
     ) -> None:

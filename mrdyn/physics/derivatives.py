@@ -95,7 +95,7 @@ class _Forward(_Linear):
         return _own(plan.forward(images.detach()))
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Any:
         images, model = _Linear.restore(ctx)
         by_input = model.adjoint(gradient).sum_to_size(ctx.shape) if ctx.needs_input_grad[0] else None
         return by_input, None, *_form_gradients(model, ctx.needs_input_grad[-4:], images, gradient)
@@ -108,7 +108,7 @@ class _Adjoint(_Linear):
         return _own(plan.adjoint(kspace.detach()))
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Any:
         kspace, model = _Linear.restore(ctx)
         by_input = model.forward(gradient).sum_to_size(ctx.shape) if ctx.needs_input_grad[0] else None
         return by_input, None, *_form_gradients(model, ctx.needs_input_grad[-4:], gradient, kspace)
@@ -122,7 +122,7 @@ class _Normal(_Linear):
         return _own(plan.normal(images.detach(), time_power))
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Any:
         images, model = _Linear.restore(ctx)
         by_input, by_maps, needed = None, [None] * 4, ctx.needs_input_grad[-4:]
         if ctx.needs_input_grad[1]:

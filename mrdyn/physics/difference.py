@@ -23,7 +23,7 @@ class SignalDifference(PhysicsModule):
         require_trailing("magnetization", magnetization, operator.grid.shape, "the grid")
         require_finite("magnetization", magnetization)
         self.operator = operator
-        self.hold("magnetization", magnetization)
+        self._hold("magnetization", magnetization)
 
     def forward(self, rate_change: Tensor) -> Tensor:
         """D dz: `(..., *grid.shape)` in 1/s to `(..., coils, samples)`."""

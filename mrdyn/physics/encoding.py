@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,7 +36,10 @@ class Encoding:
         # An empty mask keeps one voxel, which its zero coil maps silence.
         voxels = mask.nonzero() if mask.any() else mask.new_zeros((1, mask.ndim), dtype=torch.long)
         low, high = voxels.amin(0), voxels.amax(0)
-        self.crop = (..., *(slice(first, last + 1) for first, last in zip(low.tolist(), high.tolist())))
+        self.crop: tuple[Any, ...] = (
+            ...,
+            *(slice(first, last + 1) for first, last in zip(low.tolist(), high.tolist())),
+        )
         self.box = tuple((high - low + 1).tolist())
         self.positions = voxels - low
         self.voxels = flat_index(voxels, self.grid.shape)

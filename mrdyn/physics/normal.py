@@ -51,7 +51,7 @@ _CALL = 1e5  # launching one application
 
 
 def choose_form(encoding: Encoding, copies: int, solves: int, requested: str, memory_budget: float) -> str:
-    """The form to use for `solves` solves of `copies` images a frame: `requested`, or if that is "auto" the cheapest."""
+    """The form for `solves` solves of `copies` images a frame: `requested`, or if that is "auto" the cheapest."""
     costs = _costs(encoding, copies, solves)
     if requested == "auto":
         return min((time, form) for form, (time, memory) in costs.items() if memory <= memory_budget)[1]

@@ -68,10 +68,10 @@ class FieldCorrectedNufft(PhysicsModule):
             raise InputError(f"tolerance is {tolerance}; give a relative error between 0 and 1.")
         self.grid, self.tolerance, self.backend = grid, tolerance, backend
         self.normal_form, self.memory_budget = normal_form, max(memory_budget, 0)
-        self.hold("k", trajectory.k)
-        self.hold("times", trajectory.times)
+        self._hold("k", trajectory.k)
+        self._hold("times", trajectory.times)
         for name, values in zip(_MAPS, (field_map, r2star, coil_maps, mask)):
-            self.hold(name, values)
+            self._hold(name, values)
         self._check_maps()
         self._sampler: Sampler | None = None
         self._plan: Plan | None = None

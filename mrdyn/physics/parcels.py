@@ -71,19 +71,19 @@ class ParcelEncoder(PhysicsModule):
         self.operator = FieldCorrectedNufft(
             grid, trajectory, field_map=field_map, r2star=r2star, coil_maps=coil_maps, tolerance=tolerance
         )
-        self.hold("weighting", weighting)
-        self.hold("soft_labels", labels if labels.ndim > grid.ndim else None)
+        self._hold("weighting", weighting)
+        self._hold("soft_labels", labels if labels.ndim > grid.ndim else None)
         if labels.ndim > grid.ndim:
-            self.hold("parcels", torch.arange(1, len(labels) + 1, device=labels.device))
+            self._hold("parcels", torch.arange(1, len(labels) + 1, device=labels.device))
             return
         if labels.requires_grad or (labels != labels.long()).any() or (labels < 0).any() or not labels.any():
             raise InputError(
                 "The labels must be whole numbers from 0 up, not all 0. Resample an atlas by nearest neighbour, "
                 "or give soft weights as (parcels, *grid.shape)."
             )
-        self.hold("parcels", labels[labels > 0].long().unique())
+        self._hold("parcels", labels[labels > 0].long().unique())
         # Index 0 is the background.
-        self.hold("_index", torch.searchsorted(self.parcels, labels.long().flatten(), right=True))
+        self._hold("_index", torch.searchsorted(self.parcels, labels.long().flatten(), right=True))
 
     def forward(self, coefficients: Tensor) -> Tensor:
         """`(..., parcels)` to k-space `(..., coils, samples)`."""

@@ -48,7 +48,7 @@ def full_precision() -> Iterator[None]:
 class PhysicsModule(nn.Module):
     """A module whose tensors stay real or complex, and in at least single precision, under any cast."""
 
-    def hold(self, name: str, values: Tensor | None) -> None:
+    def _hold(self, name: str, values: Tensor | None) -> None:
         """Keep `values` as a parameter if it is one, else as a buffer that stays out of checkpoints."""
         if isinstance(values, nn.Parameter):
             self.register_parameter(name, values)

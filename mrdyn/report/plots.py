@@ -83,6 +83,6 @@ def _section(title: str, caption: str, figures: Sequence[Figure]) -> dict[str, A
     pictures = []
     for figure in figures:
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=130)
         pictures.append("data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode())
     return {"kind": "plots", "title": title, "caption": caption, "pictures": pictures}

@@ -61,7 +61,7 @@ def viewer(
         upright = values[:: signs[0], :: signs[1]].transpose(up, across)[::-1]
         colormap = colormaps[scale.colormap].with_extremes(bad="black" if scale.colormap == "gray" else "#3a3f47")
         buffer = io.BytesIO()
-        image.imsave(buffer, upright, vmin=scale.low, vmax=scale.high, cmap=colormap, metadata={"Software": None})
+        image.imsave(buffer, upright, vmin=scale.low, vmax=scale.high, cmap=colormap)
         return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
     return {

@@ -17,7 +17,7 @@ _PARCELS, _NETWORKS, _FRAMES, _REPETITION_TIME = 278, 20, 144, 0.72
 
 
 def write_resting_state(folder: Path, seed: int) -> None:
-    """Write `bold.nii.gz`, and `grey_matter_kmeans_278.nii.gz`: a division by position alone, not an atlas of function."""
+    """Write `bold.nii.gz`, and `grey_matter_kmeans_278.nii.gz`: a division by position alone, not by function."""
     generator = torch.Generator().manual_seed(seed)
     points = torch.from_numpy(np.indices(_SHAPE)).movedim(0, -1) * _STEP + torch.tensor(_ORIGIN)
     grey, white = anatomy.tissues().at(points)

@@ -53,7 +53,7 @@ class _Implicit(torch.autograd.Function):
         return solution.value.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Any:
         refuse_second_derivative("through a solve")
         needed = ctx.needs_input_grad[3:]
         with full_precision():
@@ -79,5 +79,5 @@ class _Refusal(torch.autograd.Function):
         return result.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Any:
         raise NotImplementedError(f"{ctx.label} has no derivative; detach its inputs or its result.")

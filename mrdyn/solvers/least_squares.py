@@ -69,7 +69,7 @@ class LeastSquares:
         """See `reconstruct`."""
         term = (penalty or Roughness(0.0))._term(self.ndim, self.plan.mask, self.kspace.dtype)
         with torch.no_grad():
-            fixed = Term(term.differences, *(part if part is None else part.detach() for part in term[1:]))  # type: ignore[arg-type,union-attr]
+            fixed = term.detach()
             solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial)
         plan, images, ndim = self.plan, solution.value, self.ndim
 
@@ -93,7 +93,7 @@ class LeastSquares:
             return scalar - real_inner(model.forward(multiplier), kspace) if kspace.requires_grad else scalar
 
         inputs = (self.kspace, *self.model[1:], *term[1:])
-        return dataclasses.replace(solution, value=attach_gradient(solution, solve_hessian, stationarity, *inputs))  # type: ignore[arg-type]
+        return dataclasses.replace(solution, value=attach_gradient(solution, solve_hessian, stationarity, *inputs))
 
     def _minimise(
         self, term: Term, tolerance: float, max_iterations: int, initial: Tensor | None

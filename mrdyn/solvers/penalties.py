@@ -22,6 +22,11 @@ class Term(NamedTuple):
     delta: Tensor | None = None
     target: Tensor | None = None
 
+    def detach(self) -> "Term":
+        """The same penalty outside the autograd graph."""
+        delta, target = (None if part is None else part.detach() for part in (self.delta, self.target))
+        return Term(self.differences, self.weight.detach(), delta, target)
+
     def gradient(self, images: Tensor) -> Tensor:
         """The penalty's gradient."""
         parts = self.differences(images if self.target is None else images - self.target)
@@ -92,7 +97,7 @@ class Penalty(PhysicsModule):
 
     def __init__(self, weight: float | Tensor) -> None:
         super().__init__()
-        self.hold("weight", _number("weight", weight, allow_zero=True))
+        self._hold("weight", _number("weight", weight, allow_zero=True))
 
     def _term(self, ndim: int, mask: Tensor, dtype: torch.dtype) -> Term:
         raise NotImplementedError
@@ -126,7 +131,7 @@ class Roughness(Penalty):
         if (potential == "fair") != (delta is not None):
             raise InputError("delta goes with potential='fair' and only with it; give both or neither.")
         self.order, self.potential = order, potential
-        self.hold("delta", None if delta is None else _number("delta", delta, allow_zero=False))
+        self._hold("delta", None if delta is None else _number("delta", delta, allow_zero=False))
 
     def forward(self, image: Tensor, grid: Grid, *, mask: Tensor | None = None) -> Tensor:
         """The penalty of each frame: `(..., *grid.shape)` to `(...)`."""
@@ -159,7 +164,7 @@ class Proximity(Penalty):
 
     def __init__(self, weight: float | Tensor, target: Tensor) -> None:
         super().__init__(weight)
-        self.hold("target", target)
+        self._hold("target", target)
 
     def _term(self, ndim: int, mask: Tensor, dtype: torch.dtype) -> Term:
         require_trailing("target", self.target, mask.shape[-ndim:], "the grid")

@@ -44,7 +44,7 @@ def patch(example: Example, frame: int, crop: int, random: np.random.Generator |
 
 
 def _sampling_grid(shape: torch.Size, crop: int, random: np.random.Generator | None) -> Tensor:
-    angle, mirror, shift = 0.0, 1, np.zeros(2)
+    angle, mirror, shift = 0.0, 1, np.asarray([0, 0])
     if random is not None:
         # Half the patches turn by right angles, which keeps the noise as a reconstruction leaves it.
         angle = math.pi / 2 * (random.integers(4) + random.random() * random.integers(2))

@@ -86,7 +86,7 @@ def _prior_map(prior: Tissue, protocol: Protocol, random: np.random.Generator) -
 
 def _draw_protocol(population: Population, random: np.random.Generator, labels: str) -> Protocol:
     def draw(bounds: list[float]) -> float:
-        return float(random.uniform(*bounds))
+        return float(random.uniform(min(bounds), max(bounds)))
 
     matrix, echo_time = round(population.fov / draw(population.voxel_size)), draw(population.echo_time)
     direction, grid = str(random.choice(population.directions)), Grid((matrix,) * 2, (population.fov,) * 2)

@@ -50,7 +50,10 @@ class Task(lightning.LightningModule):
         self._evaluate(batch, "test")
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.settings.learning_rate)
+        rate, parameters = self.settings.learning_rate, list(self.parameters())
+        # A lone number, such as the weight of data consistency, has much further to go than a filter's entry.
+        filters, numbers = [part for part in parameters if part.ndim], [part for part in parameters if not part.ndim]
+        optimizer = torch.optim.Adam([{"params": filters}, {"params": numbers, "lr": 10 * rate}], rate)
         steps = self.trainer.max_steps
 
         def factor(step: int) -> float:

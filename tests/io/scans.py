@@ -52,7 +52,8 @@ def header(trajectory="spiral", encoded=(16, 16, 200, 200), matrix=16, echo_time
     times = "".join(f"<TE>{time * 1e3}</TE>" for time in echo_times)
     return f"""<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
         <subjectInformation><patientName>SECRETNAME</patientName><patientID>SECRETID</patientID></subjectInformation>
-        <encoding><encodedSpace>{space(*encoded)}</encodedSpace><reconSpace>{space(matrix, matrix, 200, 200)}</reconSpace>
+        <encoding><encodedSpace>{space(*encoded)}</encodedSpace>
+        <reconSpace>{space(matrix, matrix, 200, 200)}</reconSpace>
         <trajectory>{trajectory}</trajectory>{extra}</encoding>
         <sequenceParameters><TR>1000</TR>{times}{sequence}</sequenceParameters></ismrmrdHeader>"""
 

@@ -89,7 +89,7 @@ class Display:
         self.job.sidecar |= {"Converged": not stuck, "UnconvergedFrames": stuck or None}
         if stuck:
             self.job.warnings.append(
-                f"{sum(map(len, stuck.values()))} image(s) did not converge; raise method.max_iterations or method.weight."
+                f"{sum(map(len, stuck.values()))} image(s) did not converge; raise method.max_iterations."
             )
         if residuals.numel() == 1:
             row = [int(iterations), float(residuals), tolerance]
@@ -97,7 +97,7 @@ class Display:
         axis, x, label = (
             (0, np.arange(self.pieces.frames), "frame") if len(slices) == 1 else (1, np.array(slices), "slice")
         )
-        lines = {"worst": residuals.amax(axis), "tolerance": np.full(len(x), tolerance)}
+        lines = {"worst": residuals.amax(axis), "tolerance": torch.full((len(x),), tolerance)}
         return plots.curves(
             "Convergence",
             caption,

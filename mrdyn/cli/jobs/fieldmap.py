@@ -109,7 +109,7 @@ def _settings(config: ReconConfig) -> recon_config.FieldMap:
 def _require_echoes(times: list[float]) -> None:
     if len(set(times)) < 2:
         raise InputError(
-            "The scan has a single echo time, which cannot tell the field from the image's own phase; give a multi-echo scan."
+            "The scan has a single echo time, which cannot tell the field from other phase; give a multi-echo scan."
         )
 
 
@@ -136,7 +136,7 @@ def _maps_section(display: Display) -> Section:
     hertz = diverging_scale(field, "field (Hz)")
     return display.viewer(
         "Maps",
-        "Shown within the object; the files continue smoothly beyond it. R2* is only as precise as the echoes are far apart.",
+        "Shown within the object; the files continue smoothly beyond it. R2* needs echoes that are far apart.",
         ("Regularised field map", field, hertz),
         ("Two-echo phase difference", plain, hertz),
         ("R2*", r2star, magnitude_scale(r2star, "R2* (1/s)", "viridis")),

@@ -155,7 +155,9 @@ class _FromImages(ImageJob):
             return int(self.config.sign)
         agreement = {}
         for sign in (1, -1):
-            flat = self.images[0, 0].cdouble() * torch.exp(2j * math.pi * sign * self.echo_times[0] * self.prior_map)
+            flat = self.images[0, 0].to(torch.complex128) * torch.exp(
+                2j * math.pi * sign * self.echo_times[0] * self.prior_map
+            )
             neighbours = torch.cat(
                 [(flat[1:] * flat[:-1].conj()).flatten(), (flat[:, 1:] * flat[:, :-1].conj()).flatten()]
             )

@@ -147,7 +147,7 @@ class _Experiment(_ParcelJob):
         self.first_scored = self.method.calibration_frames
         if self.frames < self.first_scored + 3:
             raise InputError(
-                f"The series has {self.frames} frames; lower method.calibration_frames so that 3 or more are left to score."
+                f"The series has {self.frames} frames; lower method.calibration_frames to leave 3 to score."
             )
         if self.method.atlas_only:
             self.series = self.series * (self.atlas.labels > 0)

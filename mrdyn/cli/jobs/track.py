@@ -105,7 +105,7 @@ class TrackJob(RawJob):
         self.sidecar["FlaggedFrames"] = {index: frames for index, frames in flagged.items() if frames}
         for index, frames in self.sidecar["FlaggedFrames"].items():
             self.warnings.append(
-                f"In slice {index} the model cannot explain frame(s) {', '.join(map(str, frames))} (a spike or a sudden "
+                f"In slice {index} the model misses frame(s) {', '.join(map(str, frames))} (a spike or a sudden "
                 "movement); they keep the last good maps."
             )
         unconverged = sum(len(set(stuck[index]) - set(flagged[index])) for index in stuck)

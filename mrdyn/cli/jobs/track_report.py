@@ -21,7 +21,7 @@ def activation_sections(display: Display, events: list[tuple[float, float]]) -> 
     regressor = -task_regressor(events, display.pieces.frames, repetition_time)
     brain, scale = _brain(display), Scale("RdBu_r", -1, 1, "correlation")
     tracked, logged = (within(_correlation(display, name, regressor), brain) for name in ("r2star", "log_r2star"))
-    caption = "Correlation of the fall in R2* with the task, convolved with the canonical response. The log fit is smoothed to match."
+    caption = "Correlation of the fall in R2* with the task's expected response. The log fit is smoothed to match."
     sections = [display.viewer("Activation", caption, ("Tracked", tracked, scale), ("Log fit", logged, scale))]
 
     active = tracked[:, 0] > _ACTIVE

@@ -42,7 +42,7 @@ class UnrolledJob(MbirJob):
         self.network = _network(config).to(device)
 
     def process(self, index: int, frames: range, calibration: Piece, previous: Piece | None) -> Piece:
-        kspace, field_map, piece = self.kspace(index, frames, calibration), calibration["static_map"], {}
+        kspace, field_map, piece = self.kspace(index, frames, calibration), calibration["static_map"], Piece()
         for echo, (trajectory, time) in enumerate(zip(self.scan.trajectories, self.scan.echo_times)):
             # The network works at t = 0, where the phase is smooth.
             images = self.network(kspace[:, echo], self.operator(calibration, trajectory, field_map=field_map))
