@@ -6,11 +6,10 @@ import pickle
 
 import pytest
 import torch
-import torch._lazy
-import torch._lazy.ts_backend
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mrdyn
+from tests.other_device import OTHER, OtherDevice
 from tests.truth import error, make_case, phantom, random_complex
 
 
@@ -107,21 +106,26 @@ def test_autocast_and_tf32_do_not_reach_the_physics(device, method):
     assert error(result, expected) < 1e-5
 
 
-@pytest.fixture(scope="module")
-def lazy():
-    torch._lazy.ts_backend.init()
-    return torch.device("lazy")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-def test_no_two_devices_meet(lazy, method):
+@pytest.mark.parametrize("method", [*METHODS, calibration])
+def test_no_two_devices_meet(method):
     inputs = make_inputs()
-    with torch.no_grad():
-        expected = method(**copy.deepcopy(inputs))
-        result = method(**{name: part.to(lazy) for name, part in inputs.items()})
-    assert result.device.type == "lazy"
-    assert error(result.cpu(), expected) < 5e-3
+    expected = method(**copy.deepcopy(inputs))
+    with torch.no_grad(), OtherDevice():
+        result = method(**{name: part.to(OTHER) for name, part in inputs.items()})
+        assert result.device == OTHER
+        result = result.cpu()
+    assert error(result, expected) < 5e-3
+
+
+def test_no_image_goes_to_the_host_within_a_solve():
+    inputs = make_inputs()
+    with torch.no_grad(), OtherDevice() as device:
+        A, y = inputs["A"].to(OTHER), inputs["y"].to(OTHER)
+        mrdyn.reconstruct(A, y, max_iterations=1)
+        assert device.to_host, "set-up reads the trajectory"
+        device.to_host.clear()
+        mrdyn.reconstruct(A, y, max_iterations=20)
+    assert max(device.to_host, default=0) < 10
 
 
 class HostTraffic(TorchDispatchMode):
