@@ -44,7 +44,10 @@ def fit(config: TrainConfig) -> None:
     task = Task(_network(config.network), config.task)
     data = ExampleData(config.data, config.task.uses_physics, config.seed)
     fingerprint = _fingerprint(config, data)
-    folder = RunFolder(Path(config.output or f"outputs/train-{config.name}-{fingerprint[:8]}"), fingerprint, _PRODUCTS)
+    inputs = [] if config.network.initial is None else [_initial_weights(config.network)]
+    folder = RunFolder(
+        Path(config.output or f"outputs/train-{config.name}-{fingerprint[:8]}"), fingerprint, _PRODUCTS, inputs
+    )
     checkpoint, weights = folder.path / "checkpoint.safetensors", folder.path / "network.safetensors"
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
@@ -55,7 +58,7 @@ def fit(config: TrainConfig) -> None:
             return
         if rank() == 0:
             write_text(folder.path / "config.yaml", OmegaConf.to_yaml(dataclasses.asdict(config)))
-        resumes = checkpoint.exists() and not config.overwrite
+        resumes = folder.unfinished and checkpoint.exists()
         log.info(f"{'Resuming' if resumes else 'Training'} in {folder.path}")
         trainer = _trainer(config, folder.path, KeepLatest(checkpoint, config.seed))
         trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resumes else None)

@@ -50,15 +50,26 @@ def source(config: ReconConfig) -> str | None:
     return str(main[0]) if main else None
 
 
-def fingerprint(config: ReconConfig) -> str:
-    """A hash of all that decides the result: the settings, and every byte of every input."""
+def files(config: ReconConfig) -> list[Path]:
+    """Every file that the run reads."""
     named = [path for name in _FILES for path in paths(getattr(config.data, name)) if str(path) != "cartesian"]
     named += paths(getattr(config.method, "checkpoint", None))
-    beside = [other for path in named for other in _read_with(path) if other.is_file()]
+    return list(dict.fromkeys(named + [other for path in named for other in _read_with(path) if other.is_file()]))
+
+
+def prior_options(data: Data) -> Data:
+    """How to read the prior."""
+    return dataclasses.replace(
+        data, axes=data.prior_axes or data.axes, echo_times=data.prior_echo_times, sequence=data.prior_sequence
+    )
+
+
+def fingerprint(config: ReconConfig) -> str:
+    """A hash of all that decides the result: the settings, and every byte of every input."""
     settings: dict[str, Any] = dataclasses.asdict(config) | dict.fromkeys(("output", "overwrite", "device"))
     settings["data"] |= dict.fromkeys(_FILES)
     given = [name for name in _FILES if getattr(config.data, name) is not None]
-    return digest([settings, given, [file_digest(path) for path in dict.fromkeys(named + beside)]])
+    return digest([settings, given, [file_digest(path) for path in files(config)]])
 
 
 def _read_with(path: Path) -> list[Path]:
@@ -92,11 +103,13 @@ def simulate(config: ReconConfig, folder: Path) -> None:
 
 def simulated_data(config: ReconConfig, folder: Path) -> Data:
     """The settings that a user would give for the simulated files."""
-    files = folder / SIMULATION
+    source = folder / SIMULATION
     if config.method.name == "nmapping":
-        atlas = config.data.atlas or str(files / "grey_matter_kmeans_278.nii.gz")
-        return dataclasses.replace(config.data, bold=str(files / "bold.nii.gz"), atlas=atlas)
-    prior = None if config.method.name == "fieldmap" else str(files / "prior.h5")
-    has_task = config.method.name == "track" and len((files / "events.tsv").read_text().splitlines()) > 1
-    events = str(files / "events.tsv") if has_task else None
-    return dataclasses.replace(config.data, kspace=str(files / "scan.h5"), prior=prior, events=events, truth=str(files))
+        atlas = config.data.atlas or str(source / "grey_matter_kmeans_278.nii.gz")
+        return dataclasses.replace(config.data, bold=str(source / "bold.nii.gz"), atlas=atlas)
+    prior = None if config.method.name == "fieldmap" else str(source / "prior.h5")
+    has_task = config.method.name == "track" and len((source / "events.tsv").read_text().splitlines()) > 1
+    events = str(source / "events.tsv") if has_task else None
+    return dataclasses.replace(
+        config.data, kspace=str(source / "scan.h5"), prior=prior, events=events, truth=str(source)
+    )

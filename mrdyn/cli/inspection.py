@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mrdyn.checks import InputError
-from mrdyn.cli.inputs import paths
+from mrdyn.cli.inputs import paths, prior_options
 from mrdyn.cli.launch import one_line
 from mrdyn.cli.recon_config import ReconConfig
 from mrdyn.io.array_files import ARRAY_SUFFIXES, list_arrays
@@ -22,12 +22,12 @@ _INSPECTED = ("kspace", "prior", "field_map", "magnitude", "phase", "events", "b
 
 def inspect(config: ReconConfig) -> None:
     """Print what each given file holds. Nothing is written."""
-    files = [path for name in _INSPECTED for path in paths(getattr(config.data, name))]
+    files = [(name, path) for name in _INSPECTED for path in paths(getattr(config.data, name))]
     if not files:
         raise InputError("There is nothing to inspect; name a file, as in method=inspect data.kspace=scan.h5.")
-    for path in files:
+    for name, path in files:
         print(one_line(path), flush=True)
-        for line in _describe(path, config):
+        for line in _describe(name, path, config):
             print(f"  {one_line(line)}", flush=True)
 
 
@@ -44,7 +44,7 @@ def scan_facts(scan: Scan) -> dict[str, str]:
     }
 
 
-def _describe(path: Path, config: ReconConfig) -> Iterator[str]:
+def _describe(key: str, path: Path, config: ReconConfig) -> Iterator[str]:
     name = path.name.lower()
     if name.endswith((".nii", ".nii.gz")):
         image = read_nifti(path)
@@ -52,7 +52,9 @@ def _describe(path: Path, config: ReconConfig) -> Iterator[str]:
         yield f"Geometry: {image.geometry(3)}; {image.values.shape[3]} volume(s)"
         yield f"Values: {finite.min(initial=np.inf):.4g} to {finite.max(initial=-np.inf):.4g}"
         yield from (
-            f"Sidecar {key}: {value}" for key, value in image.sidecar.items() if key.startswith(("echotime", "units"))
+            f"Sidecar {label}: {value}"
+            for label, value in image.sidecar.items()
+            if label.startswith(("echotime", "units"))
         )
     elif name.endswith((".tsv", ".csv", ".txt")):
         yield from (
@@ -66,7 +68,9 @@ def _describe(path: Path, config: ReconConfig) -> Iterator[str]:
         if path.suffix.lower() in ARRAY_SUFFIXES:
             for variable, array in list_arrays(path).items():
                 yield f"Array {variable}: {array.shape}, {'complex' if array.is_complex else 'real'}"
-        scan = read_scan(path, config.data, least_coverage=0)
-        yield from (f"{key}: {value}" for key, value in scan_facts(scan).items())
+        if key not in ("kspace", "prior"):
+            return
+        scan = read_scan(path, prior_options(config.data) if key == "prior" else config.data, least_coverage=0)
+        yield from (f"{label}: {value}" for label, value in scan_facts(scan).items())
         yield from scan.notes
         yield from (f"Warning: {warning}" for warning in scan.warnings)

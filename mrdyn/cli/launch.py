@@ -69,7 +69,7 @@ def plain_errors() -> Iterator[None]:
     except (InputError, OmegaConfBaseException) as error:
         sys.exit(f"Error: {one_line(error)}")
     except (MemoryError, OutOfMemoryError):
-        sys.exit("Error: Out of memory; lower memory_budget or data.batch_size, and run again.")
+        sys.exit("Error: Out of memory; start a new run with a lower memory_budget or data.batch_size.")
     except OSError as error:
         mend = "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "mend that"
         sys.exit(f"Error: {one_line(error)}; {mend} and run the same command to resume.")

@@ -20,10 +20,13 @@ class RunFolder:
     Args:
         path: the folder.
         fingerprint: a hash of the settings and of the inputs' contents.
-        products: top-level names that the run writes; nothing else is ever deleted.
+        products: top-level names that the run writes; nothing else is ever deleted. Within a subject's
+            folder, where users keep files of their own, only those given to `record` are.
+        inputs: the files that the run reads.
     """
 
-    def __init__(self, path: Path, fingerprint: str, products: Iterable[str]) -> None:
+    def __init__(self, path: Path, fingerprint: str, products: Iterable[str], inputs: Iterable[Path] = ()) -> None:
+        self.inputs = [file.resolve() for file in inputs]
         self.path, self.fingerprint, self.products = path, fingerprint, sorted(products)
         self.work, self._state_file = path / ".mrdyn" / "work", path / ".mrdyn" / "state.json"
 
@@ -32,6 +35,11 @@ class RunFolder:
         """Whether this very run has been completed."""
         state = self._state()
         return state.get("fingerprint") == self.fingerprint and state["finished"]
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether this very run has been started and not completed."""
+        return self._state().get("fingerprint") == self.fingerprint and not self.finished
 
     @contextmanager
     def claimed(self, overwrite: bool) -> Iterator[None]:
@@ -48,9 +56,14 @@ class RunFolder:
         finally:
             lock.release()
 
+    def record(self, file: Path) -> None:
+        """Note a file in a subject's folder before it is written."""
+        state = self._state()
+        self._save(**state | {"files": sorted({*state.get("files", []), file.relative_to(self.path).as_posix()})})
+
     def finish(self) -> None:
         """Mark the run as complete and drop its intermediate pieces."""
-        self._save(finished=True)
+        self._save(**self._state() | {"finished": True})
         shutil.rmtree(self.work, ignore_errors=True)
 
     def _prepare(self, overwrite: bool) -> None:
@@ -64,14 +77,31 @@ class RunFolder:
                 f"{self.path} holds {'a finished' if state['finished'] else 'an unfinished'} run with other inputs "
                 "or settings; choose another output, or add overwrite=true to replace it."
             )
-        if overwrite or state.get("fingerprint") != self.fingerprint:
-            if state:
-                self._save(finished=False, fingerprint="", products=ours)
-            for entry in [self.work, *(entry for entry in self.path.iterdir() if entry.name in ours)]:
-                shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink(missing_ok=True)
+        if not self.unfinished and (overwrite or not self.finished):
+            self._clear(state)
             self._save(finished=False)
         for leftover in self.path.rglob(".partial-*"):
             leftover.unlink()
+
+    def _clear(self, state: dict) -> None:
+        # Names come from the disk, so that no state file can point outside the folder.
+        entries = [entry for entry in self.path.iterdir() if entry.name in state.get("products", [])]
+        subjects = [entry for entry in entries if entry.name.startswith("sub-")]
+        within = [file for subject in subjects for file in subject.rglob("*")]
+        doomed = [self.work, *(entry for entry in entries if entry not in subjects)]
+        doomed += [file for file in within if file.relative_to(self.path).as_posix() in state.get("files", [])]
+        for file in self.inputs:
+            if any(file.is_relative_to(entry.resolve()) for entry in doomed):
+                raise InputError(
+                    f"Replacing the run in {self.path} would delete the input {file}; choose another output."
+                )
+        if state:
+            self._save(**state | {"finished": False, "fingerprint": ""})
+        for entry in doomed:
+            shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink(missing_ok=True)
+        for folder in sorted(subjects + within, reverse=True):
+            if folder.is_dir() and not folder.is_symlink() and not any(folder.iterdir()):
+                folder.rmdir()
 
     def _is_empty(self, products: list[str]) -> bool:
         """A run that failed before doing any work is not worth protecting."""

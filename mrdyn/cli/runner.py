@@ -25,14 +25,23 @@ from mrdyn.storage import digest, write_text
 
 def run(config: ReconConfig) -> None:
     """Reconstruct, or resume the run that these settings and inputs started."""
+    calibration = config.calibration
     require_positive(memory_budget=config.memory_budget)
+    if calibration.virtual_coils is not None:
+        require_positive(virtual_coils=calibration.virtual_coils)
+    if not 0 <= calibration.mask_threshold < 1 or calibration.mask_margin < 0:
+        raise InputError("Set calibration.mask_threshold from 0 to below 1, and calibration.mask_margin from 0 up.")
     require_choice("sign", config.sign, ("1", "-1", "auto"))
     device, source = choose_device(config.device), inputs.source(config)
     fingerprint = digest([inputs.fingerprint(config), __version__])
     path = Path(config.output or f"outputs/{config.method.name}-{fingerprint[:8]}")
     derivatives = Derivatives(path, source or "sub-simulated_task-simulated", config.subject, config.task)
     products = ["report.html", "config.yaml", *derivatives.products, *([] if source else [inputs.SIMULATION])]
-    folder, settings = RunFolder(path, fingerprint, products), OmegaConf.to_yaml(dataclasses.asdict(config))
+    folder, settings = (
+        RunFolder(path, fingerprint, products, inputs.files(config)),
+        OmegaConf.to_yaml(dataclasses.asdict(config)),
+    )
+    derivatives.announce = folder.record
     methods = importlib.import_module(f"mrdyn.cli.jobs.{config.method.name}")
     methods.check(config)
     # A user's files are opened before the folder is touched, so that a mistake costs no earlier result.

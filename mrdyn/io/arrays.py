@@ -99,7 +99,13 @@ def _trajectory(
         k = np.squeeze(array.whole())
         if k.size == shots * samples and np.iscomplexobj(k):
             k = np.stack([k.real, k.imag], -1)
-        elif k.ndim > 1 and k.shape[0] * shots * samples == k.size and k.shape[-1] * shots * samples != k.size:
+        elif k.ndim > 1 and k.shape[0] * shots * samples == k.size:
+            fits_both_ways = k.shape[-1] * shots * samples == k.size
+            if fits_both_ways and path.suffix.lower() not in (".cfl", ".hdr"):
+                raise InputError(
+                    f"The trajectory {array.shape} has as many shots as columns, so its axes are ambiguous; "
+                    "save it as (samples, shots, columns)."
+                )
             k = np.moveaxis(k, 0, -1)
         layouts = {(samples, shots): True, (shots, samples): False, (samples * shots,): False}
         transposed = samples_first and k.ndim == 3 if shots == samples else layouts.get(k.shape[:-1])

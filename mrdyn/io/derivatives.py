@@ -1,7 +1,7 @@
 """Names and sidecars of BIDS derivatives."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ class Derivatives:
     def __init__(self, folder: Path, source: str, subject: str | None, task: str | None) -> None:
         found = dict(re.findall(r"(?:^|_)(sub|ses|task|acq|run)-([A-Za-z0-9]+)", Path(source).name))
         self.folder = folder
+        self.announce: Callable[[Path], None] = lambda path: None  # hears of each file before it is written
         self.entities = {
             "sub": subject or found.get("sub", "unknown"),
             "ses": found.get("ses"),
@@ -40,7 +41,9 @@ class Derivatives:
             if value and (key != "task" or datatype == "func")
         }
         folders = [labels[key] for key in ("sub", "ses") if key in labels]
-        return self.folder.joinpath(*folders, datatype, "_".join([*labels.values(), name]))
+        path = self.folder.joinpath(*folders, datatype, "_".join([*labels.values(), name]))
+        self.announce(path)
+        return path
 
     def write_description(self) -> None:
         """Write `dataset_description.json`."""
@@ -57,8 +60,10 @@ class Derivatives:
         """Write the JSON that goes with `path`, leaving out what is unknown."""
         task = {"TaskName": self.entities["task"]} if path.parent.name == "func" else {}
         known = {key: value for key, value in (task | content).items() if value is not None}
+        sidecar = path.with_name(path.name.partition(".")[0] + ".json")
+        self.announce(sidecar)
         write_json(
-            path.with_name(path.name.partition(".")[0] + ".json"),
+            sidecar,
             known | {"SoftwareVersions": f"mrdyn {__version__}"},
         )
 

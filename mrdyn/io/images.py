@@ -81,8 +81,9 @@ def to_radians(image: Image, path: Path, notes: list[str]) -> np.ndarray:
             f"The phase in {path} runs from {low:.4g} to {high:.4g} and never wraps, so its unit is unknown; "
             'convert it to radians and put {"Units": "rad"} in its JSON sidecar.'
         )
-    notes.append(f"The phase in {path.name} wraps between {low:.4g} and {high:.4g}, which is read as one turn.")
-    return image.values * (2 * math.pi / (high - low))
+    notes.append(f"The phase in {path.name} wraps between {low:.4g} and {high:.4g}, which is read as -pi to pi.")
+    # As with the scanners' integers, an unsigned range stands for -pi to pi.
+    return (image.values - (high + low) / 2) * (2 * math.pi / (high - low))
 
 
 def _sidecar_times(paths: Sequence[Path], images: Sequence[Image]) -> list[float]:
@@ -92,7 +93,7 @@ def _sidecar_times(paths: Sequence[Path], images: Sequence[Image]) -> list[float
         entry = [sidecar["echotime1"], sidecar.get("echotime2")] if "echotime1" in sidecar else sidecar.get("echotime")
         if entry is None:
             raise InputError(
-                f"{path} states no echo times; put EchoTime in its JSON sidecar, or set them in seconds, as in "
+                f"{path} states no echo times; put EchoTime in its JSON sidecar or, for data.phase, set seconds as in "
                 "data.echo_times=[0.004,0.008,0.012]."
             )
         times += [

@@ -78,9 +78,12 @@ def read_mrd(path: Path, options: ReadOptions) -> Scan:
         first = table[0, 0].max(-1)
         require_within("samples in one frame, over all coils", coils * heads["number_of_samples"][first].sum(dtype=int))
         stored = [[_coordinates(dataset[number]) for number in echo] for echo in first]
+        contrasts = np.unique(counters["contrast"])
+        is_indexed = contrasts.max() < len(header.echo_times)
+        stated = [header.echo_times[contrast] for contrast in contrasts] if is_indexed else header.echo_times
         trajectories = [
             build_trajectory(heads[echo], coordinates, header, grid, time, options, notes)
-            for echo, coordinates, time in zip(first, stored, echo_times_from(options, header.echo_times, len(first)))
+            for echo, coordinates, time in zip(first, stored, echo_times_from(options, stated, len(first)))
         ]
         if len({len(trajectory.k) for trajectory in trajectories}) > 1:
             raise InputError("Its echoes differ in their number of samples; export them as separate files.")
@@ -154,6 +157,12 @@ def _geometry(heads: np.ndarray, grid: Grid, thickness: float, warnings: list[st
     counter = ranks(heads["idx"]["slice"])
     firsts = heads[np.unique(counter, return_index=True)[1]]
     count = len(firsts)
+    # Prospective motion correction moves a slice between frames, so only one frame is looked at.
+    is_first_frame = heads["idx"]["repetition"] == heads["idx"]["repetition"].min()
+    if np.abs(heads["position"] - firsts["position"][counter])[is_first_frame].max() > 0.5:
+        raise InputError(
+            "Readouts with one slice counter lie at different positions; number the slices and export it again."
+        )
     if grid.ndim == 3 and count > 1:
         raise InputError(f"It holds {count} 3D slabs; export each as a file of its own.")
     directions = np.stack([firsts[name] for name in ("read_dir", "phase_dir", "slice_dir")], -1).astype(float)

@@ -43,7 +43,10 @@ def build_trajectory(
     lines = [line[kept_samples(head)] for line, head in zip(lines, heads)]
     clocks = [clock[kept_samples(head)] for clock, head in zip(clocks, heads)]
 
-    is_train = header.trajectory == "epi" and len(lines) > 1 and all(map(_is_one_line, lines))
+    # Converters often label EPI as Cartesian; lines that alternate within one echo give it away.
+    is_reversed = has_flag(heads, ismrmrd.ACQ_IS_REVERSE)
+    is_epi = header.trajectory == "epi" or options.echo_spacing or (is_reversed.any() and not is_reversed.all())
+    is_train = is_epi and len(lines) > 1 and all(map(_is_one_line, lines))
     trains = _epi_trains(heads, clocks, header, options) if is_train else _joined(heads, lines, clocks)
     shots = [
         (np.concatenate([lines[i] for i in train]), np.concatenate([clocks[i] for i in train])) for train in trains
@@ -72,7 +75,7 @@ def _stored_lines(
     matrix, fov = next(
         ((m[: grid.ndim], f[: grid.ndim]) for m, f in spaces if all(m[:2] + f[:2])), (grid.shape, grid.fov)
     )
-    scale = unit_scale(joined[:, :columns], Grid(matrix, options.fov or fov), options.trajectory_unit, notes)
+    scale = unit_scale(joined[:, :columns], Grid(matrix, fov), options.trajectory_unit, notes)
     lines = [k[:, :columns] * scale for k in stored]
     if columns < grid.ndim:
         return [np.c_[k, np.full(len(k), _phase_encoding(head, header, 2))] for k, head in zip(lines, heads)]

@@ -59,7 +59,8 @@ def read_nifti(path: Path) -> Image:
         sidecar = read_sidecar(path)
         step = float([*image.header.get_zooms(), 0, 0, 0][3]) * _TO_SECONDS.get(time_unit, 0.0)
         step = parse_number(sidecar.get("repetitiontime", step), "The sidecar's RepetitionTime")
-        oriented = bool(image.header["sform_code"] or image.header["qform_code"])
+        is_coded = bool(image.header["sform_code"] or image.header["qform_code"])
+        oriented = is_coded and sidecar.get("orientationknown") is not False
         return Image(values, affine, oriented, step or None, sidecar)
 
 

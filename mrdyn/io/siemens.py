@@ -26,6 +26,8 @@ def read_siemens(path: Path, options: ReadOptions) -> Scan:
     Excitations at different frequencies are slices.
     """
     with reading(path, "a Siemens .dat file"):
+        if options.echo_times or options.dwell_time:
+            raise InputError("Its timing comes from the Pulseq file; leave data.echo_times and data.dwell_time unset.")
         sequence_path = Path(options.sequence or path.with_suffix(".seq"))
         if not sequence_path.is_file():
             raise InputError(f"Its Pulseq file {sequence_path} is missing; name it with data.sequence.")

@@ -9,7 +9,7 @@ from mrdyn.checks import InputError, require_choice, require_seconds
 from mrdyn.io.guards import require_modest
 from mrdyn.io.options import ReadOptions
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, centre_sample
 
 TRAJECTORY_UNITS = (
     "cycles/m",
@@ -89,6 +89,6 @@ def dwell_time_from(options: ReadOptions, stored: float = 0.0) -> float:
 
 def timed_shots(shots: list[tuple[np.ndarray, np.ndarray]], echo_time: float) -> Trajectory:
     """Join shots of (k in cycles/m, clock in s), each with `echo_time` where it is nearest the centre."""
-    times = [clock - clock[np.linalg.norm(k, axis=1).argmin()] + echo_time for k, clock in shots]
+    times = [clock - clock[centre_sample(torch.tensor(k), torch.tensor(clock))] + echo_time for k, clock in shots]
     parts = (np.concatenate([k for k, _ in shots]), np.concatenate(times))
     return Trajectory(*(torch.from_numpy(part.astype(np.float64)) for part in parts))

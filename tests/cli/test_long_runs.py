@@ -39,7 +39,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypat
     assert "unfinished run with other inputs" in refusal(
         *arguments, "calibration.mask_margin=3", f"output={tmp_path}/resumed"
     )
-    recon(*arguments, f"output={tmp_path}/resumed")
+    recon(*arguments, f"output={tmp_path}/resumed", "overwrite=true")
     assert len(saved) == 2 * total + 1, "only the piece that was being written is computed twice"
     np.testing.assert_allclose(volume(tmp_path / "resumed", pattern), volume(tmp_path / "whole", pattern), atol=1e-5)
 
@@ -48,7 +48,7 @@ def test_a_finished_run_and_a_users_files_are_never_overwritten_unasked(tmp_path
     sample, output = make_sample(slices=1, frames=1), tmp_path / "out"
     arguments = ["method=mbir", f"data.kspace={write_mrd(tmp_path / 'a.h5', readouts(sample))}", f"output={output}"]
     recon(*arguments)
-    (output / "notes.txt").write_text("mine")
+    (output / "sub-unknown/notes.txt").write_text("mine")
     first, written = volume(output, FIRST_ECHO), (output / "report.html").stat().st_mtime_ns
     recon(*arguments)
     sample.kspace *= 2
@@ -58,7 +58,11 @@ def test_a_finished_run_and_a_users_files_are_never_overwritten_unasked(tmp_path
     assert (output / "report.html").stat().st_mtime_ns == written
     recon(*arguments, "overwrite=true")
     np.testing.assert_allclose(volume(output, FIRST_ECHO), 2 * first, atol=1e-3)
-    assert (output / "notes.txt").read_text() == "mine"
+    assert (output / "sub-unknown/notes.txt").read_text() == "mine"
+    own_map = f"data.field_map={only(output, '*static_fieldmap.nii.gz')}"
+    assert "would delete the input" in refusal(*arguments, own_map, "overwrite=true")
+    assert "virtual_coils" in refusal(*arguments, "calibration.virtual_coils=0", "overwrite=true")
+    np.testing.assert_allclose(volume(output, FIRST_ECHO), 2 * first, atol=1e-3)
     (tmp_path / "report.html").write_text("mine")
     assert "no run of mrdyn wrote" in refusal(*arguments[:2], f"output={tmp_path}", "overwrite=true")
 

@@ -170,3 +170,31 @@ def test_bad_commands_end_without_a_traceback(tmp_path, arguments, message):
     assert message in output
     assert "Traceback" not in output
     assert not list(tmp_path.iterdir())
+
+
+def test_track_allows_for_a_prior_with_another_gain_and_centre_frequency(tmp_path):
+    prior, series = make_sample("out", slices=1, frames=1), make_sample("out", slices=1, frames=2)
+    times = np.stack([series.trajectory.times.numpy() + time - ECHO_TIMES[0] for time in ECHO_TIMES]).reshape(
+        2, 1, 2, -1
+    )
+    for frame, r2star in enumerate([0, -1]):
+        series.kspace[0, frame] = 0.5j * prior.kspace[0, 0] * np.exp(-times * (r2star + 2j * np.pi * 8))
+    files = [
+        f"data.{key}={write_mrd(tmp_path / f'{key}.h5', readouts(part))}"
+        for key, part in (("kspace", series), ("prior", prior))
+    ]
+    recon("method=track", *files, f"output={tmp_path}/out")
+    r2star, field = (
+        np.diff(volume(tmp_path / "out", f"*track_{name}.nii.gz"))[phantom(GRID)["inside"]]
+        for name in ("R2starmap", "fieldmap")
+    )
+    assert r2star.mean() == pytest.approx(-1, abs=0.1)
+    assert field.mean() == pytest.approx(0, abs=0.02)
+
+
+def test_inspect_reads_each_file_as_its_key_says(simulated, tmp_path, capsys):
+    np.save(tmp_path / "map.npy", np.ones((32, 32)))
+    scans = [f"data.{key}={simulated}/sourcedata/{name}.h5" for key, name in (("kspace", "scan"), ("prior", "prior"))]
+    recon("method=inspect", *scans, "data.echo_times=[0.03]", f"data.field_map={tmp_path}/map.npy")
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("times: 30 ms", "26.7 ms, 27.7 ms, 28.9 ms", "(32, 32), real"))

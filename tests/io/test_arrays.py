@@ -27,11 +27,11 @@ def write_form(folder, form, sample):
         np.savez_compressed(path, data=values.T, k=k.reshape(-1, 2).T * 0.0125)
         options.axes, options.trajectory_variable = AXES[::-1], "k"
     elif form == "mat v5":
-        scipy.io.savemat(path, {"raw": {"data": values, "info": {"k": k * 0.2, "name": "x"}}})
+        scipy.io.savemat(path, {"raw": {"data": values, "info": {"k": k.swapaxes(0, 1) * 0.2, "name": "x"}}})
         options.variable, options.trajectory_variable = "raw.data", "raw.info.k"
     elif form == "mat v7.3":
         write_matlab_73(path, "raw/data", values)
-        np.save(folder / "k.npy", k)
+        np.save(folder / "k.npy", k.swapaxes(0, 1))
         options.trajectory = str(folder / "k.npy")
     else:
         write_bart(path, np.expand_dims(values, (0, 4, 6, 7, 8, 9, 11, 12)))
@@ -80,3 +80,13 @@ def test_a_pickle_is_never_opened(tmp_path):
         with pytest.raises(InputError):
             read_scan(tmp_path / name, ReadOptions())
     assert not (tmp_path / "sprung").exists()
+
+
+def test_a_trajectory_with_as_many_columns_as_shots(tmp_path):
+    sample = make_sample()
+    path, options = write_form(tmp_path, "npy", sample)
+    np.save(options.trajectory, sample.k.T)
+    with pytest.raises(InputError, match="ambiguous"):
+        read_scan(path, options)
+    write_bart(tmp_path / "k.cfl", sample.k.T)
+    assert_is_sample(read_scan(path, dataclasses.replace(options, trajectory=str(tmp_path / "k.cfl"))), sample)

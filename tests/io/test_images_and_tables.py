@@ -30,7 +30,7 @@ def save(path, values, affine=SOURCE, **sidecar):
     return path
 
 
-@pytest.mark.parametrize("form", ["Hz", "rad/s", "phasediff", "unsigned", "phases"])
+@pytest.mark.parametrize("form", ["Hz", "rad/s", "phasediff", "unsigned", "scaled", "phases"])
 def test_every_bids_field_map_lands_on_the_scan(tmp_path, form):
     field = field_at(SOURCE, (30, 30, 10)).astype(np.float32)
 
@@ -44,6 +44,9 @@ def test_every_bids_field_map_lands_on_the_scan(tmp_path, form):
         )
     elif form == "unsigned":
         path = save(tmp_path / "sub-1_phasediff.nii", ((phase(0.0025) / np.pi + 1) * 2048).astype(np.int16), **times)
+    elif form == "scaled":
+        field[0, 0, :2] = -199.99, 199.99  # a corner outside the scan, so that the whole turn is filled
+        path = save(tmp_path / "sub-1_phasediff.nii", (phase(0.0025) / np.pi + 1) * 500, **times)
     elif form == "phases":
         path = save(tmp_path / "sub-1_phase1.nii", np.degrees(phase(0.005)), EchoTime=0.005)
         save(tmp_path / "sub-1_phase2.nii", phase(0.0075), EchoTime=0.0075)
@@ -120,3 +123,9 @@ def test_pulseq_export_passes_the_timing_check_and_plays_the_trajectory(tmp_path
     assert len(trajectory.k) - count < 4
     assert (torch.from_numpy(played.k[1]) - trajectory.k[:count]).norm(dim=1).max() < 0.15
     np.testing.assert_allclose(played.times[1], trajectory.times[:count], atol=6e-6)
+
+
+def test_a_map_of_unknown_orientation_is_not_placed_by_its_affine(tmp_path):
+    field = field_at(AFFINE, TARGET.shape)
+    path = save(tmp_path / "a.nii", field, OrientationKnown=False)
+    np.testing.assert_allclose(read_field_map(path, TARGET, None, [], []), field, atol=1e-4)

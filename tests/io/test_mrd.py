@@ -118,19 +118,19 @@ def test_a_trajectory_that_changes_between_frames_is_not_misread(tmp_path):
         read_scan(write_mrd(tmp_path / "a.h5", entries), ReadOptions()).read(0, range(2))
 
 
-@pytest.mark.parametrize("kind", ["cartesian", "epi"])
+@pytest.mark.parametrize("kind", ["cartesian", "epi", "epi labelled cartesian"])
 def test_oversampled_and_reversed_lines_have_the_echo_at_the_centre(tmp_path, kind):
     truth, entries, spacing = phantom(GRID), [], 1e-3
     for line in range(16):
-        is_reversed = kind == "epi" and line % 2
+        is_reversed = "epi" in kind and line % 2
         kx = (torch.arange(32).double() - 16) / 0.4
-        times = 0.02 + (torch.arange(32).double() - 16) * DWELL + (line - 8) * spacing * (kind == "epi")
+        times = 0.02 + (torch.arange(32).double() - 16) * DWELL + (line - 8) * spacing * ("epi" in kind)
         k = torch.stack([kx.flip(0) if is_reversed else kx, 0 * kx + (line - 8) / 0.2], 1)
         data = direct_sum(GRID, Trajectory(k, times), truth["image"], field_map=truth["field_map"]).numpy()
         counters = {"kspace_encode_step_1": line, "segment": int(is_reversed)}
         flags = [ismrmrd.ACQ_IS_REVERSE] * is_reversed
         entries.append({"data": data, "flags": flags, "counters": counters, "center_sample": 16, "scan_counter": line})
-    xml = header(kind, (32, 16, 400, 200), echo_times=[0.02], sequence="<echo_spacing>1.0</echo_spacing>")
+    xml = header(kind.split()[-1], (32, 16, 400, 200), echo_times=[0.02], sequence="<echo_spacing>1.0</echo_spacing>")
     scan = read_scan(write_mrd(tmp_path / "a.h5", entries[::-1], xml), ReadOptions())
     expected = direct_sum(GRID, scan.trajectories[0], truth["image"], field_map=truth["field_map"])
     assert scan.geometry.grid == GRID
@@ -166,3 +166,26 @@ def test_a_mark_on_the_patients_left_has_negative_x_in_an_oblique_scan(tmp_path)
 def test_headers_that_cannot_be_used_name_the_cause(tmp_path, xml, message):
     with pytest.raises(InputError, match=message):
         read_scan(write_mrd(tmp_path / "a.h5", readouts(make_sample()), xml), ReadOptions())
+
+
+def test_a_larger_fov_keeps_the_trajectory_and_a_lone_contrast_keeps_its_echo_time(tmp_path):
+    sample = make_sample()
+    path = write_mrd(tmp_path / "a.h5", [entry for entry in readouts(sample) if entry["counters"]["contrast"] == 1])
+    scan = read_scan(path, ReadOptions(fov=[0.3, 0.3], matrix=[24, 24]))
+    assert torch.allclose(scan.trajectories[0].k, sample.trajectory.k, atol=1e-4)
+    assert scan.echo_times == [0.023]
+
+
+def test_a_rewinder_is_not_taken_for_the_echo(tmp_path):
+    entries = []
+    for entry in readouts(make_sample("out")):
+        k = np.r_[entry["k"][1:], entry["k"][-1] * np.linspace(1, 0, 12)[:, None]]
+        entries.append(entry | {"k": k, "data": np.ones((2, len(k)))})
+    scan = read_scan(write_mrd(tmp_path / "a.h5", entries), ReadOptions())
+    assert float(scan.trajectories[0].times.min()) == pytest.approx(0.02)
+    assert scan.echo_times == ECHO_TIMES
+
+
+def test_slices_that_share_a_counter_are_not_merged(tmp_path):
+    with pytest.raises(InputError, match="different positions"):
+        read_scan(write_mrd(tmp_path / "a.h5", readouts(make_sample(), numbering=[0, 0, 0])), ReadOptions())

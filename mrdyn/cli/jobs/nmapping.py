@@ -59,6 +59,11 @@ class _ParcelJob(Job):
             coverage = read_nifti(Path(self.data.coverage))
             inside, covered = resample(coverage.values[..., 0], coverage.affine, self.geometry, order=0)
             has_signal = (inside > 0) & covered & (True if has_signal is None else has_signal)
+        if not self.geometry.oriented:
+            self.warnings.append(
+                "The scan has no orientation, so its axes are taken for right, anterior and superior, and its "
+                "centre for the atlas's origin; if they are not, the parcels are misplaced."
+            )
         self.atlas = read_atlas(Path(str(self.data.atlas)), self.geometry, has_signal)
         self.uses_variance = self.method.estimator != "least_squares" and self.data.bold is not None
         if self.method.estimator == "minimum_variance" and not self.uses_variance:

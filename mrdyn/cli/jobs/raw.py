@@ -1,6 +1,5 @@
 """What all methods on raw data share: the scan, its prior, a given field map, and coil calibration."""
 
-import dataclasses
 from pathlib import Path
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from mrdyn.calibration.baseline import Baseline, estimate_baseline
 from mrdyn.checks import InputError
+from mrdyn.cli.inputs import prior_options
 from mrdyn.cli.inspection import scan_facts
 from mrdyn.cli.jobs.base import Job
 from mrdyn.cli.pieces import Piece
@@ -36,12 +36,7 @@ class RawJob(Job):
         data = self.data
         self.scan = self.prior = read_scan(Path(str(data.kspace)), data, least_coverage=self.least_coverage)
         if data.prior is not None:
-            own = {
-                "axes": data.prior_axes or data.axes,
-                "echo_times": data.prior_echo_times,
-                "sequence": data.prior_sequence,
-            }
-            self.prior = read_scan(Path(data.prior), dataclasses.replace(data, **own))  # type: ignore[arg-type]
+            self.prior = read_scan(Path(data.prior), prior_options(data))
             require_prior(self.scan, self.prior, same_echo_time=self.needs_same_echo_time)
         self.geometry, self.grid, self.frames = self.scan.geometry, self.scan.geometry.grid, self.scan.frames
         self.repetition_time, self.facts = self.scan.repetition_time, scan_facts(self.scan)

@@ -24,6 +24,7 @@ from mrdyn.report.page import Section
 from mrdyn.sampling.trajectory import Trajectory
 
 _STATE = "tracker."
+_POOR_BASELINE = 0.3  # relative misfit of the strongest samples
 
 
 def check(config: ReconConfig) -> None:
@@ -51,6 +52,7 @@ class TrackJob(RawJob):
                 raise InputError("data.events needs the time between frames; set data.repetition_time in seconds.")
             if min(onset for onset, _ in self.events) >= self.frames * self.repetition_time:
                 raise InputError(f"All events of {self.data.events} begin after the scan ends; give onsets in seconds.")
+        self.trajectory = Trajectory.concatenate(self.scan.trajectories)
         self.settings = {name: value for name, value in vars(config.method).items() if name != "name"}
         self.outputs = [
             Output("r2star", "func", "desc-track_R2starmap", {"Units": "1/s"}),
@@ -62,19 +64,21 @@ class TrackJob(RawJob):
     def calibrate(self, index: int) -> Piece:
         calibration, kspace = self.prepare(index)
         baseline = self.baseline(calibration, kspace, passes=3)
-        maps = {
-            "magnetization": baseline.magnetization,
-            "r2star": baseline.r2star,
-            "field_map": baseline.field_map,
-        }
-        return calibration | maps | {"magnitude": baseline.magnetization.abs()}
+        magnetization, field_map, misfit = baseline.magnetization, baseline.field_map, calibration["level"] * 0
+        if self.prior is not self.scan:
+            # The prior may have another flip angle or receiver gain, and the field drifts between scans.
+            operator = self.operator(calibration, self.trajectory, field_map=field_map, r2star=baseline.r2star)
+            first = self.kspace(index, range(1), calibration)[0].transpose(0, 1).flatten(1)
+            gain, offset, misfit = align(operator(magnetization), first, operator.times)
+            magnetization, field_map = gain * magnetization, field_map + offset
+        maps = {"magnetization": magnetization, "r2star": baseline.r2star, "field_map": field_map}
+        return calibration | maps | {"magnitude": magnetization.abs(), "misfit": misfit}
 
     def process(self, index: int, frames: range, calibration: Piece, previous: Piece | None) -> Piece:
         echoes = torch.cat([self.kspace(index, range(1), calibration), self.kspace(index, frames, calibration)])
         first, *kspace = echoes.transpose(1, 2).flatten(2)
-        trajectory = Trajectory.concatenate(self.scan.trajectories)
         operator = self.operator(
-            calibration, trajectory, field_map=calibration["field_map"], r2star=calibration["r2star"]
+            calibration, self.trajectory, field_map=calibration["field_map"], r2star=calibration["r2star"]
         )
         tracker, results = Tracker(operator, calibration["magnetization"], first, **self.settings), []
         if previous is not None:
@@ -112,6 +116,12 @@ class TrackJob(RawJob):
         self.sidecar["Converged"] = not unconverged
         if unconverged:
             self.warnings.append(f"{unconverged} frame(s) did not converge; raise method.max_linearizations.")
+        unlike = [index for index in pieces.complete() if pieces.load(index)["misfit"] > _POOR_BASELINE]
+        if unlike:
+            self.warnings.append(
+                f"The prior explains the first frame poorly in slice(s) {', '.join(map(str, unlike))}, so changes "
+                "there may be scaled wrongly; acquire the prior just before the series."
+            )
         display = Display(self, pieces)
         activation = [] if self.events is None else activation_sections(display, self.events)
         return [*activation, change_section(display), residual_section(display), baseline_section(display)]
