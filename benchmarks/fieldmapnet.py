@@ -21,7 +21,7 @@ from mrdyn.simulation.settings import Physiology, Protocol
 from mrdyn.solvers.scaling import Regularization
 
 FRAMES = 6
-_IMAGING = Regularization(tolerance=5e-4)
+_IMAGING = Regularization(tolerance=2e-4)
 _ESTIMATORS = ("phase", "network", "both")
 
 

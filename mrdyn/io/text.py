@@ -13,6 +13,7 @@ from typing import Any
 from mrdyn.checks import InputError
 from mrdyn.io.guards import reading
 
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #DIV/0!
 _MISSING = ("", "n/a", "na", "nan")
 
 
@@ -91,7 +92,7 @@ def _table(text: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
     for delimiter in "\t;,| ":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t")
         rows = [(reader.line_num, [cell.strip("\ufeff\u200b\x1a").strip() for cell in cells]) for cells in reader]
-        rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
+        rows = [(line, cells) for line, cells in rows if any(cells) and not _COMMENT.match(cells[0])]
         for place, (_, cells) in enumerate(rows):
             names = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
             if "onset" in names and "duration" in names:

@@ -99,6 +99,7 @@ def test_events_as_people_save_them(tmp_path, text, encoding):
     [
         ("onset,duration\n1,5,2\n", "Line 2 has 3 cells"),
         ("onset\tduration\n1 s\t2\n", "line 2"),
+        ("onset\tduration\n#DIV/0!\t2\n3\t2\n", "line 2"),
         ("a\tb\n1\t2", "no columns"),
     ],
 )

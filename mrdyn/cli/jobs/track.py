@@ -18,6 +18,7 @@ from mrdyn.cli.jobs.track_report import (
 from mrdyn.cli.pieces import Piece, Pieces
 from mrdyn.cli.recon_config import ReconConfig
 from mrdyn.io.text import read_events
+from mrdyn.methods.alignment import align
 from mrdyn.methods.log_fit import log_fit, matching_sigma
 from mrdyn.methods.tracking import Tracker, first_maps, stack_maps
 from mrdyn.report.page import Section
