@@ -49,10 +49,13 @@ def score(
             name: update_field_map(images, prior_image, static, echo_time, network=network, estimator=name)
             for name in _ESTIMATORS
         }
+        estimates["timed"] = update_field_map(
+            images, prior_image, static, echo_time, network=network, operator=operator
+        )
         true_maps = torch.stack([field_in_tissue(Tissue(*frame)) for frame in zip(*truth)])
         dynamic, best = (
             _IMAGING.solve(operator.with_maps(field_map=f), kspace[:, 0], level, images).value
-            for f in (estimates["both"], true_maps)
+            for f in (estimates["timed"], true_maps)
         )
         found = {name: estimate - truth.field_map for name, estimate in estimates.items()}
         found |= {
@@ -109,7 +112,18 @@ def main() -> None:
             {"matrix": 104, "fov": 0.208, "echo_times": [0.045], "coils": 4},
         ),
     ]
-    print_headings(["Scan", "Static (Hz)", "Phase", "Network", "Both", "Image, static (%)", "Image, both"])
+    print_headings(
+        [
+            "Scan",
+            "Static (Hz)",
+            "Phase",
+            "Network",
+            "Both",
+            "Both, with `operator`",
+            "Image, static (%)",
+            "Image, dynamic",
+        ]
+    )
     for name, physiology, is_measured, exact_prior, changes in rows:
         if is_measured and data is None:
             continue

@@ -17,12 +17,15 @@ from mrdyn.checks import (
 )
 from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_inputs, slopes
 from mrdyn.networks.weights import load_network
+from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import squared_magnitude
+from mrdyn.sampling.trajectory import echo_time as centre_time
 
 ESTIMATORS = ("both", "network", "phase")
 _SMOOTHING = 1.0  # voxels
 _STEEP = 0.12  # cycles a voxel
 _TRUST_IN_NETWORK = 0.07  # the weight of phase at which half of what it says is believed
+_MOST_ECHO_SHIFT, _TIMING_SAMPLES = 4 / 3, 2000
 _PIXELS_AT_ONCE = 2**17
 
 
@@ -34,6 +37,7 @@ def update_field_map(
     *,
     network: FieldMapNet | None = None,
     estimator: str = "both",
+    operator: FieldCorrectedNufft | None = None,
 ) -> Tensor:
     """Estimate each frame's field map from how its phase differs from that of a prior image.
 
@@ -47,6 +51,8 @@ def update_field_map(
         echo_time: in s.
         network: on the images' device. By default, the shipped weights, which were trained on simulation.
         estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
+        operator: the one that reconstructed the images. Where the field is steep the echo comes early or
+            late; given the readout, "both" allows for that.
 
     Returns:
         Field maps in Hz, `(..., ny, nx)`.
@@ -65,6 +71,8 @@ def update_field_map(
     change = change * nearby / (nearby + 1e-4)
     if estimator == "both":
         change = _refined(product, change, prior * echo_time)
+        if operator is not None:
+            return prior + change / _local_echo_times(operator, prior, echo_time)
     return prior + change / echo_time
 
 
@@ -84,9 +92,22 @@ def _unexplained(product: Tensor, change: Tensor, floor: float) -> Tensor:
 
 
 def _refined(product: Tensor, change: Tensor, prior: Tensor) -> Tensor:
-    """Where the field is steep, the echo comes early or late and its phase misleads, so the network is trusted."""
+    """Where the field is steep, little signal is left and its phase misleads, so the network is trusted."""
     steepness = slopes(prior).square().sum(-3)
     return change + _unexplained(product * torch.exp(-steepness / _STEEP**2), change, _TRUST_IN_NETWORK)
+
+
+def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal: float) -> Tensor:
+    """When each voxel's echo forms: the field's slope adds to k, so that is when k(t) + t ∇f is nearest zero."""
+    require_trailing("prior_field_map", field_map, operator.grid.shape, "the operator's grid")
+    stride = max(1, len(operator.times) // _TIMING_SAMPLES)
+    times = (operator.times - centre_time(operator.trajectory) + nominal)[::stride].detach().to(field_map)
+    k = operator.k[::stride].detach().to(field_map) * field_map.new_tensor(operator.grid.voxel_size)
+    gradients = slopes(field_map.detach()).movedim(-3, -1).reshape(-1, 1, 2)
+    nearest = [(part * times[:, None] + k).square().sum(-1).argmin(-1) for part in gradients.split(512)]
+    shifts = blur(times[torch.cat(nearest)].reshape(field_map.shape) - nominal, 0.7, 2)
+    # Further out the echo leaves the sampled k-space, and the change comes from the network alone.
+    return (nominal + shifts).clamp(nominal / _MOST_ECHO_SHIFT, nominal * _MOST_ECHO_SHIFT)
 
 
 def _check(images: Tensor, prior_image: Tensor, prior_field_map: Tensor, echo_time: float, estimator: str) -> None:

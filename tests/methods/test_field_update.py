@@ -3,9 +3,21 @@ import math
 import pytest
 import torch
 
-from mrdyn import FieldMapNet, Grid, InputError, UnrolledNetwork, load_network, save_network, update_field_map
+from mrdyn import (
+    FieldCorrectedNufft,
+    FieldMapNet,
+    Grid,
+    InputError,
+    Roughness,
+    UnrolledNetwork,
+    load_network,
+    reconstruct,
+    save_network,
+    spiral,
+    update_field_map,
+)
 from mrdyn.networks.weights import SHIPPED_WEIGHTS
-from tests.truth import phantom, positions, random_complex
+from tests.truth import direct_sum, phantom, positions, random_complex
 
 
 def frames(shape=(63, 70), echo_time=0.03, peak=4.0):
@@ -79,3 +91,21 @@ def test_bad_input_names_its_cause():
     ]:
         with pytest.raises(InputError, match=message):
             update_field_map(*arguments)
+
+
+@pytest.mark.parametrize("direction", ["in", "out"])
+def test_the_readout_corrects_for_an_echo_that_a_slope_has_moved(direction):
+    grid, echo_time = Grid((48, 48), (0.2, 0.2)), 0.025
+    trajectory, truth = (
+        spiral(grid, direction=direction, echo_time=echo_time, max_slew=40, dwell_time=1e-5),
+        phantom(grid),
+    )
+    prior = 7 * (torch.arange(48.0) - 24).expand(48, 48)
+    y = torch.stack([direct_sum(grid, trajectory, truth["image"], field_map=prior + change) for change in (0, 4)])
+    A = FieldCorrectedNufft(grid, trajectory.shifted(echo_time), field_map=prior, mask=truth["mask"])
+    before, now = reconstruct(A, y.cfloat(), penalty=Roughness(1e-3)).value
+    plain, timed = (
+        (update_field_map(now, before, prior, echo_time, operator=given) - prior)[truth["inside"]].median()
+        for given in (None, A)
+    )
+    assert abs(timed - 4) < 0.5 * abs(plain - 4)

@@ -18,6 +18,7 @@ from mrdyn.io.field_maps import read_field_map
 from mrdyn.methods.field_update import ESTIMATORS, update_field_map
 from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.networks.weights import load_network
+from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.report.page import Section
 
 _TITLE = "FieldMapNet: a field map for each frame"
@@ -49,9 +50,13 @@ class _Updater:
         self.network, self.estimator = network.to(device), method.estimator
         self.is_shipped = method.checkpoint is None and method.estimator != "phase"
 
-    def __call__(self, images: torch.Tensor, calibration: Piece, echo_time: float) -> torch.Tensor:
+    def __call__(
+        self, images: torch.Tensor, calibration: Piece, echo_time: float, operator: FieldCorrectedNufft | None = None
+    ) -> torch.Tensor:
         priors = calibration["prior_image"], calibration["prior_map"]
-        return update_field_map(images, *priors, echo_time, network=self.network, estimator=self.estimator)
+        return update_field_map(
+            images, *priors, echo_time, network=self.network, estimator=self.estimator, operator=operator
+        )
 
     def describe(self, job: Job, echo_time: float) -> None:
         """Say what the weights know."""
@@ -103,7 +108,9 @@ class _FromKspace(mbir.MbirJob):
     def process(self, index: int, frames: range, calibration: Piece, previous: Piece | None) -> Piece:
         echoes = self.kspace(index, frames, calibration).unbind(1)
         static = self.solve(calibration, echoes[0], calibration["static_map"]).value
-        field_maps = self.update(static, calibration, self.scan.echo_times[0])
+        field_maps = self.update(
+            static, calibration, self.scan.echo_times[0], self.operator(calibration, self.scan.trajectories[0])
+        )
         solutions = [
             self.solve(calibration, data, field_maps, echo, None if echo else static)
             for echo, data in enumerate(echoes)
