@@ -1,5 +1,5 @@
 # @package _global_
-# The simulated site is unlike anything the shipped weights saw: 7 T, 5 mm voxels and a late echo.
+# The simulated site is unlike anything the shipped weights saw: 5 mm voxels, a late echo and large changes.
 name: self_supervised
 network: {initial: shipped}
 task: {loss: kspace, learning_rate: 5e-4}

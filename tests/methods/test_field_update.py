@@ -97,7 +97,7 @@ def test_bad_input_names_its_cause():
 def test_the_readout_corrects_for_an_echo_that_a_slope_has_moved(direction):
     grid, echo_time = Grid((48, 48), (0.2, 0.2)), 0.025
     trajectory, truth = (
-        spiral(grid, direction=direction, echo_time=echo_time, max_slew=40, dwell_time=1e-5),
+        spiral(grid, direction=direction, echo_time=echo_time, max_slew=55, dwell_time=1e-5),
         phantom(grid),
     )
     prior = 7 * (torch.arange(48.0) - 24).expand(48, 48)
