@@ -77,6 +77,7 @@ def measured_field(data: Path) -> Volume:
 def measured_course(data: Path, seed: int) -> Course:
     """A breathing belt scaled to deep breathing, and head motion scaled to 3 mm and 3 degrees."""
     belt = torch.from_numpy(np.loadtxt(next((data / "respiration").glob("*.tsv.gz")))[:, 0]).float()
+    belt = belt[belt.isfinite()]
     motion = torch.from_numpy(np.loadtxt(data / "bold/localizer_motion.tsv", skiprows=1)).float()
     frames = torch.linspace(10 + seed % 10, len(motion) - 1, FRAMES).long()
     moved = (motion - motion[0]).chunk(2, 1)
@@ -90,6 +91,7 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=100001)
     parser.add_argument("--weights", help="another network than the shipped one")
+    parser.add_argument("--from-row", type=int, default=0, help="skip the rows before this one")
     arguments, data = parser.parse_args(), public_data()
     network = load_network(arguments.weights)
     assert isinstance(network, FieldMapNet)
@@ -124,7 +126,7 @@ def main() -> None:
             "Image, dynamic",
         ]
     )
-    for name, physiology, is_measured, exact_prior, changes in rows:
+    for name, physiology, is_measured, exact_prior, changes in rows[arguments.from_row :]:
         if is_measured and data is None:
             continue
         scores = []

@@ -1,8 +1,8 @@
 # @package _global_
-# The simulated site is unlike anything the shipped weights saw: 5 mm voxels, a late echo and large changes.
+# The simulated site is unlike anything the shipped weights saw: 5 mm voxels and a very early echo.
 name: self_supervised
 network: {initial: shipped}
-task: {loss: kspace, learning_rate: 5e-4}
+task: {loss: kspace, learning_rate: 2e-4}
 data:
   labels: none
   batch_size: 1
@@ -13,9 +13,8 @@ data:
     frames: 8
     voxel_size: [0.005, 0.005]
     fov: 0.22
-    echo_time: [0.055, 0.055]
+    echo_time: [0.008, 0.008]
     directions: [out]
-    breathing: 8.0
     translation: 0.001
     rotation: 1.0
 trainer: {max_steps: 200, validation_interval: 50}
