@@ -4,7 +4,6 @@ Each is built from `(problem, terms)`. Scale factors differ between libraries an
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -51,28 +50,17 @@ def mirtorch(problem: Problem, terms: int, *, toeplitz: bool = False, oversampli
 
 
 def mri_nufft(problem: Problem, terms: int) -> Peer:
-    """mri-nufft on finufft; its field has the opposite sign."""
+    """mri-nufft's NUFFT under a least-squares time segmentation, since its own did not model the signal to 1 %."""
     import mrinufft
 
-    coils, device = len(problem.coil_maps), problem.mask.device
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        plain = mrinufft.get_operator("finufft")(
-            (_radians(problem) / (2 * math.pi)).cpu().numpy(),
-            problem.grid.shape,
-            n_coils=coils,
-            n_trans=coils,
-            smaps=problem.coil_maps.cpu().contiguous().numpy(),
-            eps=_NUFFT_TOLERANCE,
-        )
-        operator = plain.with_off_resonance_correction(
-            b0_map=-problem.field_maps[0].cpu().numpy(),
-            readout_time=problem.trajectory.times.float().cpu().numpy(),
-            interpolator={"name": "svd", "L": terms, "n_bins": 128},
-        )
-    return _composed(
-        _through_numpy(operator.op, (coils, -1), device), _through_numpy(operator.adj_op, problem.grid.shape, device)
+    coils, shape, device = len(problem.coil_maps), problem.grid.shape, problem.mask.device
+    samples = (_radians(problem) / (2 * math.pi)).cpu().numpy()
+    nufft = mrinufft.get_operator("finufft")(samples, shape, n_coils=coils, n_trans=coils, eps=_NUFFT_TOLERANCE)
+    forward, adjoint = (
+        _through_numpy(nufft.op, (coils, -1), device),
+        _through_numpy(nufft.adj_op, (coils, *shape), device),
     )
+    return _segmented(problem, terms, forward, adjoint)
 
 
 def sigpy(problem: Problem, terms: int) -> Peer:
