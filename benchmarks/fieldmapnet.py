@@ -105,7 +105,13 @@ def main() -> None:
         ("measured map, belt and motion trace", None, True, True, {}),
         ("estimated prior, deep breathing", still, False, False, {}),
         ("estimated prior, breathing and motion", moving, False, False, {}),
-        ("motion, TE 15 ms, 4 mm", moving, False, True, {"matrix": 56, "fov": 0.224, "echo_times": [0.015]}),
+        (
+            "motion, TE 15 ms, 4 mm",
+            moving,
+            False,
+            True,
+            {"matrix": 56, "fov": 0.224, "echo_times": [0.015], "shots": 2},
+        ),
         (
             "motion, TE 45 ms, 2 mm",
             moving,

@@ -50,7 +50,7 @@ def mirtorch(problem: Problem, terms: int, *, toeplitz: bool = False, oversampli
 
 
 def mri_nufft(problem: Problem, terms: int) -> Peer:
-    """mri-nufft's NUFFT under a least-squares time segmentation, since its own did not model the signal to 1 %."""
+    """mri-nufft's NUFFT under a least-squares time segmentation; its own, at 128 bins, erred by 17 %."""
     import mrinufft
 
     coils, shape, device = len(problem.coil_maps), problem.grid.shape, problem.mask.device

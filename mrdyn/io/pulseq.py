@@ -1,6 +1,7 @@
 """What a Pulseq file says about each readout."""
 
 import importlib
+import io
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -9,6 +10,7 @@ import numpy as np
 
 from mrdyn.checks import InputError
 from mrdyn.io.guards import reading, require_within
+from mrdyn.io.text import read_text
 
 _NOT_IMAGING = ("NAV", "NOISE", "REF")
 
@@ -69,9 +71,22 @@ def read_sequence(path: Path) -> SequenceReadouts:
         return SequenceReadouts(np.split(k.T, edges), times, start, np.asarray(offsets)[0][last], is_imaging, fov)
 
 
+class _FiniteText(io.StringIO):
+    """Text that objects to being read past its end again and again."""
+
+    overruns = 0
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        line = super().readline(size)
+        self.overruns += not line
+        if self.overruns > 100:
+            raise EOFError("it ends in the middle of a section")
+        return line
+
+
 def _open(path: Path) -> Any:
-    """Step round two faults of pypulseq 1.5.0: it fails on the shapes of 1.3 files, which it holds as lists,
-    and on the oversampled gradients of 1.5 files when it merges duplicates."""
+    """Step round three faults of pypulseq 1.5.0: it fails on the shapes of 1.3 files, which it holds as lists,
+    and on the oversampled gradients of 1.5 files when it merges duplicates; and it never returns from a cut file."""
     sequence, parser = import_extra("pypulseq").Sequence(), importlib.import_module("pypulseq.Sequence.read_seq")
     decompress = parser.decompress_shape
 
@@ -79,7 +94,8 @@ def _open(path: Path) -> Any:
         shape.data = np.asarray(shape.data)
         return decompress(shape, **options)
 
-    with mock.patch.object(parser, "decompress_shape", from_list):
+    text = _FiniteText(read_text(path), newline=None)
+    with mock.patch.multiple(parser, create=True, decompress_shape=from_list, open=lambda *_, **__: text):
         sequence.read(str(path), remove_duplicates=False)
     return sequence
 
