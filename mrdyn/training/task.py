@@ -53,7 +53,8 @@ class Task(lightning.LightningModule):
         rate, parameters = self.settings.learning_rate, list(self.parameters())
         # A lone number, such as the weight of data consistency, has much further to go than a filter's entry.
         filters, numbers = [part for part in parameters if part.ndim], [part for part in parameters if not part.ndim]
-        optimizer = torch.optim.Adam([{"params": filters}, {"params": numbers, "lr": 10 * rate}], rate)
+        groups: list[dict[str, Any]] = [{"params": filters}, {"params": numbers, "lr": 10 * rate}]
+        optimizer = torch.optim.Adam(groups, rate)
         steps = self.trainer.max_steps
 
         def factor(step: int) -> float:
