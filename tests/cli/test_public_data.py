@@ -74,7 +74,8 @@ def test_the_pulseq_epi_is_corrected_by_the_map_from_its_gre(public_data, tmp_pa
     A = FieldCorrectedNufft(
         grid, series.trajectories[0], field_map=read_field_map(field_map, series.geometry, None, [], [])[..., 0]
     )
-    assert correlation(A.adjoint(series.read(0, range(1))[0, 0]).abs().numpy(), reference.abs().numpy()) >= 0.603
+    plain = A.adjoint(series.read(0, range(1))[0, 0]).abs()
+    assert correlation(plain.numpy(), reference.abs().numpy()) == pytest.approx(0.603, abs=1e-3)
 
 
 def test_the_siemens_field_map_agrees_with_a_plain_fft(public_data, tmp_path):
