@@ -72,15 +72,16 @@ class Encoding:
     def forward(self, images: Tensor) -> Tensor:
         """A x."""
         nufft, samples = self._nufft(images), len(self.sampler.times)
-        boxed = images[self.crop]
-        result = nufft.arrange(images.new_zeros((*images.shape[:2], len(self.coil_maps), samples)))
-        for frames, copies, terms, coils in self._chunks(images):
-            weighted = boxed[frames, copies, None] * self._spatial[frames, terms][:, None]
-            weighted = weighted[:, :, :, None] * self.coil_maps[coils]
-            spectra = nufft.forward(weighted.flatten(0, 3)).reshape(*weighted.shape[:4], samples)
-            target = result[frames, copies, coils]
-            for term, temporal in enumerate(self._temporal[terms]):
-                target.addcmul_(spectra[:, :, term], temporal)
+        result = images.new_empty((*images.shape[:2], len(self.coil_maps), samples))
+        for (frames, copies, coils), all_terms in self._chunks(images):
+            total = nufft.arrange(torch.zeros_like(result[frames, copies, coils]))
+            for terms in all_terms:
+                weighted = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
+                weighted = weighted[:, :, :, None] * self.coil_maps[coils]
+                spectra = nufft.forward(weighted.flatten(0, 3)).unflatten(0, weighted.shape[:4])
+                for term, temporal in enumerate(self._temporal[terms]):
+                    total.addcmul_(spectra[:, :, term], temporal)
+            result[frames, copies, coils] = total
         return result
 
     def adjoint(self, kspace: Tensor) -> Tensor:
@@ -102,20 +103,24 @@ class Encoding:
 
     def _term_images(self, kspace: Tensor) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
         """Each chunk with its adjoint transforms, `(frames, copies, terms, coils, *box)`."""
-        nufft, temporal = self._nufft(kspace), self._temporal.conj().resolve_conj()
-        for images, parts in itertools.groupby(self._chunks(kspace), lambda chunk: chunk[:2]):
-            data = nufft.arrange(kspace[images])
-            for chunk in parts:
-                weighted = data[:, :, None, chunk[3]] * temporal[chunk[2], None]
-                yield chunk, nufft.adjoint(weighted.flatten(0, 3)).reshape(*weighted.shape[:4], *self.box)
+        nufft = self._nufft(kspace)
+        temporal = nufft.arrange(self._temporal.conj().resolve_conj())
+        for (frames, copies, coils), all_terms in self._chunks(kspace):
+            data = nufft.arrange(kspace[frames, copies, coils])
+            for terms in all_terms:
+                weighted = data[:, :, None] * temporal[terms, None]
+                images = nufft.adjoint(weighted.flatten(0, 3)).unflatten(0, weighted.shape[:4])
+                yield (frames, copies, terms, coils), images
 
     def _nufft(self, values: Tensor) -> Nufft:
         return self.sampler.nufft(self.box, math.prod(values.shape[:2]) * len(self._temporal) * len(self.coil_maps))
 
-    def _chunks(self, values: Tensor) -> Iterator[tuple[slice, ...]]:
+    def _chunks(self, values: Tensor) -> Iterator[tuple[tuple[slice, ...], list[slice]]]:
+        """Blocks of frames, copies and coils, each with the blocks of terms to take in turn."""
         transform_bytes = (math.prod(self.box) + len(self.sampler.times)) * values.element_size()
         sizes = (*values.shape[:2], len(self._temporal), len(self.coil_maps))
-        return chunks(sizes, max(_FEWEST_TRANSFORMS, self.sampler.workspace // transform_bytes))
+        frames, copies, terms, coils = tiles(sizes, max(_FEWEST_TRANSFORMS, self.sampler.workspace // transform_bytes))
+        return ((block, terms) for block in itertools.product(frames, copies, coils))
 
 
 class SpatialFactors:
@@ -133,14 +138,14 @@ class SpatialFactors:
         return exponential(self.nodes[key[1]], self.rates[key[0], None]).to(self.dtype)
 
 
-def chunks(sizes: tuple[int, ...], limit: int) -> Iterator[tuple[slice, ...]]:
-    """Tile an array of `sizes` with blocks of at most `limit` entries, filling the last axes first."""
+def tiles(sizes: tuple[int, ...], limit: int) -> list[list[slice]]:
+    """Cut each axis of `sizes` so that blocks have at most `limit` entries, filling the last axes first."""
     ranges = []
     for size in reversed(sizes):
         step = math.ceil(size / math.ceil(size / max(1, min(size, limit)))) if size else 1
         ranges.append([slice(start, start + step) for start in range(0, size, step)])
         limit //= step
-    return itertools.product(*reversed(ranges))
+    return ranges[::-1]
 
 
 def flat_index(positions: Tensor, shape: tuple[int, ...]) -> Tensor:

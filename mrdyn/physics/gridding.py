@@ -1,85 +1,138 @@
 """A NUFFT from torchkbnufft's precomputed Kaiser-Bessel interpolation.
 
-With the image centred on index 0 of the oversampled grid the coefficients are real, and interpolation is a
-weighted sum of rows. `embedding_bag` does that for many transforms at once, on every device.
+With the image centred on an even oversampled grid the coefficients are real, and interpolation is a weighted
+sum of rows. `embedding_bag` does that for many transforms at once, on every device.
 """
 
-import itertools
 import math
 import warnings
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import sparse
 from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
 from mrdyn.sampling.grid import image_axes
 
+_OVERSAMPLINGS = (1.25, 1.5, 2.0)
+_WIDEST = 16
+_TAP_COST = 0.35  # of a table entry, against an FFT's point and stage
 
-def kernel(tolerance: float) -> tuple[float, int]:
-    """The grid's oversampling and the kernel's width that give a typical error of `tolerance`."""
-    oversampling = 1.5 if tolerance >= 1e-5 else 2.0
-    return oversampling, min(16, math.ceil((1.2 - math.log(tolerance)) / (math.pi * math.sqrt(1 - 1 / oversampling))))
+
+class Kernel(NamedTuple):
+    """One axis: the sizes of the image and of the oversampled grid, and the kernel's width in grid points."""
+
+    size: int
+    padded: int
+    width: int
+
+    @staticmethod
+    def design(size: int, oversampling: float, tolerance: float) -> "Kernel":
+        """The narrowest kernel with a typical error of `tolerance`, on a fast grid of at least this oversampling."""
+        padded = 2 * next_fast_len(math.ceil(max(oversampling * (size | 1), _WIDEST + 1) / 2), real=True)
+        decay = math.pi * math.sqrt(1 - (size | 1) / padded)
+        return Kernel(size, padded, min(_WIDEST, math.ceil((1.2 - math.log(tolerance)) / decay)))
+
+    @property
+    def shape_factor(self) -> float:
+        """Beatty's β / width."""
+        return math.pi * math.sqrt((1 - 0.5 * (self.size | 1) / self.padded) ** 2 - 0.8 / self.width**2)
+
+    @property
+    def amplification(self) -> float:
+        """How much more the edge of the image is scaled than its centre; rounding errors grow as much."""
+        edge = math.sqrt(max(0, self.shape_factor**2 - (math.pi * self.size / self.padded / 2) ** 2))
+        return math.exp(self.width * (self.shape_factor - edge))
+
+
+def choose_kernels(shape: tuple[int, ...], samples: int, dtype: torch.dtype, tolerance: float) -> list[Kernel]:
+    """The cheapest kernels that meet `tolerance` in this precision. Few samples favour a small grid."""
+    *tight, safe = ([Kernel.design(size, factor, tolerance) for size in shape] for factor in _OVERSAMPLINGS)
+    accurate = [
+        kernels
+        for kernels in tight
+        if all(kernel.width < _WIDEST for kernel in kernels)
+        and math.prod(kernel.amplification for kernel in kernels) * torch.finfo(dtype).eps <= tolerance
+    ]
+
+    def cost(kernels: list[Kernel]) -> float:
+        points, taps = grid_and_taps(kernels)
+        return points * math.log2(points) + _TAP_COST * samples * taps
+
+    return min([*accurate, safe], key=cost)
+
+
+def grid_and_taps(kernels: list[Kernel]) -> tuple[int, int]:
+    """The points of the oversampled grid, and how many of them one sample touches."""
+    return math.prod(kernel.padded for kernel in kernels), math.prod(kernel.width for kernel in kernels)
 
 
 class GriddingNufft:
     """See `Nufft`. The tables are made on the host and kept on the device of `omega`."""
 
     def __init__(self, shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float) -> None:
-        oversampling, width = kernel(tolerance)
-        self.shape, self.axes = shape, image_axes(len(shape))
-        self.padded = tuple(next_fast_len(max(math.ceil(oversampling * size), width + 1), real=True) for size in shape)
-        # Beatty's shape for this oversampling. An odd size puts the kernel's centre on a voxel.
-        shape_factor = math.pi * math.sqrt((1 - 0.5 / oversampling) ** 2 - 0.8 / width**2)
-        odd = [size | 1 for size in shape]
-        layout = {"im_size": odd, "grid_size": self.padded, "numpoints": width, "kbwidth": shape_factor}
-        with warnings.catch_warnings(), torch.device("cpu"):
-            warnings.filterwarnings("ignore", "Sparse |`torch.jit.script`")
-            import torchkbnufft  # slow to import, and not always needed
+        kernels, count = choose_kernels(shape, len(omega), dtype, tolerance), len(omega)
+        self.padded, self.axes = tuple(kernel.padded for kernel in kernels), image_axes(len(shape))
+        starts = [kernel.padded // 2 - kernel.size // 2 for kernel in kernels]
+        self.inside = (..., *(slice(start, start + size) for start, size in zip(starts, shape)))
 
-            real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega.T.cpu(), **layout)
-            scaling = torchkbnufft.KbNufft(**layout, table_oversamp=2, dtype=torch.float64).scaling_coef.real
-            samples, points = real._indices()
-            weights = torch.hypot(real._values(), imaginary._values()).to(dtype.to_real())
-            self.interpolate = _Rows(samples, points, weights, len(omega), omega.device)
-            self.spread = _Rows(points, samples, weights, math.prod(self.padded), omega.device)
-        self.scaling = scaling[tuple(map(slice, shape))].to(dtype).to(omega.device)
-        halves = [
-            [(slice(size // 2), slice(length - size // 2, length)), (slice(size // 2, size), slice(size - size // 2))]
-            for size, length in zip(shape, self.padded)
-        ]
-        # Each corner of the image, and where it lies on the oversampled grid.
-        self.corners = [[(..., *parts) for parts in zip(*corner)] for corner in itertools.product(*halves)]
+        real = np.float32 if dtype == torch.complex64 else np.float64
+        points, weights, scaling = np.zeros((count, 1), np.int32), np.ones((count, 1), real), np.ones(())
+        for kernel, coordinates in zip(kernels, omega.T.cpu()):
+            near, factors, profile = _axis_table(kernel, coordinates)
+            points = (points[:, :, None] * kernel.padded + near[:, None]).reshape(count, -1)
+            weights = (weights[:, :, None] * factors[:, None].astype(real)).reshape(count, -1)
+            scaling = scaling[..., None] * profile
+        rows = np.arange(count + 1) * points.shape[1]
+        matrix = sparse.csr_matrix((weights.ravel(), points.ravel(), rows), (count, math.prod(self.padded)))
+        self.interpolate, self.spread = _Rows(matrix, omega.device), _Rows(matrix.tocsc(), omega.device)
+        self.scaling = torch.from_numpy(scaling).to(dtype).to(omega.device)
 
     def arrange(self, kspace: Tensor) -> Tensor:
-        return kspace.mT.contiguous().mT
+        return kspace.movedim(-1, 0).contiguous().movedim(0, -1)
 
     def forward(self, images: Tensor) -> Tensor:
         grid = images.new_zeros((len(images), *self.padded))
-        for inside, outside in self.corners:
-            torch.mul(images[inside], self.scaling[inside], out=grid[outside])
-        return self.interpolate(torch.fft.fftn(grid, dim=self.axes).flatten(1))
+        torch.mul(images, self.scaling, out=grid[self.inside])
+        # Transposes keep the grid's axes apart: torch copies a plain matrix's transpose on one thread.
+        spectra = torch.fft.fftn(grid, dim=self.axes).movedim(0, -1).contiguous()
+        return self.interpolate(spectra.flatten(0, -2)).T
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        grid = torch.fft.ifftn(
-            self.spread(samples).contiguous().unflatten(1, self.padded), dim=self.axes, norm="forward"
-        )
-        images = grid.new_empty((len(grid), *self.shape))
-        for inside, outside in self.corners:
-            torch.mul(grid[outside], self.scaling[inside], out=images[inside])
-        return images
+        spectra = self.spread(samples.T).unflatten(0, self.padded).movedim(-1, 0).contiguous()
+        return torch.fft.ifftn(spectra, dim=self.axes, norm="forward")[self.inside] * self.scaling
+
+
+def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each sample's grid points and their weights, `(samples, width)`, and the image's scaling, `(size,)`."""
+    # An odd size puts the centre of the scaling on a voxel.
+    layout = {"im_size": [kernel.size | 1], "grid_size": [kernel.padded]}
+    layout_and_kernel = layout | {"numpoints": kernel.width, "kbwidth": kernel.shape_factor}
+    with warnings.catch_warnings(), torch.device("cpu"):
+        warnings.filterwarnings("ignore", "Sparse |`torch.jit.script`")
+        import torchkbnufft  # slow to import, and not always needed
+
+        real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega[None], **layout_and_kernel)
+        scaling = torchkbnufft.KbNufft(**layout_and_kernel, table_oversamp=2, dtype=torch.float64).scaling_coef.real
+    samples, points = real._indices().numpy()
+    order = np.argsort(samples, kind="stable").reshape(-1, kernel.width)
+    # Alternating signs move the image from the grid's corner to its centre.
+    weights = np.hypot(real._values().numpy(), imaginary._values().numpy()) * (1 - 2 * (points % 2))
+    return points[order].astype(np.int32), weights[order], scaling[: kernel.size].numpy()
 
 
 class _Rows:
-    """A real sparse matrix, applied to each row of a complex `(count, columns)`."""
+    """A real sparse matrix, along its compressed axis, times a complex `(columns, count)`."""
 
-    def __init__(self, rows: Tensor, columns: Tensor, weights: Tensor, height: int, device: torch.device) -> None:
-        order, counts = rows.argsort(stable=True), torch.bincount(rows, minlength=height)
-        index = torch.int32 if len(rows) < 2**31 else torch.int64
-        self.starts = (counts.cumsum(0) - counts).to(device, index)
-        self.columns, self.weights = columns[order].to(device, index), weights[order].to(device)
+    def __init__(self, matrix: sparse.csr_matrix | sparse.csc_matrix, device: torch.device) -> None:
+        self.starts, self.columns, self.weights = (
+            torch.from_numpy(part).to(device) for part in (matrix.indptr[:-1], matrix.indices, matrix.data)
+        )
 
     def __call__(self, values: Tensor) -> Tensor:
-        table = torch.view_as_real(values.T.resolve_conj().contiguous()).flatten(1)
+        table = torch.view_as_real(values.resolve_conj().contiguous()).flatten(1)
         sums = functional.embedding_bag(self.columns, table, self.starts, mode="sum", per_sample_weights=self.weights)
-        return torch.view_as_complex(sums.unflatten(1, (-1, 2))).T
+        return torch.view_as_complex(sums.unflatten(1, (-1, 2)))

@@ -83,7 +83,7 @@ def _costs(encoding: Encoding, copies: int, solves: int) -> dict[str, tuple[floa
 
     ndim, padded = encoding.grid.ndim, math.prod(padded_shape(encoding.box))
     single, spread = (
-        _SPREAD[sampler.backend_for(count)][ndim - 2] * len(sampler.times) for count in (1, images * coils * terms)
+        _SPREAD[sampler.backend_for(encoding.box, count)][ndim - 2] * len(sampler.times) for count in (1, images * coils * terms)
     )
     oversampling = 1.5**ndim
     kernels = pair_terms * (single + fft(oversampling * padded) + fft(padded))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.physics.gridding import GriddingNufft, kernel
+from mrdyn.physics.gridding import GriddingNufft, choose_kernels, grid_and_taps
 
 BACKENDS = ("auto", "finufft", "torchkbnufft")
 _MANY_TRANSFORMS, _MOST_TABLE_ENTRIES = 48, 10_000_000
@@ -18,7 +18,7 @@ class Nufft(Protocol):
     """y[m] = sum over voxels of x[index] exp(-i omega[m] . (index - shape // 2)), with no scale factor."""
 
     def arrange(self, kspace: Tensor) -> Tensor:
-        """`(..., coils, samples)` unchanged, but in the memory order that this transform works in."""
+        """`(..., samples)` unchanged, but in the memory order that this transform works in."""
 
     def forward(self, images: Tensor) -> Tensor:
         """`(count, *shape)` to `(count, samples)`."""
@@ -27,7 +27,9 @@ class Nufft(Protocol):
         """`(count, samples)` to `(count, *shape)`."""
 
 
-def choose_backend(omega: Tensor, dtype: torch.dtype, tolerance: float, transforms: int, backend: str) -> str:
+def choose_backend(
+    shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float, transforms: int, backend: str
+) -> str:
     """The library for `transforms` transforms at a time: `backend`, or if that is "auto" the faster one."""
     if omega.device.type != "cpu":
         if backend == "finufft":
@@ -37,7 +39,7 @@ def choose_backend(omega: Tensor, dtype: torch.dtype, tolerance: float, transfor
         return backend
     # finufft evaluates its kernel anew for each transform. Tables are several times faster in single
     # precision, once there are enough transforms to repay making them.
-    entries = len(omega) * kernel(tolerance)[1] ** omega.shape[1]
+    entries = len(omega) * grid_and_taps(choose_kernels(shape, len(omega), dtype, tolerance))[1]
     tables_pay = dtype == torch.complex64 and transforms >= _MANY_TRANSFORMS and entries <= _MOST_TABLE_ENTRIES
     return "torchkbnufft" if tables_pay else "finufft"
 

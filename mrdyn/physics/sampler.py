@@ -39,16 +39,16 @@ class Sampler:
         self.nufft_tolerance = max(tolerance / 5, 2e-6 if dtype == torch.complex64 else 1e-13)
         self.device = k.device
         # Temporaries should stay in a CPU's cache, but be large enough to fill a GPU.
-        self.workspace = 2**22 if self.device.type == "cpu" else 2**28
+        self.workspace = 2**23 if self.device.type == "cpu" else 2**28
         self._kept: OrderedDict[Hashable, Any] = OrderedDict()
 
-    def backend_for(self, transforms: int) -> str:
+    def backend_for(self, shape: tuple[int, ...], transforms: int) -> str:
         """The NUFFT library for this many transforms at a time."""
-        return choose_backend(self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
+        return choose_backend(shape, self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
 
     def nufft(self, shape: tuple[int, ...], transforms: int) -> Nufft:
         """The transform of arrays of `shape` with the grid's voxel size, about `transforms` at a time."""
-        backend = self.backend_for(transforms)
+        backend = self.backend_for(shape, transforms)
         return self._keep(
             (backend, shape), lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend)
         )

@@ -4,13 +4,14 @@ With exp(-t (conj z_i + z_j)) ≈ Σ_l b_l(t) exp(-τ_l conj z_i) exp(-τ_l z_j)
 convolutions, one for each term, between multiplications by exp(-τ_l z).
 """
 
+import itertools
 import math
 
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from mrdyn.physics.encoding import Encoding, SpatialFactors, chunks
+from mrdyn.physics.encoding import Encoding, SpatialFactors, tiles
 from mrdyn.physics.segmentation import Rectangle
 from mrdyn.sampling.grid import image_axes
 
@@ -49,7 +50,7 @@ class ToeplitzNormal:
         result = torch.zeros_like(images)
         sizes = (*images.shape[:2], len(self.spectra), len(encoding.coil_maps))
         limit = encoding.sampler.workspace // (2 * math.prod(padded) * images.element_size())
-        for frames, copies, terms, coils in chunks(sizes, max(2, limit)):
+        for frames, copies, terms, coils in itertools.product(*tiles(sizes, max(2, limit))):
             spatial, coil_maps = self.spatial[frames, terms][:, None], encoding.coil_maps[coils]
             weighted = (images[encoding.crop][frames, copies, None] * spatial)[:, :, :, None] * coil_maps
             spectra = torch.fft.fftn(weighted, s=padded, dim=axes).mul_(self.spectra[terms, None])

@@ -19,7 +19,7 @@ from mrdyn.solvers.penalties import Penalty, Roughness, Term
 from mrdyn.solvers.preconditioners import precondition
 from mrdyn.solvers.solution import Solution
 
-_EDGE_FINDING_ITERATIONS = 2
+_ITERATIONS_WITHOUT_EDGES = 4
 
 
 def reconstruct(
@@ -115,38 +115,41 @@ class LeastSquares:
             initial = as_image(self.operator, initial, "initial").detach().to(right_side) * self.plan.mask
             initial = initial.expand_as(right_side)
 
-        def solve_quadratic(iterations: int) -> tuple[Solution, Apply]:
+        if term.delta is None:
             preconditioner = self._quadratic_preconditioner(term, leading)
             solution = conjugate_gradient(
                 lambda images: self.plan.normal(images) + term.weight * term.differences.normal(images),
                 right_side,
                 self.ndim,
                 tolerance=tolerance,
-                max_iterations=iterations,
+                max_iterations=max_iterations,
                 preconditioner=preconditioner,
                 initial=initial,
             )
             return solution, preconditioner
 
-        if term.delta is None:
-            return solve_quadratic(max_iterations)
-        # The preconditioner must know where the edges are, so a rough quadratic solve comes first.
-        allowed = 0 if initial is not None else min(_EDGE_FINDING_ITERATIONS, max_iterations)
-        spent: Tensor | int = 0
-        if initial is None:
-            rough = solve_quadratic(allowed)[0]
-            initial, spent, self._quadratic = rough.value, rough.iterations, None
-        preconditioner = self._preconditioner(term, leading, initial)
-        solution = nonlinear_conjugate_gradient(
-            self.plan.normal,
-            right_side,
-            term,
-            tolerance=tolerance,
-            max_iterations=max_iterations - allowed,
-            preconditioner=preconditioner,
-            initial=initial,
-        )
-        return dataclasses.replace(solution, iterations=solution.iterations + spent), preconditioner
+        def descend(start: Tensor | None, iterations: int) -> tuple[Solution, Apply]:
+            preconditioner = self._preconditioner(term, leading, start)
+            solution = nonlinear_conjugate_gradient(
+                self.plan.normal,
+                right_side,
+                term,
+                tolerance=tolerance,
+                max_iterations=iterations,
+                preconditioner=preconditioner,
+                initial=start,
+            )
+            return solution, preconditioner
+
+        if initial is not None or max_iterations <= _ITERATIONS_WITHOUT_EDGES:
+            return descend(initial, max_iterations)
+        # A mild penalty is solved before the edges are known. A strong one gets a preconditioner that knows them.
+        rough, preconditioner = descend(None, _ITERATIONS_WITHOUT_EDGES)
+        if rough.converged.all():
+            return rough, preconditioner
+        del preconditioner  # two Cholesky factors need not fit in memory
+        solution, preconditioner = descend(rough.value, max_iterations - _ITERATIONS_WITHOUT_EDGES)
+        return dataclasses.replace(solution, iterations=solution.iterations + rough.iterations), preconditioner
 
     def _quadratic_preconditioner(self, term: Term, leading: tuple[int, ...]) -> Apply:
         """Kept between solves, since the stages of an unrolled network all have the same Hessian."""

@@ -16,7 +16,7 @@ def nonlinear_conjugate_gradient(
     tolerance: float,
     max_iterations: int,
     preconditioner: Apply,
-    initial: Tensor,
+    initial: Tensor | None,
 ) -> Solution:
     """Minimise ½ <x, N x> - Re <x, b> + penalty(x) for each frame, by Polak-Ribière steps.
 
@@ -24,8 +24,8 @@ def nonlinear_conjugate_gradient(
     """
     ndim = term.differences.ndim
     progress = Progress(right_side, ndim, tolerance, max_iterations)
-    value = initial * (progress.scale > 0)
-    data_residual = right_side - normal(value)
+    value = torch.zeros_like(right_side) if initial is None else initial * (progress.scale > 0)
+    data_residual = right_side if initial is None else right_side - normal(value)
     residual = data_residual - term.gradient(value)
     direction, old_residual = torch.zeros_like(value), torch.zeros_like(value)
     previous = torch.ones_like(progress.scale)

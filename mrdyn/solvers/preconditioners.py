@@ -10,9 +10,10 @@ from mrdyn.physics.plan import Apply
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.toeplitz import padded_shape, point_spread, spectrum
 from mrdyn.sampling.grid import image_axes
+from mrdyn.sampling.trajectory import Trajectory, echo_time
 from mrdyn.solvers.differences import Differences
 
-_SPECTRUM_FLOOR = 0.1  # of the mean; lower floors amplify frequencies that the mask couples to others
+_SPECTRUM_FLOOR = 0.3  # of the mean; lower floors amplify frequencies that the mask couples to others
 
 
 def precondition(normal: Normal, differences: Differences, curvatures: list[Tensor]) -> Apply:
@@ -89,12 +90,17 @@ def circulant_inverse(
     roughness = curvature / typical * differences.spectrum(padded, kernel)
     inverse = 1 / (density + roughness)
     scale = mask * ((1 + roughness.mean()) / (diagonal + typical * (roughness.mean() + 0.01))).sqrt()
+    if voxel_weights is None:
+        # The density describes the image at the echo; the field's slope shifts that of any other time.
+        centre = echo_time(Trajectory(encoding.sampler.k, encoding.sampler.times))
+        angle = (-centre * encoding.rates.imag.mean(0)).to(scale.dtype)
+        scale = scale * torch.complex(angle.cos(), angle.sin())
     inside = (..., *map(slice, box))
 
     def solve(images: Tensor) -> Tensor:
         spectra = torch.fft.fftn(images[encoding.crop] * scale, s=padded, dim=axes).mul_(inverse)
         result = torch.zeros_like(images)
-        result[encoding.crop] = torch.fft.ifftn(spectra, dim=axes)[inside] * scale
+        result[encoding.crop] = torch.fft.ifftn(spectra, dim=axes)[inside] * scale.conj()
         return result
 
     return solve
