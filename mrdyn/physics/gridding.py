@@ -19,7 +19,7 @@ from mrdyn.sampling.grid import image_axes
 
 _OVERSAMPLINGS = (1.25, 1.5, 2.0)
 _WIDEST = 16
-_TAP_COST = 0.35  # of a table entry, against an FFT's point and stage
+_TAP_COST = 0.2  # of a table entry, against an FFT's point and stage
 
 
 class Kernel(NamedTuple):

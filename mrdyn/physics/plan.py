@@ -13,6 +13,7 @@ from mrdyn.physics.precision import full_precision
 from mrdyn.physics.sampler import Sampler
 
 Apply = Callable[[Tensor], Tensor]
+_USUAL_ITERATIONS = 30
 
 
 class Plan:
@@ -43,14 +44,14 @@ class Plan:
         self.groups = broadcast_leading(coil_maps=coil_maps.shape[: -ndim - 1], mask=mask.shape[:-ndim])
         self.leading = broadcast_leading(maps=rates.shape[:-ndim], coil_maps_and_mask=self.groups)
         parts = (
-            self._split(self.rates, ndim, self.leading)[:, :, 0],
+            self.split(self.rates, ndim, self.leading)[:, :, 0],
             self.coil_maps.expand(*self.groups, *coil_maps.shape[-ndim - 1 :]).reshape(
                 -1, *coil_maps.shape[-ndim - 1 :]
             ),
             self.mask.expand(*self.groups, *self.grid.shape).reshape(-1, *self.grid.shape),
         )
         self.encodings = [Encoding(sampler, *maps) for maps in zip(*parts)]
-        self._normals: dict[int, tuple[int, list[Normal]]] = {}
+        self._normals: dict[int, tuple[int, float, list[Normal]]] = {}
 
     def forward(self, images: Tensor) -> Tensor:
         """A x."""
@@ -65,25 +66,29 @@ class Plan:
         return self.apply(self.normals(images.shape[: -self.grid.ndim], time_power), images, self.grid.ndim)
 
     @full_precision()
-    def normals(self, leading: Sequence[int], time_power: int = 0, solves: int = 1) -> list[Normal]:
-        """The normal operator of each encoding, in the best form for images with these leading axes."""
+    def normals(self, leading: Sequence[int], time_power: int = 0, iterations: float | None = None) -> list[Normal]:
+        """The normal operator of each encoding, in the best form for images with these leading axes.
+
+        A solver says how many `iterations` it expects; any other caller takes the form that it chose.
+        """
         copies = math.prod(self.batch_shape(leading)) // math.prod(self.leading)
-        chosen_for, normals = self._normals.get(time_power, (-1, []))
-        # A form that was worth building for many images is kept for fewer.
-        if copies * solves > chosen_for:
-            budget = self.memory_budget / len(self.encodings)
-            forms = [FORMS[choose_form(part, copies, solves, self.normal_form, budget)] for part in self.encodings]
+        chosen_copies, chosen_iterations, normals = self._normals.get(time_power, (-1, 0.0, []))
+        iterations = iterations or chosen_iterations or _USUAL_ITERATIONS
+        # A form that was worth building for much work is kept for less.
+        if not normals or copies * iterations > chosen_copies * chosen_iterations:
+            settings = copies, iterations, self.normal_form, self.memory_budget / len(self.encodings)
+            forms = [FORMS[choose_form(encoding, *settings)] for encoding in self.encodings]
             if [type(normal) for normal in normals] != forms:
                 weights = self.sampler.times**time_power
                 normals = [form(encoding, weights) for form, encoding in zip(forms, self.encodings)]
-            self._normals[time_power] = copies * solves, normals
+            self._normals[time_power] = copies, iterations, normals
         return normals
 
     @full_precision()
     def coil_gradient(self, images: Tensor, kspace: Tensor) -> Tensor:
         """The gradient of Re <kspace, A images> by the coil maps, in their shape."""
         batch = self.batch_shape(torch.broadcast_shapes(images.shape[: -self.grid.ndim], kspace.shape[:-2]))
-        pairs = zip(self.encodings, self._split(images, self.grid.ndim, batch), self._split(kspace, 2, batch))
+        pairs = zip(self.encodings, self.split(images, self.grid.ndim, batch), self.split(kspace, 2, batch))
         gradients = torch.stack([encoding.coil_gradient(*pair) for encoding, *pair in pairs])
         return gradients.reshape(*self.groups, *gradients.shape[1:]).sum_to_size(self.coil_maps.shape)
 
@@ -91,15 +96,11 @@ class Plan:
     def apply(self, functions: Sequence[Apply], values: Tensor, trailing: int) -> Tensor:
         """Give each encoding's function its `(frames, copies, ...)` share of `values`, and reassemble."""
         batch = self.batch_shape(values.shape[:-trailing])
-        results = [function(part) for function, part in zip(functions, self._split(values, trailing, batch))]
+        results = [function(part) for function, part in zip(functions, self.split(values, trailing, batch))]
         stacked = results[0][None] if len(results) == 1 else torch.stack(results)
         order = [axis for axes in self._axes(batch) for axis in axes]
         merged = stacked.reshape(*(batch[axis] for axis in order), *stacked.shape[3:])
         return merged.movedim(tuple(range(len(order))), tuple(order))
-
-    def select(self, values: Tensor, trailing: int, leading: Sequence[int]) -> Tensor:
-        """`values` as `(encodings, frames, copies, ...)`, after broadcasting to `leading` and the maps."""
-        return self._split(values, trailing, self.batch_shape(leading))
 
     def batch_shape(self, leading: Sequence[int]) -> tuple[int, ...]:
         """The leading axes of the result for an input with these."""
@@ -111,7 +112,8 @@ class Plan:
         kinds = [0 if group > 1 else 1 if size > 1 else 2 for group, size in zip(groups, maps)]
         return [[axis for axis, kind in enumerate(kinds) if kind == wanted] for wanted in range(3)]
 
-    def _split(self, values: Tensor, trailing: int, batch: tuple[int, ...]) -> Tensor:
+    def split(self, values: Tensor, trailing: int, batch: tuple[int, ...]) -> Tensor:
+        """`values` as `(encodings, frames, copies, ...)`, after broadcasting their leading axes to `batch`."""
         inner, axes = values.shape[values.ndim - trailing :], self._axes(batch)
         order = [axis for kind in axes for axis in kind]
         ordered = values.expand((*batch, *inner)).movedim(tuple(order), tuple(range(len(order))))

@@ -38,13 +38,17 @@ class Rectangle(NamedTuple):
         low, high, spread = torch.stack([2 * rates.real.min(), 2 * rates.real.max(), spread]).tolist()
         return Rectangle(*_rounded_out(low, high), *_rounded_out(-spread, spread))
 
+    def cycles(self, duration: float) -> float:
+        """The diagonal times `duration` (s), in cycles."""
+        return math.hypot(self.decay_high - self.decay_low, self.angular_high - self.angular_low) * duration / math.tau
+
     def estimate_terms(self, duration: float, tolerance: float) -> int:
         """Roughly how many terms a fit over `duration` (s) needs, without making it."""
-        size = math.hypot(self.decay_high - self.decay_low, self.angular_high - self.angular_low) * duration
+        size = math.tau * self.cycles(duration)
         if size < tolerance:
             return 1
         digits = -math.log10(tolerance)
-        return math.ceil(size / (2 * math.pi) + 1 + 0.62 * digits * size**0.27)
+        return math.ceil(size / math.tau + 1 + 0.62 * digits * size**0.27)
 
 
 class Segmentation(NamedTuple):

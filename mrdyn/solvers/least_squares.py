@@ -1,6 +1,7 @@
 """Penalised least-squares reconstruction."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import torch
@@ -68,9 +69,12 @@ class LeastSquares:
     ) -> Solution:
         """See `reconstruct`."""
         term = (penalty or Roughness(0.0))._term(self.ndim, self.plan.mask, self.kspace.dtype)
+        inputs = (self.kspace, *self.model[1:], *term[1:])
+        has_backward = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
         with torch.no_grad():
             fixed = term.detach()
-            solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial)
+            solves = self.solves * (1 + has_backward)
+            solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial, solves)
         plan, images, ndim = self.plan, solution.value, self.ndim
 
         def solve_hessian(gradient: Tensor) -> Solution:
@@ -92,11 +96,10 @@ class LeastSquares:
                 return scalar + real_inner(model.forward(multiplier), model.forward(images) - kspace)
             return scalar - real_inner(model.forward(multiplier), kspace) if kspace.requires_grad else scalar
 
-        inputs = (self.kspace, *self.model[1:], *term[1:])
         return dataclasses.replace(solution, value=attach_gradient(solution, solve_hessian, stationarity, *inputs))
 
     def _minimise(
-        self, term: Term, tolerance: float, max_iterations: int, initial: Tensor | None
+        self, term: Term, tolerance: float, max_iterations: int, initial: Tensor | None, solves: int
     ) -> tuple[Solution, Apply]:
         shapes = {
             "kspace": self.back_projection,
@@ -107,6 +110,7 @@ class LeastSquares:
         leading = broadcast_leading(
             **{name: part.shape[: -self.ndim] for name, part in shapes.items() if part is not None}
         )
+        self.plan.normals(leading, iterations=solves * _expected_iterations(term, tolerance, max_iterations))
         right_side = self.back_projection.expand(*leading, *self.plan.grid.shape)
         if term.target is not None:
             right_side = right_side - term.gradient(torch.zeros_like(right_side))
@@ -160,7 +164,7 @@ class LeastSquares:
 
     def _preconditioner(self, term: Term, leading: tuple[int, ...], images: Tensor | None) -> Apply:
         plan, ndim = self.plan, self.ndim
-        curvatures = [plan.select(part, ndim, leading).mean((1, 2)) for part in term.curvatures(images)]
+        curvatures = [plan.split(part, ndim, leading).mean((1, 2)) for part in term.curvatures(images)]
         # Without a penalty the minimiser need not be unique. Plain CG finds the smallest one, and so
         # does a shifted Cholesky factor, which commutes with AᴴA; a circulant would not.
         is_penalised = bool(term.weight.any())
@@ -168,6 +172,13 @@ class LeastSquares:
             precondition(normal, term.differences, [part[index] for part in curvatures])
             if is_penalised or isinstance(normal, DenseNormal)
             else torch.clone
-            for index, normal in enumerate(plan.normals(leading, solves=self.solves))
+            for index, normal in enumerate(plan.normals(leading))
         ]
         return lambda residual: plan.apply(inverses, residual, ndim)
+
+
+def _expected_iterations(term: Term, tolerance: float, max_iterations: int) -> float:
+    """With a circulant preconditioner. The first three digits come quickly, and without a penalty none do."""
+    digits = -math.log10(max(tolerance, 1e-16))
+    expected = max(2.2 * digits, 8 * digits - 18) * (1 if term.weight.any() else 4)
+    return max(1, min(expected, max_iterations))
