@@ -1,10 +1,14 @@
 """The peers' field-corrected operators for one frame, behind one interface.
 
-Each is built from `(problem, terms)`. Scale factors differ between libraries and are measured, off the clock.
+Each is built from a problem, its number of time segments and its NUFFT's tolerance.
+Scale factors differ between libraries and are measured, off the clock.
 """
 
+import importlib
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +18,6 @@ from torch import Tensor
 from benchmarks.workloads import Problem
 
 Apply = Callable[[Tensor], Tensor]
-_NUFFT_TOLERANCE = 2e-3
 
 
 class Peer(NamedTuple):
@@ -25,7 +28,7 @@ class Peer(NamedTuple):
     normal: Apply
 
 
-def mirtorch(problem: Problem, terms: int, *, toeplitz: bool = False, oversampling: float = 2.0) -> Peer:
+def mirtorch(problem: Problem, terms: int, tolerance: float, *, toeplitz: bool = False) -> Peer:
     """MIRTorch 0.4.0 on finufft, where that runs."""
     from mirtorch.linear import Gmri, GmriGram
 
@@ -37,8 +40,7 @@ def mirtorch(problem: Problem, terms: int, *, toeplitz: bool = False, oversampli
         "T": problem.trajectory.times.chunk(problem.shots)[0].float() * 1e3,
         "L": terms,
         "nbins": 40,
-        "eps": _NUFFT_TOLERANCE,
-        "grid_size": oversampling,
+        "eps": tolerance,
     }
     operator = Gmri(**settings)
     gram = GmriGram(**settings) if toeplitz else operator.H * operator
@@ -49,13 +51,13 @@ def mirtorch(problem: Problem, terms: int, *, toeplitz: bool = False, oversampli
     )
 
 
-def mri_nufft(problem: Problem, terms: int) -> Peer:
+def mri_nufft(problem: Problem, terms: int, tolerance: float) -> Peer:
     """mri-nufft's NUFFT under a least-squares time segmentation; its own, at 128 bins, erred by 17 %."""
     import mrinufft
 
     coils, shape, device = len(problem.coil_maps), problem.grid.shape, problem.mask.device
     samples = (_radians(problem) / (2 * math.pi)).cpu().numpy()
-    nufft = mrinufft.get_operator("finufft")(samples, shape, n_coils=coils, n_trans=coils, eps=_NUFFT_TOLERANCE)
+    nufft = mrinufft.get_operator("finufft")(samples, shape, n_coils=coils, n_trans=coils, eps=tolerance)
     forward, adjoint = (
         _through_numpy(nufft.op, (coils, -1), device),
         _through_numpy(nufft.adj_op, (coils, *shape), device),
@@ -63,22 +65,51 @@ def mri_nufft(problem: Problem, terms: int) -> Peer:
     return _segmented(problem, terms, forward, adjoint)
 
 
-def sigpy(problem: Problem, terms: int) -> Peer:
+def mrpro(problem: Problem, terms: int, tolerance: float) -> Peer:
+    """MRpro's time-segmented operator."""
+    from mrpro.data import KTrajectory
+    from mrpro.operators import NonUniformFastFourierOp, TimeSegmentedFourierOp
+    from pytorch_finufft import functional
+
+    # It has no setting for the tolerance, and finufft 2.6 refuses its 1e-6 in single precision.
+    for name in ("finufft_type1", "finufft_type2"):
+        setattr(
+            sys.modules[NonUniformFastFourierOp.__module__], name, partial(getattr(functional, name), eps=tolerance)
+        )
+    shape, times = problem.grid.shape, problem.trajectory.times.float()
+    volume = (1, *shape)[-3:]
+    k = (
+        (problem.trajectory.k * problem.trajectory.k.new_tensor(problem.grid.fov))
+        .float()
+        .T.reshape(-1, 1, 1, 1, 1, len(times))
+    )
+    trajectory = KTrajectory(*[k.new_zeros(1, 1, 1, 1, 1), *k][-3:])
+    nufft = NonUniformFastFourierOp((-3, -2, -1)[-len(shape) :], shape, shape, trajectory, oversampling=0.0)
+    operator = TimeSegmentedFourierOp(nufft, problem.field_maps[0].reshape(volume), times, n_segments=terms)
+    maps = problem.coil_maps.reshape(1, -1, *volume)
+    return _composed(
+        lambda x: operator(maps * x)[0].reshape(-1, len(times)),
+        lambda y: (maps.conj() * operator.H(y[None, :, None, None])[0]).sum(1).reshape(shape),
+    )
+
+
+def sigpy(problem: Problem, terms: int, tolerance: float) -> Peer:
     """sigpy's NUFFT under a least-squares time segmentation, since its own takes only one 2D shot."""
     import sigpy as library
 
     shape, device = (len(problem.coil_maps), *problem.grid.shape), problem.mask.device
-    nufft = library.linop.NUFFT(shape, (problem.trajectory.k.cpu().numpy() * problem.grid.fov).astype(np.float32))
+    coordinates = (problem.trajectory.k.cpu().numpy() * problem.grid.fov).astype(np.float32)
+    nufft = library.linop.NUFFT(shape, coordinates, width=_width(tolerance) + 1)
     return _segmented(
         problem, terms, _through_numpy(nufft, (shape[0], -1), device), _through_numpy(nufft.H, shape, device)
     )
 
 
-def torchkbnufft(problem: Problem, terms: int) -> Peer:
+def torchkbnufft(problem: Problem, terms: int, tolerance: float) -> Peer:
     """torchkbnufft with precomputed sparse matrices, under a least-squares time segmentation."""
     import torchkbnufft as library
 
-    omega, layout = _radians(problem).T.contiguous(), {"im_size": problem.grid.shape, "numpoints": 4}
+    omega, layout = _radians(problem).T.contiguous(), {"im_size": problem.grid.shape, "numpoints": _width(tolerance)}
     matrices = tuple(part.to(omega.device) for part in library.calc_tensor_spmatrix(omega, **layout))
     forward, adjoint = library.KbNufft(**layout).to(omega.device), library.KbNufftAdjoint(**layout).to(omega.device)
     return _segmented(
@@ -86,14 +117,29 @@ def torchkbnufft(problem: Problem, terms: int) -> Peer:
     )
 
 
-PEERS: dict[str, Callable[[Problem, int], Peer]] = {
+PEERS: dict[str, Callable[[Problem, int, float], Peer]] = {
     "MIRTorch": mirtorch,
-    "MIRTorch, small grid": lambda problem, terms: mirtorch(problem, terms, oversampling=1.25),
-    "MIRTorch, Toeplitz": lambda problem, terms: mirtorch(problem, terms, toeplitz=True),
+    "MIRTorch, Toeplitz": partial(mirtorch, toeplitz=True),
     "mri-nufft": mri_nufft,
+    "MRpro": mrpro,
     "sigpy": sigpy,
     "torchkbnufft": torchkbnufft,
 }
+
+
+def installed(names: Iterable[str]) -> list[str]:
+    """`names`, without MRpro if that does not import; it needs torchvision, which not every build of torch has."""
+    try:
+        importlib.import_module("mrpro")
+    except (ImportError, RuntimeError):
+        print("  MRpro does not import here, so it is left out.")
+        return [name for name in names if name != "MRpro"]
+    return list(names)
+
+
+def _width(tolerance: float) -> int:
+    """Of a kernel on a grid oversampled twofold, by finufft's rule."""
+    return math.ceil(1 - math.log10(tolerance))
 
 
 def _radians(problem: Problem) -> Tensor:

@@ -15,7 +15,37 @@ from mrdyn import reconstruct
 
 ACCURACY = 5e-3
 _MOST_TERMS = 20
-_OUR_SETTINGS = ((3e-2, 2e-3), (1e-2, 2e-3), (1e-2, 1e-3), (1e-2, 3e-4), (3e-3, 3e-4), (3e-3, 1e-4), (1e-3, 3e-5))
+# Tolerances of the operator and the solver.
+OUR_SETTINGS = (
+    (1e-2, 2e-3),
+    (1e-2, 1e-3),
+    (1e-2, 3e-4),
+    (1e-2, 1e-4),
+    (1e-2, 5e-5),
+    (3e-3, 5e-5),
+    (1e-3, 3e-5),
+    (1e-4, 1e-5),
+)
+# Time segments beyond the fewest, and the tolerance of the NUFFT.
+PEER_SETTINGS = ((0, 1e-2), (1, 1e-2), (1, 2e-3), (2, 2e-3), (3, 2e-3), (3, 2e-4), (4, 2e-4), (6, 2e-5))
+
+
+class PeerSettings(NamedTuple):
+    """What a peer needed."""
+
+    terms: int
+    tolerance: float
+    iterations: int
+
+
+class Row(NamedTuple):
+    """One line of the table; times are in s."""
+
+    workload: str
+    ours: float
+    peer: str
+    theirs: float
+    remark: str
 
 
 class Result(NamedTuple):
@@ -46,12 +76,16 @@ def solve(problem: Problem, settings: tuple[float, float]) -> Tensor:
 
 def ours(problem: Problem, exact: Tensor, checked: list[int], repeats: int) -> Result:
     """mrdyn on all frames; `exact` holds the `checked` ones."""
-    for settings in _OUR_SETTINGS:
+    hopeless = 1.0
+    for settings in OUR_SETTINGS:
+        if settings[1] > hopeless:
+            continue
         seconds, images = timed(lambda: solve(problem, settings))
         worst = max(map(error, images[checked], exact))
         if worst <= ACCURACY:
             others = [timed(lambda: solve(problem, settings))[0] for _ in range(repeats - 1)]
             return Result(statistics.median([seconds, *others]), worst, settings)
+        hopeless = 1.5 * settings[1] * ACCURACY / worst  # the error falls about as fast as the tolerance
     raise RuntimeError(f"mrdyn did not come within {ACCURACY} of the exact minimiser")
 
 
@@ -60,29 +94,32 @@ def screen(problem: Problem, exact: Tensor, names: list[str]) -> dict[str, tuple
     image, results = exact.cfloat(), {}
     operator = problem.frames(slice(1)).operator()
     signal, duration = operator(image)[0], float(problem.trajectory.times.max())
-    terms = max(
-        1, int(float(problem.field_maps[0][problem.mask].max() - problem.field_maps[0][problem.mask].min()) * duration)
-    )
+    field = problem.field_maps[0][problem.mask]
+    fewest = 1 + int(float(field.max() - field.min()) * duration)
+
+    def misfit(peer: Peer) -> float:
+        own = peer.forward(image)
+        return error(own * signal.norm() / own.norm(), signal)
+
     for name in names:
-        terms = max(1, terms - 1)
-        while error(_scaled(peer := PEERS[name](problem, terms), image, signal)[1], signal) > 1e-2:
+        terms = fewest
+        while misfit(peer := PEERS[name](problem, terms, PEER_SETTINGS[0][1])) > 1e-2:
             terms += 1
             if terms > _MOST_TERMS:
                 raise RuntimeError(f"{name} does not model the signal; have its conventions changed?")
         peer.normal(image)
-        results[name] = terms, timed(lambda: peer.normal(image))[0]
+        results[name] = terms, timed(lambda: peer.normal(image), 3)[0]
     return results
 
 
 def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int) -> Result:
     """A peer on the first frame. The clock stops at the first iteration within the accuracy."""
-    signal = problem.frames(slice(1)).operator()(exact.cfloat())[0]
-    for count in range(terms, terms + 8):
-        scale, errors = _scaled(PEERS[name](problem, count), exact.cfloat(), signal)[0], []
+    for more, tolerance in PEER_SETTINGS:
+        scale, errors = scale_of(PEERS[name](problem, terms + more, tolerance), problem, exact), []
 
         def race() -> None:
             errors.clear()
-            for image in iterate(problem, PEERS[name](problem, count), scale):
+            for image in iterate(problem, PEERS[name](problem, terms + more, tolerance), scale):
                 errors.append(error(image, exact))
                 if errors[-1] <= ACCURACY or (len(errors) > 8 and errors[-1] > 0.95 * errors[-6]):
                     break
@@ -90,7 +127,8 @@ def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int)
         seconds = timed(race)[0]
         if errors[-1] <= ACCURACY:
             others = [timed(race)[0] for _ in range(repeats - 1)]
-            return Result(statistics.median([seconds, *others]), errors[-1], (count, len(errors), scale))
+            settings = PeerSettings(terms + more, tolerance, len(errors))
+            return Result(statistics.median([seconds, *others]), errors[-1], settings)
     raise RuntimeError(f"{name} did not come within {ACCURACY} of the exact minimiser")
 
 
@@ -114,7 +152,7 @@ def iterate(problem: Problem, peer: Peer, scale: float) -> Iterator[Tensor]:
         direction = residual + (residual.conj() * (residual - previous)).real.sum() / previous.norm() ** 2 * direction
 
 
-def _scaled(peer: Peer, image: Tensor, signal: Tensor) -> tuple[float, Tensor]:
-    own = peer.forward(image)
-    scale = float((own.conj() * signal).real.sum() / own.norm() ** 2)
-    return scale, scale * own
+def scale_of(peer: Peer, problem: Problem, image: Tensor) -> float:
+    """The factor that takes a peer's normalisation to ours."""
+    own, signal = peer.forward(image.cfloat()), problem.frames([0]).operator()(image.cfloat())[0]
+    return float((own.conj() * signal).real.sum() / own.norm() ** 2)

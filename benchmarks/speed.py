@@ -5,8 +5,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from itertools import islice
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,22 +15,13 @@ from torch.profiler import profile
 
 from benchmarks import racing, workloads
 from benchmarks.common import error, hardware, print_headings, print_row, public_data, rms
-from benchmarks.peers import PEERS
-from benchmarks.racing import timed
+from benchmarks.peers import PEERS, installed
+from benchmarks.racing import Row, timed
 from benchmarks.tracking import Experiment
+from benchmarks.training_step import training_step
 from benchmarks.workloads import Problem
-from mrdyn import estimate_coil_maps, reconstruct, track
+from mrdyn import estimate_coil_maps, track
 from mrdyn.methods.rate_fit import RateFit
-
-
-class Row(NamedTuple):
-    """One line of the table; times are in s."""
-
-    workload: str
-    ours: float
-    peer: str
-    theirs: float
-    remark: str
 
 
 def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance: float = 1e-6) -> Iterator[Row]:
@@ -39,11 +29,11 @@ def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance:
     frames = len(problem.kspace)
     checked = sorted({0, frames - 1})
     exact = problem.frames(checked).exact(tolerance)
-    screened = racing.screen(problem, exact[0], peers)
+    screened = racing.screen(problem, exact[0], installed(peers))
     best = min(screened, key=lambda peer: screened[peer][1])
     theirs = racing.theirs(problem, exact[0], best, screened[best][0], repeats)
     listed = ", ".join(f"{peer} {seconds * 1e3:.0f} ms" for peer, (_, seconds) in screened.items())
-    print(f"  {name}: one normal operator takes {listed}; {best} used {theirs.settings[:2]} terms and iterations")
+    print(f"  {name}: one normal operator takes {listed}; {best} used {theirs.settings}")
     cases = [(name, problem, checked)] + [("one frame from cold", problem.frames([0]), [0])] * (
         frames > 1 and not problem.delta
     )
@@ -51,46 +41,6 @@ def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance:
         ours = racing.ours(part, exact, which, repeats)
         remark = f"errors {ours.error:.2%} and {theirs.error:.2%}; tolerances {ours.settings}"
         yield Row(label, ours.seconds, best, theirs.seconds * len(part.kspace), remark)
-
-
-def training_step(problem: Problem, repeats: int) -> Iterator[Row]:
-    """The gradient of an image loss by the field maps of 8 frames. Memory is what autograd keeps, plus our matrices."""
-    problem, target = problem.frames(slice(8)), problem.frames([0]).exact()[0]
-    settings = racing.ours(problem, target[None], [0], 1).settings
-    terms, iterations, scale = racing.theirs(problem, target, "MIRTorch, small grid", 8, 1).settings
-    kept: dict[int, int] = {}
-
-    def keep(tensor: Tensor) -> Tensor:
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    def step(part: Problem, solve: Callable[[Problem], Tensor]) -> tuple[Tensor, int]:
-        kept.clear()
-        part = dataclasses.replace(part, field_maps=part.field_maps.clone().requires_grad_())
-        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-            loss = (solve(part) - 0.9 * target.cfloat()).abs().square().sum()
-        memory = sum(kept.values())
-        return torch.autograd.grad(loss, part.field_maps)[0][0] * problem.mask, memory
-
-    def implicit(part: Problem, tolerances: tuple[float, float] = settings) -> Tensor:
-        operator = part.operator(tolerance=tolerances[0])
-        images = reconstruct(operator, part.kspace, penalty=part.penalty(), tolerance=tolerances[1]).value
-        matrices = getattr(operator._plan.normals(images.shape[:1])[0], "matrices", None)
-        kept[0] = 0 if matrices is None else matrices.nbytes + matrices[0].nbytes
-        return images
-
-    def unrolled(part: Problem) -> Tensor:
-        peer = PEERS["MIRTorch, small grid"](part, terms)
-        return next(islice(racing.iterate(part, peer, scale), iterations - 1, None))
-
-    exact = step(problem.frames([0]), lambda part: implicit(part, (1e-4, 1e-5)))[0]
-    ours, (gradient, memory) = timed(lambda: step(problem, implicit), repeats)
-    theirs, (their_gradient, their_memory) = timed(lambda: step(problem.frames([0]), unrolled))
-    remark = (
-        f"memory {memory / 1e6:.0f} and {8 * their_memory / 1e6:.0f} MB; "
-        f"gradient errors {error(gradient, exact):.1%} and {error(their_gradient, exact):.1%}"
-    )
-    yield Row("training step, 8 frames", ours, "MIRTorch, unrolled CG", 8 * theirs, remark)
 
 
 def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
@@ -106,12 +56,12 @@ def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
     try:
         # Unpreconditioned steps fall short of their target, so they need a tighter rule to end as close.
         for tolerance in (0.1, 0.03, 0.01, 0.003):
-            theirs, slow = timed(
-                lambda: track(plain, magnetization, kspace[:4], tolerance=tolerance, max_linearizations=30)
-            )
+            run = partial(track, plain, magnetization, kspace[:4], tolerance=tolerance, max_linearizations=30)
+            slow = run()
             misses = [rms((part.r2star[3] - exact).cpu()[experiment.brain]) for part in (maps, slow)]
             if misses[1] <= max(misses[0], 0.01):
                 break
+        theirs = timed(run, repeats)[0]
     finally:
         RateFit._preconditioner = original
     remark = f"R2* within {misses[0]:.3f} and {misses[1]:.3f} /s of converged"
@@ -143,9 +93,9 @@ def arithmetic_rate(problem: Problem) -> None:
     """The first row's FLOP rate, against that of a large complex matrix product."""
     square = torch.randn(2048, 2048, dtype=torch.complex64, device=problem.mask.device)
     peak = 8 * 2048**3 / timed(lambda: square @ square, 3)[0]
-    seconds = timed(lambda: racing.solve(problem, (1e-2, 1e-3)))[0]
+    seconds = timed(lambda: racing.solve(problem, racing.OUR_SETTINGS[0]), 3)[0]
     with profile(record_shapes=True) as profiler:
-        racing.solve(problem, (1e-2, 1e-3))
+        racing.solve(problem, racing.OUR_SETTINGS[0])
     counts: dict[str, Callable[[list[list[int]]], float]] = {
         "aten::mm": lambda s: 8 * math.prod(s[0]) * s[1][-1],
         "aten::bmm": lambda s: 8 * math.prod(s[0]) * s[1][-1],
@@ -159,7 +109,8 @@ def arithmetic_rate(problem: Problem) -> None:
     share = sum(event.cpu_time_total for event in events) / sum(
         event.self_cpu_time_total for event in profiler.events()
     )
-    print(f"\n{operations / seconds / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s; {share:.0%} of the time is arithmetic.")
+    print(f"\n{operations / seconds / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s.")
+    print(f"Products, factorisations, FFTs and interpolation take {share:.0%} of the time.")
 
 
 def chart(rows: list[Row], path: str) -> None:
@@ -183,14 +134,13 @@ def main() -> None:
     warnings.simplefilter("ignore")  # the peers' own
     device, repeats = arguments.device, arguments.repeats
     print(hardware(device))
-    paper, quick = workloads.paper_slice().to(device), ["MIRTorch", "MIRTorch, small grid"]
+    paper = workloads.paper_slice().to(device)
+    quick = [name for name in PEERS if name not in ("sigpy", "torchkbnufft")]  # those lose the first row by far
     makers: dict[str, Callable[[], Iterator[Row]]] = {
         "slice": lambda: race("the paper's slice, quadratic", paper, list(PEERS), repeats),
         "fair": lambda: race("the paper's slice, Fair", dataclasses.replace(paper, delta=0.05), quick, repeats),
-        "phantom": lambda: race(
-            "measured phantom", workloads.measured_phantom(data).to(device), list(PEERS)[:4], 1, 2e-5
-        ),
-        "volume": lambda: race("3D yarn ball", workloads.volume().to(device), quick, 1, 5e-5),
+        "phantom": lambda: race("measured phantom", workloads.measured_phantom(data).to(device), quick, repeats, 5e-6),
+        "volume": lambda: race("3D yarn ball", workloads.volume().to(device), quick, repeats, 5e-6),
         "training": lambda: training_step(paper, repeats),
         "track": lambda: tracking(device, repeats),
         "jsense": lambda: jsense(paper, repeats),
