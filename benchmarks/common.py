@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import math
 import os
 import platform
 from collections.abc import Sequence
@@ -45,3 +46,10 @@ def hardware(device: torch.device) -> str:
     """Where the figures were measured."""
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()} CPU"
     return f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def correlation(first: Tensor, second: Tensor) -> Tensor:
+    """Pearson's correlation along axis 0, the other axes broadcast; 0 where either is constant."""
+    first, second = first - first.mean(0), second - second.mean(0)
+    scale = first.norm(dim=0) * second.norm(dim=0)
+    return (first * second).sum(0) / torch.where(scale > 0, scale, math.inf)

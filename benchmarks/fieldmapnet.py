@@ -11,6 +11,7 @@ from torch import Tensor
 
 from benchmarks.common import print_headings, print_row, public_data, rms
 from mrdyn import FieldCorrectedNufft, FieldMapNet, estimate_baseline, load_network, update_field_map
+from mrdyn.cli.recon_config import Mbir
 from mrdyn.methods.preparation import prepare
 from mrdyn.simulation.anatomy import Volume
 from mrdyn.simulation.files import field_in_tissue
@@ -21,7 +22,7 @@ from mrdyn.simulation.settings import Physiology, Protocol
 from mrdyn.solvers.scaling import Regularization
 
 FRAMES = 6
-_IMAGING = Regularization(tolerance=2e-4)
+_IMAGING = Regularization(Mbir.weight, tolerance=2e-4, potential=Mbir.potential, delta=Mbir.delta)
 _ESTIMATORS = ("phase", "network", "both")
 
 

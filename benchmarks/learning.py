@@ -31,9 +31,7 @@ def unrolled(run: Path) -> None:
         for order in (1, 2):
             for delta in (0.005, 0.03):
                 for strength in (1e-3, 2e-3, 4e-3, 8e-3):
-                    settings = Regularization(
-                        strength / delta, order, "fair", delta, tolerance=2e-4, max_iterations=150
-                    )
+                    settings = Regularization(strength / delta, 2e-4, order, "fair", delta, max_iterations=150)
                     images[f"Fair, order {order}, δ {delta}, weight {settings.weight:.2g}"] = settings.solve(
                         operator, kspace
                     ).value

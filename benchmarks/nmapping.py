@@ -7,12 +7,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from benchmarks.common import print_headings, print_row, public_data, rms
+from benchmarks.common import correlation, print_headings, print_row, public_data, rms
 from benchmarks.racing import timed
 from mrdyn import FieldCorrectedNufft, ParcelDecoder, ParcelEncoder, Trajectory, optimize_yarn_ball, yarn_ball
 from mrdyn.io.atlases import read_atlas
 from mrdyn.io.nifti import read_nifti, resample
-from mrdyn.methods.activation import correlation
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import ISOCENTRE, Head
 

@@ -50,13 +50,13 @@ def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
         part.to(device) for part in (experiment.operator, experiment.magnetization, experiment.kspace)
     )
     ours, maps = timed(lambda: track(operator, magnetization, kspace), repeats)
-    exact = track(operator, magnetization, kspace[:4], tolerance=1e-3).r2star[-1]
+    exact = track(operator, magnetization, kspace[:4], step_tolerance=1e-3).r2star[-1]
     plain, original = operator.with_maps(), RateFit._preconditioner
     plain.backend, RateFit._preconditioner = "finufft" if device.type == "cpu" else "auto", None
     try:
         # Unpreconditioned steps fall short of their target, so they need a tighter rule to end as close.
         for tolerance in (0.1, 0.03, 0.01, 0.003):
-            run = partial(track, plain, magnetization, kspace[:4], tolerance=tolerance, max_linearizations=30)
+            run = partial(track, plain, magnetization, kspace[:4], step_tolerance=tolerance, max_linearizations=30)
             slow = run()
             misses = [rms((part.r2star[3] - exact).cpu()[experiment.brain]) for part in (maps, slow)]
             if misses[1] <= max(misses[0], 0.01):

@@ -6,10 +6,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from benchmarks.common import print_headings, print_row, rms
+from benchmarks.common import correlation, print_headings, print_row, rms
 from mrdyn import FieldCorrectedNufft, Trajectory, estimate_baseline, track
 from mrdyn.calibration.baseline import echo_images
-from mrdyn.methods.activation import correlation
 from mrdyn.methods.log_fit import log_fit
 from mrdyn.methods.preparation import prepare
 from mrdyn.simulation.head import Head

@@ -9,10 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from mrdyn import FieldCorrectedNufft, Grid, Roughness, Trajectory, reconstruct, spiral, yarn_ball
-from mrdyn.io.field_maps import read_field_map
-from mrdyn.io.options import ReadOptions
-from mrdyn.io.raw import read_scan
+from mrdyn import FieldCorrectedNufft, Grid, Roughness, ScanFile, Trajectory, reconstruct, spiral, yarn_ball
 from mrdyn.methods.preparation import prepare
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import Head
@@ -87,20 +84,18 @@ def volume() -> Problem:
     )
 
 
+def phantom_settings(folder: Path) -> dict[str, object]:
+    """What the spiral phantom's arrays do not say of themselves, the echo time aside."""
+    geometry = {"matrix": [192, 192], "fov": [0.384, 0.384], "dwell_time": 1e-5}
+    return geometry | {"axes": ["samples", "shots", "coils"], "trajectory": str(folder / "ktraj.npy")}
+
+
 def measured_phantom(data: Path) -> Problem:
     """The 192 x 192, 20-coil spiral phantom with its field map."""
     folder = data / "spiral-phantom"
-    options = ReadOptions(
-        axes=["samples", "shots", "coils"],
-        trajectory=str(folder / "ktraj.npy"),
-        matrix=[192, 192],
-        fov=[0.384, 0.384],
-        dwell_time=1e-5,
-        echo_times=[0.0],
-    )
-    scan = read_scan(folder / "rawdata_spiral.mat", options)
-    field_map = read_field_map(folder / "fieldmap_unwrapped.nii.gz", scan.geometry, "rad/s", [1], [])[..., 0]
-    grid, trajectory, kspace = scan.geometry.grid, scan.trajectories[0], scan.read(0, range(1))[:, 0]
+    scan = ScanFile(folder / "rawdata_spiral.mat", **phantom_settings(folder), echo_times=[0.0])
+    (field_map,) = scan.read_field_map(folder / "fieldmap_unwrapped.nii.gz", unit="rad/s", flip=[1])
+    grid, trajectory, kspace = scan.grid, scan.trajectories[0], scan.kspace()[:, 0]
     coil_maps, mask, level = prepare(
         grid, trajectory, kspace[0], field_map=field_map, mask_threshold=0.3, mask_margin=6
     )

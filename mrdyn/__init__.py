@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mrdyn.calibration.support import extend_map, support_mask
     from mrdyn.checks import InputError
     from mrdyn.io.pulseq_export import write_pulseq
+    from mrdyn.io.scan_file import ScanFile
     from mrdyn.methods.field_update import update_field_map
     from mrdyn.methods.parcel_mapping import ParcelDecoder, map_parcels
     from mrdyn.methods.tracking import TrackedMaps, Tracker, track
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from mrdyn.physics.difference import SignalDifference
     from mrdyn.physics.operator import FieldCorrectedNufft
     from mrdyn.physics.parcels import ParcelEncoder
-    from mrdyn.sampling.gradients import time_optimal
+    from mrdyn.sampling.gradients import time_optimal_trajectory
     from mrdyn.sampling.grid import Grid
     from mrdyn.sampling.spirals import spiral
     from mrdyn.sampling.trajectory import Trajectory
@@ -49,6 +50,7 @@ _HOMES = {
     "support_mask": "calibration.support",
     "InputError": "checks",
     "write_pulseq": "io.pulseq_export",
+    "ScanFile": "io.scan_file",
     "update_field_map": "methods.field_update",
     "ParcelDecoder": "methods.parcel_mapping",
     "map_parcels": "methods.parcel_mapping",
@@ -63,7 +65,7 @@ _HOMES = {
     "SignalDifference": "physics.difference",
     "FieldCorrectedNufft": "physics.operator",
     "ParcelEncoder": "physics.parcels",
-    "time_optimal": "sampling.gradients",
+    "time_optimal_trajectory": "sampling.gradients",
     "Grid": "sampling.grid",
     "spiral": "sampling.spirals",
     "Trajectory": "sampling.trajectory",
@@ -84,6 +86,7 @@ __all__ = [
     "ParcelEncoder",
     "Proximity",
     "Roughness",
+    "ScanFile",
     "SignalDifference",
     "Solution",
     "TrackedMaps",
@@ -103,7 +106,7 @@ __all__ = [
     "save_network",
     "spiral",
     "support_mask",
-    "time_optimal",
+    "time_optimal_trajectory",
     "track",
     "update_field_map",
     "whiten",

@@ -38,11 +38,8 @@ def keys(settings, prefix=""):
 
 
 def setting_names():
-    methods = [
-        kind for kind in vars(recon_config).values() if inspect.isclass(kind) and issubclass(kind, recon_config.Method)
-    ]
     yield from keys(recon_config.ReconConfig, "mrdyn-recon ")
-    yield from (key for kind in methods[1:] for key in keys(kind, f"mrdyn-recon method={kind.name} method."))
+    yield from (key for kind in recon_config.METHODS for key in keys(kind, f"mrdyn-recon method={kind.name} method."))
     yield from keys(TrainConfig, "mrdyn-train ")
 
 
@@ -59,6 +56,11 @@ def interface():
 
 def test_public_names_signatures_and_settings_are_those_promised():
     assert list(interface()) == (ROOT / "tests/public_interface.txt").read_text().splitlines()
+
+
+def test_tracking_has_the_same_defaults_in_the_library_and_the_command():
+    settings = {name: value for name, value in vars(recon_config.Track()).items() if name != "name"}
+    assert mrdyn.track.__kwdefaults__ == mrdyn.Tracker.__init__.__kwdefaults__ == settings
 
 
 def test_the_docs_name_every_public_name_and_setting():

@@ -10,12 +10,12 @@ from mrdyn.calibration.field_map import estimate_field_map, fit_decay
 from mrdyn.checks import InputError, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, echo_time
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import Regularization
 
 # Light, so that it damps the steeper phase of a late echo no more than that of an early one.
-_ECHO_IMAGES = Regularization(weight=0.002, potential="quadratic", tolerance=3e-4)
+_ECHO_IMAGES = Regularization(weight=0.002, tolerance=3e-4)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def estimate_baseline(
             f"k-space has shape {tuple(kspace.shape)} for {len(trajectories)} trajectories; "
             "give it as (echoes, coils, samples), with one trajectory for each echo."
         )
-    times = [echo_time(trajectory) for trajectory in trajectories]
+    times = [echo_time_of(trajectory) for trajectory in trajectories]
     if len(set(times)) < 2:
         raise InputError(
             "The baseline has a single echo, which cannot separate R2* and the field from the magnetisation; "
@@ -90,7 +90,7 @@ def echo_images(
     initial: Tensor | None = None,
 ) -> Tensor:
     """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`."""
-    readouts = [trajectory.shifted(echo_time(trajectory)) for trajectory in trajectories]
+    readouts = [trajectory.shifted(echo_time_of(trajectory)) for trajectory in trajectories]
     first, axis = readouts[0], -grid.ndim - 1
     if all(torch.equal(r.k, first.k) and torch.allclose(r.times, first.times, atol=1e-8) for r in readouts):
         operator = FieldCorrectedNufft(grid, first).with_maps(**maps)

@@ -101,7 +101,7 @@ class Track(Method):
     r2star_smoothness: float = 0.1
     field_smoothness: float = 1.0
     single_step: bool = False
-    tolerance: float = 0.1
+    step_tolerance: float = 0.1
     max_linearizations: int = 8
 
 
@@ -110,7 +110,7 @@ class NMapping(Method):
     name: str = "nmapping"
     estimator: str = "auto"
     calibration_frames: int = 24
-    noise: float = 1e-4
+    relative_noise: float = 1e-4
     atlas_only: bool = False
 
 
@@ -131,6 +131,7 @@ class ReconConfig:
     memory_budget: float = 3.0
 
 
+METHODS = (Inspect, Mbir, FieldMapNet, Unrolled, FieldMap, Track, NMapping)
 ConfigStore.instance().store("recon_schema", ReconConfig)
-for _method in (Inspect, Mbir, FieldMapNet, Unrolled, FieldMap, Track, NMapping):
+for _method in METHODS:
     ConfigStore.instance().store(_method.name, _method, group="schema")

@@ -18,7 +18,7 @@ from mrdyn.cli.pieces import Piece, Pieces
 from mrdyn.cli.ranks import Ranks, choose_device, joined
 from mrdyn.cli.recon_config import ReconConfig
 from mrdyn.cli.run_folder import RunFolder
-from mrdyn.io.derivatives import Derivatives
+from mrdyn.io.bids import Derivatives
 from mrdyn.report.page import write_page
 from mrdyn.storage import digest, write_text
 

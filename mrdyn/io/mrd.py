@@ -60,7 +60,7 @@ def read_mrd(path: Path, options: ReadOptions) -> Scan:
 
         ndim = 3 if max(header.encoded_matrix[2], counters["kspace_encode_step_2"].max() + 1) > 1 else 2
         grid = grid_from(options, header.matrix[:ndim], header.fov[:ndim])
-        geometry, slices = _geometry(imaging, grid, options.slice_spacing or header.fov[2], warnings)
+        geometry, slices = _geometry(imaging, grid, header.fov[2], options.slice_spacing, warnings)
         frames = np.c_[counters["repetition"], counters["phase"], counters["set"]]
         if ranks(frames).max() > ranks(frames[:, 0]).max():
             notes.append("Its phase and set counters are read as further frames.")
@@ -152,11 +152,13 @@ def _imaging_readouts(heads: np.ndarray, notes: list[str], warnings: list[str]) 
     return numbers[np.lexsort((heads["scan_counter"][numbers], heads["acquisition_time_stamp"][numbers]))]
 
 
-def _geometry(heads: np.ndarray, grid: Grid, thickness: float, warnings: list[str]) -> tuple[Geometry, np.ndarray]:
+def _geometry(
+    heads: np.ndarray, grid: Grid, thickness: float, spacing: float | None, warnings: list[str]
+) -> tuple[Geometry, np.ndarray]:
     """The geometry, and each readout's slice, counted in space rather than in time."""
     counter = ranks(heads["idx"]["slice"])
     firsts = heads[np.unique(counter, return_index=True)[1]]
-    count = len(firsts)
+    count, thickness = len(firsts), spacing or thickness
     # Prospective motion correction moves a slice between frames, so only one frame is looked at.
     is_first_frame = heads["idx"]["repetition"] == heads["idx"]["repetition"].min()
     if np.abs(heads["position"] - firsts["position"][counter])[is_first_frame].max() > 0.5:
@@ -176,7 +178,7 @@ def _geometry(heads: np.ndarray, grid: Grid, thickness: float, warnings: list[st
     affine = np.eye(4)
     affine[:3, :3] = directions[0] * np.array([*grid.voxel_size, thickness or grid.voxel_size[0]][:3]) * 1e3
     steps = np.diff(positions[order], axis=0)
-    if count > 1 and np.linalg.norm(steps.mean(0)) > 1e-3:
+    if count > 1 and not spacing and np.linalg.norm(steps.mean(0)) > 1e-3:
         affine[:3, 2] = steps.mean(0)
         if not np.allclose(steps, steps.mean(0), atol=0.05):
             warnings.append("The slices are unevenly spaced; the NIfTI affine gives them their mean spacing.")

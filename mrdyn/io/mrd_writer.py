@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mrdyn.io.scan import Geometry
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
-from mrdyn.sampling.trajectory import Trajectory, echo_time
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.storage import atomic
 
 
@@ -56,7 +56,7 @@ def write_mrd(
             )
         ],
         sequenceParameters=xsd.sequenceParametersType(
-            TR=[repetition_time * 1e3 / shots], TE=[round(echo_time(part) * 1e3, 6) for part in trajectories]
+            TR=[repetition_time * 1e3 / shots], TE=[round(echo_time_of(part) * 1e3, 6) for part in trajectories]
         ),
     )
     with atomic(path) as partial, ismrmrd.Dataset(str(partial), "dataset") as dataset:

@@ -25,7 +25,7 @@ def write_pulseq(
     flip_angle: float = 15.0,
     fov: float = 0.24,
     max_gradient: float = 0.04,
-    max_slew: float = 150.0,
+    max_slew: float = 180.0,
 ) -> None:
     """Write a non-selective pulse, one shot from the centre of k-space outwards, and a spoiler.
 
@@ -40,7 +40,7 @@ def write_pulseq(
         flip_angle: in degrees.
         fov: written to the file's definitions, in m.
         max_gradient: in T/m.
-        max_slew: in T/m/s.
+        max_slew: in T/m/s; the default admits `spiral` and `yarn_ball` with theirs.
     """
     require_positive(repetition_time=repetition_time, repetitions=repetitions, flip_angle=flip_angle)
     pulseq = import_extra("pypulseq")

@@ -12,6 +12,12 @@ from mrdyn.io.siemens import read_siemens
 from mrdyn.sampling.trajectory import coverage
 
 MRD_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
+_FOR_ARRAYS = ("variable", "axes", "trajectory", "trajectory_variable")
+_UNUSED = {
+    read_mrd: (*_FOR_ARRAYS, "sequence"),
+    read_arrays: ("echo_spacing", "group", "sequence"),
+    read_siemens: (*_FOR_ARRAYS, "trajectory_unit", "echo_spacing", "group"),
+}
 _READERS = {
     **dict.fromkeys(MRD_SUFFIXES, read_mrd),
     **dict.fromkeys(ARRAY_SUFFIXES, read_arrays),
@@ -25,7 +31,12 @@ def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.3) 
         raise InputError(f"There is no file {path}; check the path.")
     if path.suffix.lower() not in _READERS:
         raise InputError(f"{path} is not raw data of a known format; give one of {', '.join(_READERS)}.")
-    scan = _READERS[path.suffix.lower()](path, options)
+    reader = _READERS[path.suffix.lower()]
+    scan = reader(path, options)
+    # Not an error, since a series and its prior share their options and may differ in format.
+    unused = [f"data.{name}" for name in _UNUSED[reader] if getattr(options, name) != getattr(ReadOptions(), name)]
+    if unused:
+        scan.warnings.append(f"{path.name} is read without {', '.join(unused)}, which its format does not use.")
     share = coverage(scan.geometry.grid, scan.trajectories[0].k)
     if not least_coverage <= share <= 1.5:
         raise InputError(

@@ -11,7 +11,7 @@ from torch import Tensor
 from mrdyn.checks import InputError
 from mrdyn.io.guards import reading, require_within
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, echo_time
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Scan:
         frames: how many complete ones there are.
         coils: how many.
         repetition_time: between frames in s, if known.
-        load: gives the complex `(echoes, coils, samples)` of a slice and a frame.
+        _load: the format's own, unchecked half of `read`.
         noise: `(coils, count)` samples without signal, if there are any.
         notes: how the file was interpreted.
         warnings: what is missing or doubtful.
@@ -84,7 +84,7 @@ class Scan:
     frames: int
     coils: int
     repetition_time: float | None
-    load: Callable[[int, range], np.ndarray]
+    _load: Callable[[int, range], np.ndarray]
     noise: Tensor | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -98,7 +98,7 @@ class Scan:
     @property
     def echo_times(self) -> list[float]:
         """In s."""
-        return [round(echo_time(trajectory), 9) for trajectory in self.trajectories]
+        return [round(echo_time_of(trajectory), 9) for trajectory in self.trajectories]
 
     @property
     def frame_samples(self) -> int:
@@ -108,7 +108,7 @@ class Scan:
     def read(self, slice_index: int, frames: range) -> Tensor:
         """K-space, `(frames, echoes, coils, samples)`, complex64 on the CPU."""
         with reading(self.path, "raw data"):
-            kspace = torch.from_numpy(np.array(self.load(slice_index, frames), dtype=np.complex64, order="C"))
+            kspace = torch.from_numpy(np.array(self._load(slice_index, frames), dtype=np.complex64, order="C"))
             bad = ~torch.isfinite(kspace).flatten(1).all(1)
             if bad.any():
                 raise InputError(

@@ -10,7 +10,7 @@ from mrdyn.calibration.density import density_compensation
 from mrdyn.calibration.support import support_mask
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, echo_time
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.scaling import typical
 
 
@@ -33,7 +33,7 @@ def prepare(
 ) -> Preparation:
     """Calibrate on one frame, `(coils, samples)`. A `mask_threshold` of 0 keeps every voxel."""
     coil_maps = estimate_coil_maps(grid, trajectory, kspace)
-    readout = trajectory.shifted(echo_time(trajectory))
+    readout = trajectory.shifted(echo_time_of(trajectory))
     weighted = kspace * density_compensation(grid, trajectory).to(kspace.real)
     operator = FieldCorrectedNufft(grid, readout, field_map=field_map, coil_maps=coil_maps, tolerance=1e-2)
     magnitude = operator.adjoint(weighted).abs()

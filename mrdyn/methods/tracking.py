@@ -30,7 +30,7 @@ class TrackedMaps:
         field_map: `(..., *grid.shape)` in Hz.
         residual: the k-space that the change of maps leaves unexplained, relative to the first frame's norm.
         flagged: whether the model could not explain the frame. It then keeps the last good maps.
-        converged: whether the last step was below the tolerance.
+        converged: whether the last step was below `step_tolerance`.
         linearizations: how many were made.
     """
 
@@ -60,11 +60,11 @@ class Tracker:
     Args:
         operator: holds the maps of the first frame. Several echoes are one concatenated trajectory.
         magnetization: at t = 0, `grid.shape`.
-        first: the first frame's k-space, `(coils, samples)`.
+        first_kspace: the first frame's k-space, `(coils, samples)`.
         r2star_smoothness: weight of first differences of the change of R2*, as a share of the diagonal of DᴴD.
         field_smoothness: the same for the field.
         single_step: the published recursion: one linearisation a frame, of y_j - y_(j-1). It drifts.
-        tolerance: relinearise until a step's root mean square is below this, in 1/s.
+        step_tolerance: relinearise until a step's root mean square is below this, in 1/s.
         max_linearizations: most for one frame.
     """
 
@@ -72,21 +72,21 @@ class Tracker:
         self,
         operator: FieldCorrectedNufft,
         magnetization: Tensor,
-        first: Tensor,
+        first_kspace: Tensor,
         *,
         r2star_smoothness: float = 0.1,
         field_smoothness: float = 1.0,
         single_step: bool = False,
-        tolerance: float = 0.1,
+        step_tolerance: float = 0.1,
         max_linearizations: int = 8,
     ) -> None:
         require_positive(
             r2star_smoothness=r2star_smoothness,
             field_smoothness=field_smoothness,
-            tolerance=tolerance,
+            step_tolerance=step_tolerance,
             max_linearizations=max_linearizations,
         )
-        self._operator, first = operator, _frame(operator, first)
+        self._operator, first = operator, _frame(operator, first_kspace)
         magnetization, baseline = (
             as_image(operator, magnetization, "magnetization").to(first),
             model_of(operator, first),
@@ -99,7 +99,7 @@ class Tracker:
                 "All sample times are 0, where R2* and the field have no effect; count them from excitation."
             )
         self._fit = RateFit(baseline, magnetization, (r2star_smoothness, field_smoothness))
-        self._single_step, self._tolerance, self._most = single_step, tolerance, max_linearizations
+        self._single_step, self._tolerance, self._most = single_step, step_tolerance, max_linearizations
         self._norm = torch.view_as_real(first.detach()).double().norm().clamp_min(1e-300)
         self._change = torch.zeros_like(magnetization)
         self._anchor = self._anchored(first, self._change)
@@ -175,7 +175,7 @@ def track(
     r2star_smoothness: float = 0.1,
     field_smoothness: float = 1.0,
     single_step: bool = False,
-    tolerance: float = 0.1,
+    step_tolerance: float = 0.1,
     max_linearizations: int = 8,
 ) -> TrackedMaps:
     """R2* and field maps of every frame of `kspace`, `(frames, coils, samples)`.
@@ -192,7 +192,7 @@ def track(
         r2star_smoothness=r2star_smoothness,
         field_smoothness=field_smoothness,
         single_step=single_step,
-        tolerance=tolerance,
+        step_tolerance=step_tolerance,
         max_linearizations=max_linearizations,
     )
     return stack_maps([first_maps(tracker), *map(tracker.step, kspace[1:])])

@@ -25,13 +25,13 @@ def optimize_yarn_ball(
     duration: float = 0.0236,
     max_gradient: float = 0.04,
     max_slew: float = 150.0,
-    steps: int = 60,
+    iterations: int = 60,
     learning_rate: float = 0.02,
 ) -> dict[str, float]:
     """Lower the encoding's condition number by gradient descent on the yarn ball's shape.
 
     The radius is whatever the duration and the hardware limits allow. The landscape is rugged, so the best
-    of all steps is kept, and the paper's shape is returned if it is better still.
+    of all iterations is kept, and the paper's shape is returned if it is better still.
 
     Args:
         grid: 3D.
@@ -39,13 +39,13 @@ def optimize_yarn_ball(
         duration: of the readout, in s.
         max_gradient: in T/m.
         max_slew: in T/m/s.
-        steps: of Adam.
+        iterations: of Adam.
         learning_rate: on the logarithm of each parameter.
 
     Returns:
         Keyword arguments for `yarn_ball`.
     """
-    require_positive(duration=duration, steps=steps, learning_rate=learning_rate)
+    require_positive(duration=duration, iterations=iterations, learning_rate=learning_rate)
     require_trailing("labels", labels, grid.shape, "the grid")
     if grid.ndim != 3 or labels.ndim != 3:
         raise InputError("A yarn ball is tuned to a 3D atlas of whole numbers; give a 3D grid and labels.")
@@ -60,9 +60,9 @@ def optimize_yarn_ball(
     with torch.inference_mode(False), torch.enable_grad(), full_precision():
         logs = torch.tensor(list(paper.values()), dtype=torch.float64, device=labels.device).log().requires_grad_()
         optimizer = torch.optim.Adam([logs], learning_rate)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, iterations)
         visited = []
-        for _ in range(steps):
+        for _ in range(iterations):
             k, shares = _relaxed_design(logs.exp(), duration, **limits)
             encoder = ParcelEncoder(coarse_grid, Trajectory(k, torch.zeros_like(shares)), coarse)
             loss = _condition(encoder.matrix() * shares.sqrt()[:, None]).log()

@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from mrdyn.checks import InputError
 from mrdyn.physics.precision import squared_magnitude
-from mrdyn.sampling.grid import per_frame
+from mrdyn.solvers.scaling import typical
 
 
 class FieldMapNet(nn.Module):
@@ -54,11 +54,9 @@ def network_inputs(images: Tensor, prior_image: Tensor, prior_cycles: Tensor) ->
 
 def faded_phase(images: Tensor) -> Tensor:
     """exp(i phase), times a weight that goes from 0 to 1 with the magnitude, whatever the image's scale."""
-    peak = images.detach().abs().amax((-2, -1), keepdim=True)
-    scaled = images / torch.where(peak > 0, peak, 1)
-    power = squared_magnitude(scaled)
-    level = per_frame(power.sum((-2, -1)) / scaled.abs().sum((-2, -1)).clamp_min(1), 2)
-    return scaled * (power + 0.25 * level.square() + 1e-12).rsqrt()
+    level = typical(images.abs(), 2)
+    scaled = images / torch.where(level > 0, level, 1)
+    return scaled * (squared_magnitude(scaled) + 0.25).rsqrt()
 
 
 def slopes(maps: Tensor) -> Tensor:

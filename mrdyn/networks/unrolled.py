@@ -8,11 +8,9 @@ from torch import Tensor, nn
 from mrdyn.calibration.smoothing import blur
 from mrdyn.checks import InputError, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
-from mrdyn.physics.precision import squared_magnitude
-from mrdyn.sampling.grid import image_axes
 from mrdyn.solvers.least_squares import LeastSquares
 from mrdyn.solvers.penalties import Proximity
-from mrdyn.solvers.scaling import mean_diagonal
+from mrdyn.solvers.scaling import mean_diagonal, typical
 
 
 class Denoiser(nn.Module):
@@ -83,8 +81,6 @@ class UnrolledNetwork(nn.Module):
 
 def _gauge(images: Tensor, ndim: int) -> Tensor:
     """Each image's typical magnitude times its smooth phase; never zero."""
-    axes = image_axes(ndim)
-    peak = images.detach().abs().amax(axes, keepdim=True)
-    scaled = images / torch.where(peak > 0, peak, 1)
-    level = squared_magnitude(scaled).sum(axes, keepdim=True) / scaled.abs().sum(axes, keepdim=True).clamp_min(1)
-    return (peak * level).clamp_min(1e-30) * (blur(scaled, 3.0, ndim) + 1e-6).sgn()
+    level = typical(images.abs(), ndim)
+    level = torch.where(level > 0, level, 1)
+    return level * (blur(images / level, 3.0, ndim) + 1e-6).sgn()

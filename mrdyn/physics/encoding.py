@@ -16,6 +16,7 @@ from mrdyn.sampling.grid import per_frame
 
 _KEPT_FACTOR_BYTES = 2**27
 _FEWEST_TRANSFORMS = 8  # at a time; fewer would leave vector lanes and threads idle
+_LARGEST_BLOCK_BYTES = 2**27  # on the oversampled grid it is several times as large
 
 
 class Encoding:
@@ -49,6 +50,14 @@ class Encoding:
         self.coil_maps = (coil_maps[self.crop] * mask[self.crop]).to(sampler.dtype)
         self.voxel_coil_maps = self.coil_maps.flatten(1)[:, flat_index(self.positions, self.box)]
         self.rectangle = Rectangle.around(self.voxel_rates)
+        self._nuffts: dict[tuple[str, tuple[int, ...]], Nufft] = {}
+
+    def nufft(self, shape: tuple[int, ...], transforms: int) -> Nufft:
+        """The transform of arrays of `shape`, about `transforms` at a time. Held here, as the sampler keeps few."""
+        key = self.sampler.backend_for(shape, transforms), shape
+        if key not in self._nuffts:
+            self._nuffts[key] = self.sampler.nufft(*key)
+        return self._nuffts[key]
 
     @cached_property
     def segmentation(self) -> Segmentation:
@@ -71,7 +80,7 @@ class Encoding:
 
     def forward(self, images: Tensor) -> Tensor:
         """A x."""
-        nufft, samples = self._nufft(images), len(self.sampler.times)
+        nufft, samples = self._box_nufft(images), len(self.sampler.times)
         result = images.new_empty((*images.shape[:2], len(self.coil_maps), samples))
         for (frames, copies, coils), all_terms in self._chunks(images):
             total = nufft.arrange(torch.zeros_like(result[frames, copies, coils]))
@@ -103,7 +112,7 @@ class Encoding:
 
     def _term_images(self, kspace: Tensor) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
         """Each chunk with its adjoint transforms, `(frames, copies, terms, coils, *box)`."""
-        nufft = self._nufft(kspace)
+        nufft = self._box_nufft(kspace)
         temporal = nufft.arrange(self._temporal.conj().resolve_conj())
         for (frames, copies, coils), all_terms in self._chunks(kspace):
             data = nufft.arrange(kspace[frames, copies, coils])
@@ -112,14 +121,15 @@ class Encoding:
                 images = nufft.adjoint(weighted.flatten(0, 3)).unflatten(0, weighted.shape[:4])
                 yield (frames, copies, terms, coils), images
 
-    def _nufft(self, values: Tensor) -> Nufft:
-        return self.sampler.nufft(self.box, math.prod(values.shape[:2]) * len(self._temporal) * len(self.coil_maps))
+    def _box_nufft(self, values: Tensor) -> Nufft:
+        return self.nufft(self.box, math.prod(values.shape[:2]) * len(self._temporal) * len(self.coil_maps))
 
     def _chunks(self, values: Tensor) -> Iterator[tuple[tuple[slice, ...], list[slice]]]:
         """Blocks of frames, copies and coils, each with the blocks of terms to take in turn."""
         transform_bytes = (math.prod(self.box) + len(self.sampler.times)) * values.element_size()
         sizes = (*values.shape[:2], len(self._temporal), len(self.coil_maps))
-        frames, copies, terms, coils = tiles(sizes, max(_FEWEST_TRANSFORMS, self.sampler.workspace // transform_bytes))
+        fewest = min(_FEWEST_TRANSFORMS, _LARGEST_BLOCK_BYTES // transform_bytes)
+        frames, copies, terms, coils = tiles(sizes, max(1, fewest, self.sampler.workspace // transform_bytes))
         return ((block, terms) for block in itertools.product(frames, copies, coils))
 
 

@@ -6,7 +6,7 @@ sum of rows. `embedding_bag` does that for many transforms at once, on every dev
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,7 +33,8 @@ class Kernel(NamedTuple):
     def design(size: int, oversampling: float, tolerance: float) -> "Kernel":
         """The narrowest kernel with a typical error of `tolerance`, on a fast grid of at least this oversampling."""
         padded = 2 * next_fast_len(math.ceil(max(oversampling * (size | 1), _WIDEST + 1) / 2), real=True)
-        decay = math.pi * math.sqrt(1 - (size | 1) / padded)
+        # Beyond twofold oversampling, the error falls more slowly than this law says.
+        decay = math.pi * math.sqrt(min(0.5, 1 - (size | 1) / padded))
         return Kernel(size, padded, min(_WIDEST, math.ceil((1.2 - math.log(tolerance)) / decay)))
 
     @property
@@ -77,7 +78,7 @@ class GriddingNufft:
         kernels, count = choose_kernels(shape, len(omega), dtype, tolerance), len(omega)
         self.padded, self.axes = tuple(kernel.padded for kernel in kernels), image_axes(len(shape))
         starts = [kernel.padded // 2 - kernel.size // 2 for kernel in kernels]
-        self.inside = (..., *(slice(start, start + size) for start, size in zip(starts, shape)))
+        self.inside: tuple[Any, ...] = (..., *(slice(start, start + size) for start, size in zip(starts, shape)))
 
         real = np.float32 if dtype == torch.complex64 else np.float64
         points, weights, scaling = np.zeros((count, 1), np.int32), np.ones((count, 1), real), np.ones(())

@@ -66,8 +66,10 @@ class FieldCorrectedNufft(PhysicsModule):
         require_choice("normal_form", normal_form, ("auto", *FORMS))
         if not 0 < tolerance < 1:
             raise InputError(f"tolerance is {tolerance}; give a relative error between 0 and 1.")
+        if not memory_budget >= 0:
+            raise InputError(f"memory_budget is {memory_budget}; give a number of bytes from 0 up.")
         self.grid, self.tolerance, self.backend = grid, tolerance, backend
-        self.normal_form, self.memory_budget = normal_form, max(memory_budget, 0)
+        self.normal_form, self.memory_budget = normal_form, memory_budget
         self._hold("k", trajectory.k)
         self._hold("times", trajectory.times)
         for name, values in zip(_MAPS, (field_map, r2star, coil_maps, mask)):
@@ -134,6 +136,8 @@ class FieldCorrectedNufft(PhysicsModule):
                 continue
             require_trailing(name, values, self.grid.shape, "the grid")
             require_finite(name, values)
+            if not values.numel():
+                raise InputError(f"{name} has shape {tuple(values.shape)}, with no entries; give at least one map.")
             if name == "coil_maps" and values.ndim == ndim:
                 raise InputError("coil_maps has no coil axis; give it as (..., coils, *grid.shape).")
             if name != "coil_maps" and values.is_complex():

@@ -1,6 +1,7 @@
 """Broadcast leading axes over encodings: one for each set of coil maps and mask."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from mrdyn.checks import broadcast_leading
 from mrdyn.physics.encoding import Encoding
-from mrdyn.physics.normal import FORMS, Normal, choose_form
+from mrdyn.physics.normal import FORMS, ComposedNormal, Normal, choose_form
 from mrdyn.physics.precision import full_precision
 from mrdyn.physics.sampler import Sampler
 
@@ -83,6 +84,14 @@ class Plan:
                 normals = [form(encoding, weights) for form, encoding in zip(forms, self.encodings)]
             self._normals[time_power] = copies, iterations, normals
         return normals
+
+    def abandon(self, forms: tuple[type, ...]) -> bool:
+        """If one of `forms` was chosen automatically, take forward then adjoint from now on, and say so."""
+        if self.normal_form != "auto" or not any(isinstance(normal, forms) for normal in self._normals[0][2]):
+            return False
+        weights = torch.ones_like(self.sampler.times)
+        self._normals[0] = sys.maxsize, math.inf, [ComposedNormal(encoding, weights) for encoding in self.encodings]
+        return True
 
     @full_precision()
     def coil_gradient(self, images: Tensor, kspace: Tensor) -> Tensor:

@@ -46,9 +46,8 @@ class Sampler:
         """The NUFFT library for this many transforms at a time."""
         return choose_backend(shape, self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
 
-    def nufft(self, shape: tuple[int, ...], transforms: int) -> Nufft:
-        """The transform of arrays of `shape` with the grid's voxel size, about `transforms` at a time."""
-        backend = self.backend_for(shape, transforms)
+    def nufft(self, backend: str, shape: tuple[int, ...]) -> Nufft:
+        """The transform of arrays of `shape` with the grid's voxel size."""
         return self._keep(
             (backend, shape), lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend)
         )

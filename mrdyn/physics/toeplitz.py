@@ -23,8 +23,7 @@ def padded_shape(box: tuple[int, ...]) -> tuple[int, ...]:
 
 def point_spread(encoding: Encoding, weights: Tensor) -> Tensor:
     """Σ_m weights[l, m] exp(i 2 pi k_m . offset) / N, `(terms, *padded_shape)`, offset 0 at the centre."""
-    sampler = encoding.sampler
-    nufft = sampler.nufft(padded_shape(encoding.box), transforms=1)
+    sampler, nufft = encoding.sampler, encoding.nufft(padded_shape(encoding.box), transforms=1)
     return torch.cat([nufft.adjoint(part) for part in (weights / encoding.grid.size).to(sampler.dtype).split(4)])
 
 

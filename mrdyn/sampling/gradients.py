@@ -14,7 +14,7 @@ GYROMAGNETIC_RATIO = 42.577478e6  # Hz/T, hydrogen
 _STEPS = 20_000  # fewest integration steps along a curve
 
 
-def time_optimal(
+def time_optimal_trajectory(
     curve: Tensor, *, max_gradient: float = 0.04, max_slew: float = 150.0, dwell_time: float = 4e-6
 ) -> Trajectory:
     """Traverse a curve from rest as fast as the gradient system allows.
@@ -35,7 +35,7 @@ def time_optimal(
     if max_gradient > 1 or dwell_time > 1e-3:
         raise InputError(f"max_gradient={max_gradient}, dwell_time={dwell_time}: give them in T/m and s.")
     if curve.requires_grad:
-        raise InputError("time_optimal has no derivative; pass curve.detach().")
+        raise InputError("time_optimal_trajectory has no derivative; pass curve.detach().")
     require_finite("The curve", curve)
     path = _by_arc_length(curve.cpu().double().numpy())
     arc = np.interp(np.linspace(0, len(path.x) - 1, max(_STEPS, len(path.x))), range(len(path.x)), path.x)

@@ -5,7 +5,7 @@ import math
 import torch
 
 from mrdyn.checks import InputError, require_choice, require_positive, require_seconds
-from mrdyn.sampling.gradients import time_optimal
+from mrdyn.sampling.gradients import time_optimal_trajectory
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory
 
@@ -46,7 +46,7 @@ def spiral(
     # Points crowd towards the centre, where the curve bends most.
     progress = torch.linspace(0, 1, max(4000, int(400 * turns)), dtype=torch.float64, device="cpu") ** 1.5
     curve = torch.view_as_real(torch.polar(radius * progress, 2 * math.pi * turns * progress))
-    shot = time_optimal(curve, max_gradient=max_gradient, max_slew=max_slew, dwell_time=dwell_time)
+    shot = time_optimal_trajectory(curve, max_gradient=max_gradient, max_slew=max_slew, dwell_time=dwell_time)
 
     k, lead = torch.view_as_complex(shot.k.contiguous()), 0.0
     if direction == "in":

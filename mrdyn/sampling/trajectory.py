@@ -50,7 +50,7 @@ class Trajectory:
         return Trajectory(torch.cat([part.k for part in parts]), torch.cat([part.times for part in parts]))
 
 
-def echo_time(trajectory: Trajectory) -> float:
+def echo_time_of(trajectory: Trajectory) -> float:
     """The time, in s, at which the centre of k-space is sampled."""
     k, times = trajectory.k.detach(), trajectory.times.detach()
     return float(times[centre_sample(k, times)])

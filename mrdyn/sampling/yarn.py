@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import require_positive
-from mrdyn.sampling.gradients import time_optimal
+from mrdyn.sampling.gradients import time_optimal_trajectory
 from mrdyn.sampling.trajectory import Trajectory
 
 
@@ -44,7 +44,9 @@ def yarn_ball(
     require_positive(radius=radius, turns=turns, exponent=exponent)
     progress = torch.linspace(0, 1, max(4000, int(400 * turns)), dtype=torch.float64, device="cpu") ** 1.5
     curve = radius * unit_yarn(progress, turns, azimuth_ratio, tilt_ratio, exponent)
-    return time_optimal(curve, max_gradient=max_gradient, max_slew=max_slew, dwell_time=dwell_time).shifted(-echo_time)
+    return time_optimal_trajectory(curve, max_gradient=max_gradient, max_slew=max_slew, dwell_time=dwell_time).shifted(
+        -echo_time
+    )
 
 
 def unit_yarn(

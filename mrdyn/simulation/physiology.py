@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.methods.activation import task_regressor
+from mrdyn.methods.task_regressor import task_regressor
 from mrdyn.simulation.settings import Physiology
 
 

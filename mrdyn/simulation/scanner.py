@@ -52,10 +52,6 @@ class Scanner:
         affine[:3, 3] = [0, 0, protocol.slice_offset * 1e3] - affine[:3, :3] @ middle
         return affine
 
-    def coil_maps(self, slice_index: int) -> Tensor:
-        """The true coil maps on the reconstruction's grid, `(coils, *grid.shape)`."""
-        return self.coils.maps(self._points(slice_index)[::_REFINEMENT, ::_REFINEMENT])
-
     def noise(self, samples: int, *key: int) -> Tensor:
         """Correlated noise, `(coils, samples)`; the same `key` gives the same noise."""
         generator = np.random.default_rng([self.seed, *key])

@@ -13,6 +13,7 @@ from mrdyn.physics.derivatives import Model
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
 from mrdyn.physics.plan import Apply
 from mrdyn.physics.precision import full_precision
+from mrdyn.physics.toeplitz import ToeplitzNormal
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import attach_gradient, real_inner
 from mrdyn.solvers.nonlinear import nonlinear_conjugate_gradient
@@ -21,6 +22,7 @@ from mrdyn.solvers.preconditioners import precondition
 from mrdyn.solvers.solution import Solution
 
 _ITERATIONS_WITHOUT_EDGES = 4
+_AMPLE_ITERATIONS = 50
 
 
 def reconstruct(
@@ -75,6 +77,9 @@ class LeastSquares:
             fixed = term.detach()
             solves = self.solves * (1 + has_backward)
             solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial, solves)
+            if self.plan.abandon(_suspects(solution, tolerance, max_iterations)):
+                self._quadratic = None
+                solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial, solves)
         plan, images, ndim = self.plan, solution.value, self.ndim
 
         def solve_hessian(gradient: Tensor) -> Solution:
@@ -182,3 +187,16 @@ def _expected_iterations(term: Term, tolerance: float, max_iterations: int) -> f
     digits = -math.log10(max(tolerance, 1e-16))
     expected = max(2.2 * digits, 8 * digits - 18) * (1 if term.weight.any() else 4)
     return max(1, min(expected, max_iterations))
+
+
+def _suspects(solution: Solution, tolerance: float, max_iterations: int) -> tuple[type, ...]:
+    """The normal forms that may be to blame for frames that did not converge.
+
+    The fast forms are only within the operator's tolerance of a positive matrix. Where few samples and a weak
+    penalty leave the problem underdetermined, they are indefinite: a solve then stops early or wanders.
+    """
+    is_short = ~solution.converged & (solution.residual > torch.finfo(solution.residual.dtype).eps)
+    if (is_short & (solution.iterations < max_iterations)).any():
+        return DenseNormal, ToeplitzNormal
+    # The dense form's Cholesky factor does not let it wander, and a second try would cost many times the first.
+    return (ToeplitzNormal,) if tolerance and max_iterations >= _AMPLE_ITERATIONS and is_short.any() else ()

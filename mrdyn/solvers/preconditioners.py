@@ -10,7 +10,7 @@ from mrdyn.physics.plan import Apply
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.toeplitz import padded_shape, point_spread, spectrum
 from mrdyn.sampling.grid import image_axes
-from mrdyn.sampling.trajectory import Trajectory, echo_time
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.differences import Differences
 
 _SPECTRUM_FLOOR = 0.3  # of the mean; lower floors amplify frequencies that the mask couples to others
@@ -92,7 +92,7 @@ def circulant_inverse(
     scale = mask * ((1 + roughness.mean()) / (diagonal + typical * (roughness.mean() + 0.01))).sqrt()
     if voxel_weights is None:
         # The density describes the image at the echo; the field's slope shifts that of any other time.
-        centre = echo_time(Trajectory(encoding.sampler.k, encoding.sampler.times))
+        centre = echo_time_of(Trajectory(encoding.sampler.k, encoding.sampler.times))
         angle = (-centre * encoding.rates.imag.mean(0)).to(scale.dtype)
         scale = scale * torch.complex(angle.cos(), angle.sin())
     inside = (..., *map(slice, box))

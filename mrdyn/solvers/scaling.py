@@ -1,5 +1,6 @@
 """Reconstruction settings that do not depend on the scale of the data or the length of the readout."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -7,15 +8,21 @@ from torch import Tensor
 
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import squared_magnitude
+from mrdyn.sampling.grid import per_frame
 from mrdyn.solvers.least_squares import reconstruct
 from mrdyn.solvers.penalties import Roughness
 from mrdyn.solvers.solution import Solution
 
 
-def typical(values: Tensor) -> Tensor:
-    """The level of the non-negative `values` where they are large: their mean, weighted by themselves."""
-    peak = values.max().clamp_min(torch.finfo(values.dtype).tiny)
-    return peak * (values / peak).square().sum() / (values / peak).sum().clamp_min(1)
+def typical(values: Tensor, ndim: int | None = None) -> Tensor:
+    """The level of the non-negative `values` where they are large: their mean, weighted by themselves.
+
+    With `ndim`, there is one level for each image of that many axes, and it broadcasts against them.
+    """
+    rows = values.flatten(-ndim if ndim else 0)
+    peak = rows.detach().amax(-1, keepdim=True)
+    scaled = rows / torch.where(peak > 0, peak, 1)
+    return per_frame(peak[..., 0] * scaled.square().sum(-1) / scaled.sum(-1).clamp_min(1), ndim or 0)
 
 
 def mean_diagonal(operator: FieldCorrectedNufft) -> Tensor:
@@ -32,18 +39,18 @@ class Regularization:
 
     Attributes:
         weight: as a share of the diagonal of AᴴA.
+        tolerance: of the solver.
         order: of the differences.
         potential: "quadratic" or "fair".
         delta: Fair's δ as a share of the image's typical magnitude.
-        tolerance: of the solver.
         max_iterations: of the solver.
     """
 
-    weight: float = 0.005
+    weight: float
+    tolerance: float
     order: int = 2
-    potential: str = "fair"
-    delta: float = 0.5
-    tolerance: float = 1e-4
+    potential: str = "quadratic"
+    delta: float = math.inf
     max_iterations: int = 100
 
     def solve(

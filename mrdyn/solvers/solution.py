@@ -47,7 +47,7 @@ class Progress:
     """Which frames are still being solved. A frame that has stopped takes steps of zero length."""
 
     def __init__(self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int) -> None:
-        if tolerance < 0 or max_iterations < 0:
+        if not (tolerance >= 0 and max_iterations >= 0):
             raise InputError(f"tolerance={tolerance}, max_iterations={max_iterations}: give numbers from 0 up.")
         self.ndim, self.tolerance, self.max_iterations = ndim, tolerance, max_iterations
         self.scale = inner(reference, reference, ndim)

@@ -24,11 +24,11 @@ from mrdyn.calibration.smoothing import blur
 from mrdyn.methods.preparation import prepare
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, echo_time
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.scaling import Regularization, typical
 
 Example = dict[str, Tensor]
-IMAGING = Regularization(weight=0.01, potential="quadratic", tolerance=5e-4, max_iterations=300)
+IMAGING = Regularization(weight=0.01, tolerance=5e-4, max_iterations=300)
 
 
 def make_example(
@@ -66,7 +66,7 @@ def make_example(
     example["brain"] = smooth > 0.35 * typical(smooth)
     if label_from_echoes:
         maps = {"field_map": prior_field_map, "coil_maps": coil_maps, "mask": mask}
-        times = [echo_time(trajectory) for trajectory in trajectories]
+        times = [echo_time_of(trajectory) for trajectory in trajectories]
         echoes = echo_images(grid, trajectories, kspace, dict(maps))
         example["field_maps"] = torch.stack([estimate_field_map(e, times, initial=prior_field_map) for e in echoes])
     return example
@@ -74,7 +74,7 @@ def make_example(
 
 def readout_of(grid: Grid, trajectory: Trajectory) -> Example:
     """The entries that describe a readout."""
-    numbers = {"fov": grid.fov, "echo_time": echo_time(trajectory)}
+    numbers = {"fov": grid.fov, "echo_time": echo_time_of(trajectory)}
     return {"k": trajectory.k, "times": trajectory.times} | {
         name: trajectory.times.new_tensor(value) for name, value in numbers.items()
     }

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from mrdyn import Grid, yarn_ball
+from mrdyn import Grid, Trajectory, yarn_ball
 from tests.commands import only, recon
-from tests.truth import direct_sum
+from tests.io.scans import header, write_mrd
+from tests.truth import direct_sum, phantom
 
 GRID = Grid((10, 12, 8), (0.1, 0.12, 0.08))
 AFFINE = np.array([[10.0, 0, 0, -50], [0, 10, 0, -60], [0, 0, 10, -40], [0, 0, 0, 1]])
@@ -57,3 +58,35 @@ def test_acquired_kspace(tmp_path, inputs, calibrated):
     recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()))
     # With a calibration series, the scanner's scale is read from the first frame.
     check(tmp_path / "out", means, means.mean() / means[0].mean() if calibrated else 3)
+
+
+def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):
+    arguments, series, means = inputs
+    coil_maps, images = phantom(GRID, coils=3)["coil_maps"], torch.from_numpy(series).movedim(3, 0)
+    indices = np.indices(GRID.shape).reshape(3, -1).T - np.array(GRID.shape) // 2
+    cartesian = torch.from_numpy(indices / GRID.fov)
+    readout = yarn_ball(radius=45, turns=12, dwell_time=1e-5, echo_time=0.02).k
+    xml = header("other", (10, 12, 100, 120), echo_times=[0.02]).replace("<z>1</z>", "<z>8</z>")
+    xml = xml.replace("<z>3</z>", "<z>80</z>")
+    for name, k, frames in (("scan", readout, images), ("prior", cartesian, images.mean(0)[None])):
+        trajectory = Trajectory(k, torch.zeros(len(k)))
+        entries = [
+            {"data": 2j * direct_sum(GRID, trajectory, image, coil_maps).numpy(), "k": k.numpy()}
+            | {"counters": {"repetition": frame}}
+            for frame, image in enumerate(frames)
+        ]
+        write_mrd(tmp_path / f"{name}.h5", entries, xml)
+    settings = "trajectory_unit=cycles/m matrix=[10,12,8] fov=[0.1,0.12,0.08]"
+    files = [f"data.kspace={tmp_path}/scan.h5", f"data.prior={tmp_path}/prior.h5", f"data.bold={tmp_path}/bold.nii"]
+    recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()))
+    courses = np.genfromtxt(only(tmp_path / "out", "*timeseries.tsv"), skip_header=1)[:, [0, 2]]
+    np.testing.assert_allclose(courses / courses.mean(0), means / means.mean(0), atol=0.01)
+
+
+@pytest.mark.slow
+def test_least_squares_reaches_the_papers_correlation_on_a_measured_series(tmp_path, public_data):
+    names = {"bold": "bold/localizer_mni", "coverage": "bold/localizer_coverage", "atlas": "atlases/shen278_2mm"}
+    files = [f"data.{key}={public_data / name}.nii.gz" for key, name in names.items()]
+    settings = ["method.estimator=least_squares", "method.atlas_only=true", "method.relative_noise=0"]
+    recon("method=nmapping", *files, *settings, f"output={tmp_path}")
+    assert json.loads(only(tmp_path, "*timeseries.json").read_text())["MeanCorrelation"] > 0.84

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from mrdyn import FieldCorrectedNufft, Trajectory, density_compensation, estimate_field_map
+from benchmarks.workloads import phantom_settings
+from mrdyn import FieldCorrectedNufft, ScanFile, Trajectory, density_compensation, estimate_field_map
 from mrdyn.io.array_files import open_array
 from mrdyn.io.field_maps import read_field_map
 from mrdyn.io.options import ReadOptions
@@ -25,15 +26,8 @@ def correlation(first, second):
 @pytest.mark.slow
 def test_the_spiral_phantom_is_corrected(public_data, tmp_path):
     folder = public_data / "spiral-phantom"
-    options = ReadOptions(
-        axes=["samples", "shots", "coils"],
-        trajectory=str(folder / "ktraj.npy"),
-        matrix=[192, 192],
-        fov=[0.384, 0.384],
-        dwell_time=1e-5,
-        echo_times=[0.0046],
-    )
-    settings = [f"data.{key}={value}" for key, value in vars(options).items() if value and value != "auto"]
+    options = phantom_settings(folder) | {"echo_times": [0.0046]}
+    settings = [f"data.{key}={value}" for key, value in options.items()]
     field_map = [
         f"data.field_map={folder}/fieldmap_unwrapped.nii.gz",
         "data.field_map_unit=rad/s",
@@ -47,9 +41,9 @@ def test_the_spiral_phantom_is_corrected(public_data, tmp_path):
         "sign=auto",
         f"output={tmp_path}",
     )
-    other = read_scan(folder / "rawdata_spiral_16ch_other_day.mat", options)
-    grid, trajectory = other.geometry.grid, other.trajectories[0]
-    weighted = other.read(0, range(1))[0, 0, :, None] * density_compensation(grid, trajectory)
+    other = ScanFile(folder / "rawdata_spiral_16ch_other_day.mat", **options)
+    grid, trajectory = other.grid, other.trajectories[0]
+    weighted = other.kspace()[0, 0, :, None] * density_compensation(grid, trajectory)
     image = volume(tmp_path)[..., 0, 0]
     assert correlation(image, FieldCorrectedNufft(grid, trajectory).adjoint(weighted).norm(dim=0).numpy()) > 0.89
     assert json.loads(only(tmp_path, "*part-mag*.json").read_text())["Converged"]

@@ -189,3 +189,55 @@ def test_a_rewinder_is_not_taken_for_the_echo(tmp_path):
 def test_slices_that_share_a_counter_are_not_merged(tmp_path):
     with pytest.raises(InputError, match="different positions"):
         read_scan(write_mrd(tmp_path / "a.h5", readouts(make_sample(), numbering=[0, 0, 0])), ReadOptions())
+
+
+def test_a_ramp_sampled_line_follows_the_area_under_its_trapezoid(tmp_path):
+    ramps = {"rampUpTime": 200, "flatTopTime": 400, "rampDownTime": 200, "acqDelayTime": 80, "echoSpacing": 800}
+    listed = "".join(
+        f"<userParameterLong><name>{name}</name><value>{value}</value></userParameterLong>"
+        for name, value in ramps.items()
+    )
+    xml = header("epi", echo_times=[0.02], extra=f"<trajectoryDescription>{listed}</trajectoryDescription>")
+    entries = [
+        {
+            "data": np.ones((1, 32)),
+            "flags": [ismrmrd.ACQ_IS_REVERSE] * (line % 2),
+            "counters": {"kspace_encode_step_1": line},
+            "scan_counter": line,
+        }
+        for line in range(16)
+    ]
+    (trajectory,) = read_scan(write_mrd(tmp_path / "a.h5", entries, xml), ReadOptions()).trajectories
+    # The gradient, summed in steps of 1 us and scaled so that the ADC's window spans the grid's k-space.
+    area = np.r_[0, np.interp(np.arange(800) + 0.5, [0, 200, 600, 800], [0, 1, 1, 0]).cumsum()]
+    along = (area[90:720:20] - area[400]) / (area[720] - area[80]) * 16 / 0.2
+    k, times = trajectory.k.reshape(16, 32, 2), trajectory.times.reshape(16, 32)
+    np.testing.assert_allclose(k[:2, :, 0], [along, -along], atol=1e-6)
+    np.testing.assert_allclose(k[:, 0, 1], (np.arange(16) - 8) / 0.2)
+    np.testing.assert_allclose(times[:, 0].diff(), 800e-6)
+
+
+@pytest.mark.parametrize("columns", [2, 3])
+def test_a_stack_of_spirals_is_one_volume(tmp_path, columns):
+    """kz comes from the partition's counter, or from the trajectory's third column."""
+    shots, mark = make_sample(slices=1, frames=1).k, np.array([0.025, -0.05, 0.02])
+    entries = []
+    for partition, shot in np.ndindex(4, len(shots)):
+        k = np.c_[shots[shot], np.full(shots.shape[1], (partition - 2) / 0.08)]
+        counters = {"kspace_encode_step_1": shot, "kspace_encode_step_2": partition}
+        stored = (k * [0.2, 0.2, 0.08])[:, :columns]
+        entries.append({"data": np.exp(-2j * np.pi * k @ mark)[None], "k": stored, "counters": counters})
+    xml = header(echo_times=[0.02]).replace("<z>1</z>", "<z>4</z>").replace("<z>3</z>", "<z>80</z>")
+    scan = read_scan(write_mrd(tmp_path / "a.h5", entries, xml), ReadOptions())
+    grid = scan.geometry.grid
+    image = FieldCorrectedNufft(grid, scan.trajectories[0]).adjoint(scan.read(0, range(1))[0, 0]).abs()
+    voxel = np.unravel_index(int(image.argmax()), grid.shape)
+    assert (grid.shape, scan.geometry.slices, scan.echo_times) == ((16, 16, 4), 1, [0.02])
+    np.testing.assert_allclose((scan.geometry.affine @ [*voxel, 1])[:3], mark * 1e3, atol=1e-3)
+
+
+def test_an_option_takes_effect_or_is_named_as_unused(tmp_path):
+    path = write_mrd(tmp_path / "a.h5", readouts(make_sample()))
+    scan = read_scan(path, ReadOptions(slice_spacing=0.007, trajectory="measured.npy"))
+    assert scan.geometry.affine[2, 2] == pytest.approx(7)
+    assert scan.warnings == ["a.h5 is read without data.trajectory, which its format does not use."]

@@ -75,7 +75,7 @@ def test_optimising_lowers_the_condition_number_within_the_limits():
     points = positions(grid)
     labels = (torch.cdist(points.reshape(-1, 3), 0.02 * torch.randn(40, 3).double()).argmin(1) + 1).reshape(grid.shape)
     labels = labels * (points.norm(dim=-1) < 0.04)
-    design = optimize_yarn_ball(grid, labels, duration=0.012, steps=12, learning_rate=0.05)
+    design = optimize_yarn_ball(grid, labels, duration=0.012, iterations=12, learning_rate=0.05)
     tuned, plain = yarn_ball(**design), yarn_ball(radius=62 * (12 / 23.5) ** 2)
     assert 0.0118 < tuned.times[-1] <= 0.012
     assert peaks(tuned.k)[1] <= 150

@@ -40,7 +40,7 @@ def test_a_volume():
     moved = maps | {"r2star": maps["r2star"] - 1, "field_map": maps["field_map"] + 0.7}
     y = torch.stack([direct_sum(grid, trajectory, x, **part) for part in (maps, moved)])
     for form in ("auto", "toeplitz"):
-        result = track(FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form), x, y, tolerance=0.01)
+        result = track(FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form), x, y, step_tolerance=0.01)
         assert (result.r2star[1] - moved["r2star"])[maps["mask"]].abs().max() < 0.03
         assert (result.field_map[1] - moved["field_map"])[maps["mask"]].abs().max() < 0.01
 
@@ -93,7 +93,7 @@ def test_gradients_match_finite_differences(single_step):
 
     def loss(y, image, field_map, r2star):
         operator = A.with_maps(field_map=field_map, r2star=r2star)
-        maps = track(operator, image, y, tolerance=1e-8, max_linearizations=30, single_step=single_step)
+        maps = track(operator, image, y, step_tolerance=1e-8, max_linearizations=30, single_step=single_step)
         return (torch.stack([maps.r2star - r2star, maps.field_map - field_map]) * probe).sum()
 
     leaves = [part.clone().requires_grad_() for part in inputs]

@@ -49,6 +49,25 @@ def test_tolerance_holds_for_the_worst_voxel_of_random_problems(seed):
     assert error(A(x), direct_sum(grid, Trajectory(k, times), x, **maps)) < tolerance
 
 
+@pytest.mark.parametrize("shape", [(16, 16, 1), (16, 2, 3), (1, 20), (5, 4)])
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3, 1e-4])
+def test_tables_meet_the_tolerance_on_short_axes_and_on_grid_points(shape, tolerance):
+    grid = Grid(shape, [0.2] * len(shape))
+    k = (grid.coordinates() / torch.tensor(grid.voxel_size) / 0.2).reshape(-1, len(shape))
+    trajectory, x = Trajectory(k, torch.zeros(len(k))), random_complex(*shape)
+    A = FieldCorrectedNufft(grid, trajectory, tolerance=tolerance, backend="torchkbnufft")
+    assert error(A(x.cfloat()), direct_sum(grid, trajectory, x)) < tolerance
+
+
+def test_many_masks_plan_their_transforms_once(monkeypatch):
+    grid, trajectory, _ = make_case("out")
+    masks = (torch.arange(17) <= torch.arange(17)[:, None, None]).expand(17, 12, 17)
+    A, x = FieldCorrectedNufft(grid, trajectory, mask=masks), random_complex(*grid.shape)
+    first = A(x)
+    monkeypatch.delattr("mrdyn.physics.sampler.plan_nufft")
+    assert torch.equal(A(x), first)
+
+
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("spread", [3, 50])
 def test_leading_axes_broadcast_like_a_loop(device, form, spread):
@@ -158,6 +177,8 @@ def test_bad_input_names_its_cause():
         "must end in": lambda: A(torch.zeros(17, 12)),
         "coils, samples": lambda: A.adjoint(torch.zeros(2, len(k))),
         "do not broadcast": lambda: A.with_maps(r2star=torch.zeros(2, 12, 17))(torch.zeros(3, 12, 17)),
+        "no entries": lambda: A.with_maps(r2star=torch.zeros(0, 12, 17)),
+        "number of bytes": lambda: FieldCorrectedNufft(grid, trajectory, memory_budget=torch.nan),
         "no coil axis": lambda: A.with_maps(coil_maps=maps["coil_maps"][0]),
         "cycles of phase": lambda: A.with_maps(field_map=maps["field_map"] * 1e4)(torch.zeros(12, 17)),
         "memory_budget": lambda: FieldCorrectedNufft(grid, trajectory, normal_form="dense", memory_budget=1e3).normal(

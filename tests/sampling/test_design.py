@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from mrdyn import Grid, InputError, spiral, time_optimal
+from mrdyn import Grid, InputError, spiral, time_optimal_trajectory
 
 GAMMA = 42.577478e6
 
@@ -35,7 +35,7 @@ def test_spiral_lasts_as_long_as_the_slew_limited_closed_form():
 
 
 def test_a_line_is_a_ramp_then_a_plateau():
-    trajectory = time_optimal(torch.tensor([[0.0, 0.0], [3000.0, 4000.0]], dtype=torch.float64))
+    trajectory = time_optimal_trajectory(torch.tensor([[0.0, 0.0], [3000.0, 4000.0]], dtype=torch.float64))
     assert float(trajectory.times[-1]) == pytest.approx(5000 / GAMMA / 0.04 + 0.04 / 150 / 2, abs=8e-6)
 
 
@@ -43,7 +43,7 @@ def test_a_line_is_a_ramp_then_a_plateau():
 def test_any_curve_is_within_limits(seed):
     torch.manual_seed(seed)
     curve = torch.randn(12, 3, dtype=torch.float64) * 100
-    trajectory = time_optimal(curve, max_gradient=0.02)
+    trajectory = time_optimal_trajectory(curve, max_gradient=0.02)
     gradient, slew = peaks(trajectory.k)
     assert gradient <= 0.02
     assert 140 < slew <= 150

@@ -38,7 +38,8 @@ def test_kspace_is_the_signal_of_the_truth_and_has_the_snr_asked_for(head):
     settings = {"matrix": 48, "slices": 1, "coils": 4}
     clean, noisy = (Scanner(head, Protocol(**settings, snr=snr), 1) for snr in (0, 40))
     (signal, truth), grid, trajectory = clean.series(0, at_rest()), clean.grid, clean.trajectories[0]
-    maps = {"field_map": truth.field_map[0], "r2star": truth.r2star[0], "coil_maps": clean.coil_maps(0)}
+    coil_maps = clean.coils.maps(clean._points(0)[::2, ::2])
+    maps = {"field_map": truth.field_map[0], "r2star": truth.r2star[0], "coil_maps": coil_maps}
     assert 1e-3 < error(signal[0, 0], direct_sum(grid, trajectory, truth.magnetization[0], **maps)) < 0.1
     unit = maps["coil_maps"] / maps["coil_maps"].norm(dim=0)
     A, weights = FieldCorrectedNufft(grid, trajectory, coil_maps=unit), density_compensation(grid, trajectory)

@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from mrdyn import FieldCorrectedNufft, InputError, Proximity, Roughness, reconstruct
-from tests.truth import difference_matrix, direct_matrix, error, make_case, random_complex
+from mrdyn import FieldCorrectedNufft, Grid, InputError, Proximity, Roughness, reconstruct, spiral
+from tests.truth import difference_matrix, direct_matrix, direct_sum, error, make_case, phantom, random_complex
 
 FORMS = ["forward_adjoint", "toeplitz", "dense"]
 
@@ -115,3 +115,15 @@ def test_bad_input_names_its_cause():
         Roughness(1.0, potential="fair")
     with pytest.raises(InputError, match="at least zero"):
         Roughness(-1.0)
+
+
+@pytest.mark.parametrize(("weight", "tolerance"), [(0.0, 1e-3), (1e-4, 1e-3), (4e-3, 1e-2)])
+def test_the_automatic_form_survives_an_underdetermined_problem(weight, tolerance):
+    """There the approximation makes the fast forms indefinite, and forward then adjoint must take over."""
+    grid = Grid((32, 32), (0.2, 0.2))
+    truth, trajectory = phantom(grid), spiral(grid, undersampling=2, max_slew=30, dwell_time=2e-5)
+    y, errors = direct_sum(grid, trajectory, truth["image"], field_map=truth["field_map"]).cfloat(), []
+    for form in ("auto", "forward_adjoint"):
+        A = FieldCorrectedNufft(grid, trajectory, field_map=truth["field_map"], tolerance=tolerance, normal_form=form)
+        errors.append(error(reconstruct(A, y, penalty=Roughness(weight)).value, truth["image"]))
+    assert errors[0] < 1.05 * errors[1]

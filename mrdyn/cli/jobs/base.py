@@ -8,7 +8,7 @@ import torch
 
 from mrdyn.cli.pieces import Piece, Pieces
 from mrdyn.cli.recon_config import ReconConfig
-from mrdyn.io.derivatives import Derivatives
+from mrdyn.io.bids import Derivatives
 from mrdyn.io.nifti import write_nifti
 from mrdyn.io.scan import Geometry
 from mrdyn.report.page import Section

@@ -17,7 +17,7 @@ from mrdyn.cli.jobs.raw import RawJob
 from mrdyn.cli.pieces import Piece, Pieces
 from mrdyn.cli.recon_config import ReconConfig
 from mrdyn.io.atlases import read_atlas
-from mrdyn.io.derivatives import Derivatives, write_table
+from mrdyn.io.bids import Derivatives, write_table
 from mrdyn.io.nifti import read_nifti, resample
 from mrdyn.methods.parcel_mapping import ParcelDecoder
 from mrdyn.physics.parcels import ParcelEncoder
@@ -31,8 +31,8 @@ def check(config: ReconConfig) -> None:
     method = config.method
     assert isinstance(method, recon_config.NMapping)
     require_choice("method.estimator", method.estimator, ("auto", "least_squares", "minimum_variance"))
-    if method.calibration_frames < 2 or not method.noise >= 0:
-        raise InputError("Set method.calibration_frames to 2 or more, and method.noise to 0 or more.")
+    if method.calibration_frames < 2 or not method.relative_noise >= 0:
+        raise InputError("Set method.calibration_frames to 2 or more, and method.relative_noise to 0 or more.")
     if (config.data.kspace or config.data.bold) and config.data.atlas is None:
         raise InputError("method=nmapping needs data.atlas: a NIfTI file of labels, in the space of the scan.")
 
@@ -159,8 +159,8 @@ class _Experiment(_ParcelJob):
         self.encoder = ParcelEncoder(
             self.geometry.grid, self.trajectory.to(device), self.atlas.labels.to(device), tolerance=1e-7
         )
-        self.noise_std = self.method.noise * abs(float(self.series[0].sum())) / self.geometry.grid.size**0.5
-        self.facts["Noise"] = f"{self.method.noise:g} of the k = 0 sample"
+        self.noise_std = self.method.relative_noise * abs(float(self.series[0].sum())) / self.geometry.grid.size**0.5
+        self.facts["Noise"] = f"{self.method.relative_noise:g} of the k = 0 sample"
 
     def calibrate(self, index: int) -> Piece:
         return self.factor(self.encoder, self.series[: self.first_scored].to(self.device), self.noise_std)
@@ -244,7 +244,9 @@ class _Acquired(_ParcelJob, RawJob):
         encoder.operator = encoder.operator.with_maps(coil_maps=coil_maps * (gain.sgn() if series is None else gain))
         noise = self.scan.noise
         noise_std = (
-            self.method.noise * first.abs().max() if noise is None else (calibration["mixing"] @ noise.to(first)).std()
+            self.method.relative_noise * first.abs().max()
+            if noise is None
+            else (calibration["mixing"] @ noise.to(first)).std()
         )
         return self.factor(encoder, series, float(noise_std)) | {"mixing": calibration["mixing"]}
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.cli.jobs.display import Display, diverging_scale, magnitude_scale, within
-from mrdyn.methods.activation import task_regressor
+from mrdyn.methods.task_regressor import task_regressor
 from mrdyn.report import plots
 from mrdyn.report.page import Section
 from mrdyn.report.viewer import Scale

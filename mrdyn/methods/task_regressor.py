@@ -1,6 +1,5 @@
-"""Block-design regressors and correlation."""
+"""The expected response to a block design."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -18,10 +17,3 @@ def task_regressor(blocks: Sequence[tuple[float, float]], frames: int, repetitio
     # An event of no duration is an impulse, taken as a tenth of a second.
     steps = (step_response(times - onset) - step_response(times - onset - max(length, 0.1)) for onset, length in blocks)
     return sum(steps, torch.zeros_like(times))
-
-
-def correlation(first: Tensor, second: Tensor) -> Tensor:
-    """Pearson's correlation along axis 0, the other axes broadcast; 0 where either is constant."""
-    first, second = first - first.mean(0), second - second.mean(0)
-    scale = first.norm(dim=0) * second.norm(dim=0)
-    return (first * second).sum(0) / torch.where(scale > 0, scale, math.inf)
