@@ -1,13 +1,51 @@
 """The error for bad input, and the checks that every layer shares."""
 
-from collections.abc import Collection, Sequence
+import functools
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import ParamSpec, TypeVar, get_args
 
 import torch
 from torch import Tensor
 
+_Parameters = ParamSpec("_Parameters")
+_Result = TypeVar("_Result")
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message is one line with the cause and the mend."""
+
+
+def public(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """Check the arguments that are annotated as tensors or as classes of ours, such as an array given for a tensor."""
+    parameters, expected = inspect.signature(function).parameters, {}
+    for name, parameter in parameters.items():
+        kinds = (
+            get_args(parameter.annotation) if isinstance(parameter.annotation, UnionType) else [parameter.annotation]
+        )
+        if all(kind is NoneType or getattr(kind, "__module__", "").startswith(("torch", "mrdyn")) for kind in kinds):
+            expected[name] = tuple(kinds)
+
+    @functools.wraps(function)
+    def checked(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        for name, value in (*zip(parameters, arguments), *keywords.items()):
+            if name in expected and not isinstance(value, expected[name]):
+                wanted = " or ".join(kind.__name__ for kind in expected[name] if kind is not NoneType)
+                mend = {"Tensor": " (torch.as_tensor converts an array)", "Penalty": ", such as Roughness(0.1)"}
+                raise InputError(f"{name} is a {type(value).__name__}; give a {wanted}{mend.get(wanted, '')}.")
+        return function(*arguments, **keywords)
+
+    return checked
+
+
+def require_file(path: Path) -> None:
+    """Refuse a path that is not a file."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file in it.")
+    if not path.is_file():
+        raise InputError(f"There is no file {path}; check the path.")
 
 
 def require_finite(name: str, values: Tensor) -> None:

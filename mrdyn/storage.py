@@ -17,7 +17,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, require_file
 
 VERSIONS = {"network": 1, "checkpoint": 1, "training set": 1, "run piece": 1}
 
@@ -54,8 +54,7 @@ def digest(content: Any) -> str:
 
 def file_digest(path: Path) -> str:
     """A hash of every byte of a file."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}; check the path.")
+    require_file(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -83,8 +82,7 @@ def save_tree(path: Path, kind: str, tree: Any) -> None:
 
 def load_tree(path: Path, *kinds: str) -> Any:
     """Read what `save_tree` wrote, onto the CPU, if it is of one of `kinds`."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}; check the path.")
+    require_file(path)
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = json.loads(file.metadata()["mrdyn"])

@@ -97,6 +97,7 @@ def test_autocast_and_tf32_do_not_reach_the_physics(device, method):
             result = method(**copy.deepcopy(inputs))
             assert torch.is_autocast_enabled(device.type)
             A, y = inputs["A"], inputs["y"]
+            A.normal_form = "dense"
             with Spy():
                 mrdyn.reconstruct(A, y, max_iterations=2)
         assert torch.get_float32_matmul_precision() == "medium"
@@ -121,7 +122,7 @@ def test_no_image_goes_to_the_host_within_a_solve():
     inputs = make_inputs()
     with torch.no_grad(), OtherDevice() as device:
         A, y = inputs["A"].to(OTHER), inputs["y"].to(OTHER)
-        mrdyn.reconstruct(A, y, max_iterations=1)
+        mrdyn.reconstruct(A, y, max_iterations=20)
         assert device.to_host, "set-up reads the trajectory"
         device.to_host.clear()
         mrdyn.reconstruct(A, y, max_iterations=20)
@@ -149,7 +150,7 @@ def test_a_solver_waits_for_the_host_once_in_four_iterations(monkeypatch, form, 
     A = mrdyn.FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form, backend="torchkbnufft")
     penalty = mrdyn.Roughness(1e-3, potential="fair" if delta else "quadratic", delta=delta)
     y, counts = random_complex(2, 3, len(trajectory.k)), []
-    for iterations in (6, 6, 14):
+    for iterations in (14, 6, 14):
         with HostTraffic() as traffic:
             solution = mrdyn.reconstruct(A, y, penalty=penalty, tolerance=0, max_iterations=iterations)
         assert solution.iterations.max() == iterations

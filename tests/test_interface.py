@@ -1,6 +1,5 @@
 """The promises: public names and settings stay, and stored files keep opening."""
 
-import dataclasses
 import inspect
 import json
 import re
@@ -8,16 +7,19 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 
 import mrdyn
 from mrdyn import storage
 from mrdyn.cli import recon_config
+from mrdyn.cli.arguments import setting_names
 from mrdyn.cli.run_folder import RunFolder
 from mrdyn.cli.train_config import TrainConfig
 from mrdyn.training.augmentation import patch
 from tests.commands import ROOT
+from tests.test_devices import make_inputs
 
 SAMPLES = ROOT / "tests/samples"
 
@@ -29,18 +31,16 @@ def signature(function):
     return str(inspect.Signature(parameters))
 
 
-def keys(settings, prefix=""):
-    for field in dataclasses.fields(settings):
-        if dataclasses.is_dataclass(field.type) and field.type is not recon_config.Method:
-            yield from keys(field.type, f"{prefix}{field.name}.")
-        else:
-            yield prefix + field.name
+def all_settings():
+    yield from setting_names(recon_config.ReconConfig, "mrdyn-recon ")
+    for kind in recon_config.METHODS:
+        yield from setting_names(kind, f"mrdyn-recon method={kind.name} method.")
+    yield from setting_names(TrainConfig, "mrdyn-train ")
 
 
-def setting_names():
-    yield from keys(recon_config.ReconConfig, "mrdyn-recon ")
-    yield from (key for kind in recon_config.METHODS for key in keys(kind, f"mrdyn-recon method={kind.name} method."))
-    yield from keys(TrainConfig, "mrdyn-train ")
+def attributes(kind):
+    """Those that its docstring lists; no other attribute of an instance is public."""
+    return re.findall(r"^    (\w+):", inspect.cleandoc(kind.__doc__).partition("Attributes:\n")[2], re.MULTILINE)
 
 
 def interface():
@@ -51,7 +51,8 @@ def interface():
             member = getattr(value, attribute)
             if not attribute.startswith("_") and attribute != "extra_repr":
                 yield f"{name}.{attribute}{signature(member) if callable(member) else ''}"
-    yield from setting_names()
+        yield from (f"{name}.{attribute}" for attribute in (attributes(value) if inspect.isclass(value) else []))
+    yield from all_settings()
 
 
 def test_public_names_signatures_and_settings_are_those_promised():
@@ -60,13 +61,37 @@ def test_public_names_signatures_and_settings_are_those_promised():
 
 def test_tracking_has_the_same_defaults_in_the_library_and_the_command():
     settings = {name: value for name, value in vars(recon_config.Track()).items() if name != "name"}
-    assert mrdyn.track.__kwdefaults__ == mrdyn.Tracker.__init__.__kwdefaults__ == settings
+    for function in (mrdyn.track, mrdyn.Tracker.__init__):
+        assert inspect.unwrap(function).__kwdefaults__ == settings
+
+
+def test_instances_have_the_attributes_that_are_promised():
+    inputs = make_inputs()
+    A, encoder = inputs["A"], mrdyn.ParcelEncoder(inputs["A"].grid, inputs["A"].trajectory, inputs["labels"])
+    others = [mrdyn.ParcelDecoder(encoder), mrdyn.SignalDifference(A, inputs["image"]), mrdyn.Roughness(1.0)]
+    for instance in (A, A.grid, A.trajectory, encoder, inputs["unrolled"], *others):
+        assert attributes(type(instance))
+        assert [name for name in attributes(type(instance)) if not hasattr(instance, name)] == []
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in mrdyn.__all__ if name not in ("Baseline", "Solution", "TrackedMaps")]
+)
+def test_an_array_in_place_of_a_tensor_or_an_operator_is_named(name):
+    value = getattr(mrdyn, name)
+    methods = [member for key, member in vars(value).items() if key == "__init__" or not key.startswith("_")]
+    for function in filter(inspect.isfunction, methods if inspect.isclass(value) else [value]):
+        parameters = inspect.signature(function).parameters
+        wanted = [key for key, part in parameters.items() if part.annotation in (torch.Tensor, mrdyn.Grid)]
+        if wanted and name != "Trajectory":
+            with pytest.raises(mrdyn.InputError, match=f"{wanted[0]} is a ndarray; give a"):
+                function(**{wanted[0]: np.zeros(3)})
 
 
 def test_the_docs_name_every_public_name_and_setting():
     api, settings = ((ROOT / f"docs/{name}.md").read_text() for name in ("api", "settings"))
     assert [name for name in mrdyn.__all__ if f"`{name}" not in api] == []
-    leaves = {re.split(r"[ .]", key)[-1] for key in setting_names()} - {"method"}
+    leaves = {re.split(r"[ .]", key)[-1] for key in all_settings()} - {"method"}
     assert [leaf for leaf in leaves if not re.search(rf"[`.]{leaf}`", settings)] == []
 
 

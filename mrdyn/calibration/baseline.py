@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.field_map import estimate_field_map, fit_decay
-from mrdyn.checks import InputError, require_positive
+from mrdyn.checks import InputError, public, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
@@ -35,6 +35,7 @@ class Baseline:
     images: Tensor
 
 
+@public
 def estimate_baseline(
     grid: Grid,
     trajectories: Sequence[Trajectory],

@@ -8,7 +8,7 @@ from torch import Tensor
 from mrdyn.calibration.coils import principal_coils
 from mrdyn.calibration.density import density_compensation
 from mrdyn.calibration.smoothing import along_axes
-from mrdyn.checks import InputError, require_finite, require_positive, require_trailing
+from mrdyn.checks import InputError, public, require_finite, require_positive, require_trailing
 from mrdyn.physics.operator import FieldCorrectedNufft, model_of
 from mrdyn.physics.precision import as_complex, full_precision, squared_magnitude
 from mrdyn.physics.toeplitz import ToeplitzNormal
@@ -23,6 +23,7 @@ _FIRST_WEIGHT, _LAST_WEIGHT = 5.0, 1e-4  # of the maps' Sobolev norm
 _SOBOLEV_WIDTH = 5.0  # half-cycles across the field of view at which a cosine's weight has fallen to 1/4
 
 
+@public
 def estimate_coil_maps(
     grid: Grid, trajectory: Trajectory, kspace: Tensor, *, resolution: int = 32, iterations: int = 10
 ) -> Tensor:

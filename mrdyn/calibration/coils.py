@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, require_finite
+from mrdyn.checks import InputError, public, require_finite
 from mrdyn.physics.precision import as_complex, full_precision
 
 
+@public
 @full_precision()
 def whiten(kspace: Tensor, noise: Tensor) -> Tensor:
     """Mix coils so that their noise is uncorrelated and equal, keeping its mean power.
@@ -31,6 +32,7 @@ def whiten(kspace: Tensor, noise: Tensor) -> Tensor:
     return ((modes * gains) @ modes.mH).to(kspace.dtype) @ kspace
 
 
+@public
 @full_precision()
 def compress_coils(kspace: Tensor, coils: int, *, calibration: Tensor | None = None) -> Tensor:
     """Keep the strongest virtual coils: `(..., all coils, samples)` to `(..., coils, samples)`.

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mrdyn.checks import public
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match
@@ -10,6 +11,7 @@ from mrdyn.sampling.trajectory import Trajectory, require_match
 _ITERATIONS = 12
 
 
+@public
 def density_compensation(grid: Grid, trajectory: Trajectory) -> Tensor:
     """Weights w, `(samples,)`, such that `A.adjoint(w * y)` is roughly the image (Pipe and Menon 1999).
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mrdyn.calibration.smoothing import blur, fill, smooth_fit, smoothness_for_noise
 from mrdyn.calibration.unwrapping import unwrap, wrap
-from mrdyn.checks import InputError, require_finite, require_seconds
+from mrdyn.checks import InputError, public, require_finite, require_seconds
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import per_frame
 from mrdyn.solvers.implicit import without_derivative
@@ -21,6 +21,7 @@ _MAX_R2STAR = 200.0  # 1/s
 _MAJORISATIONS = 4
 
 
+@public
 def estimate_field_map(
     images: Tensor,
     echo_times: Sequence[float] | Tensor,

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.smoothing import blur, fill
-from mrdyn.checks import InputError, require_finite
+from mrdyn.checks import InputError, public, require_finite
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.differences import Differences
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import typical
 
 
+@public
 def support_mask(image: Tensor, *, threshold: float = 0.12, margin: int = 2) -> Tensor:
     """A generous boolean mask of the object in one 2D or 3D image, with dark regions inside it kept.
 
@@ -35,6 +36,7 @@ def support_mask(image: Tensor, *, threshold: float = 0.12, margin: int = 2) -> 
     return mask
 
 
+@public
 def extend_map(values: Tensor, known: Tensor) -> Tensor:
     """Continue a real map smoothly beyond where it is `known`, without leaving its range.
 

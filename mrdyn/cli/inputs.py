@@ -5,7 +5,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, require_file
 from mrdyn.cli.launch import log
 from mrdyn.cli.recon_config import Data, ReconConfig
 from mrdyn.io.field_maps import companions
@@ -54,7 +54,16 @@ def files(config: ReconConfig) -> list[Path]:
     """Every file that the run reads."""
     named = [path for name in _FILES for path in paths(getattr(config.data, name)) if str(path) != "cartesian"]
     named += paths(getattr(config.method, "checkpoint", None))
+    for path in named:
+        require_file(path)
     return list(dict.fromkeys(named + [other for path in named for other in _read_with(path) if other.is_file()]))
+
+
+def image_files(data: Data) -> tuple[list[Path], list[Path]]:
+    """The phase and magnitude files; one file of a BIDS set brings the others."""
+    phases, magnitudes = paths(data.phase), paths(data.magnitude)
+    bids_phases, bids_magnitudes = companions(phases[0]) if len(phases) == 1 else ([], [])
+    return bids_phases or phases, magnitudes or bids_magnitudes
 
 
 def prior_options(data: Data) -> Data:

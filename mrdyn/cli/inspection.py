@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from mrdyn.checks import InputError
-from mrdyn.cli.inputs import paths, prior_options
+from mrdyn.cli.inputs import image_files, paths, prior_options
 from mrdyn.cli.launch import one_line
-from mrdyn.cli.recon_config import ReconConfig
+from mrdyn.cli.recon_config import Data, ReconConfig
 from mrdyn.io.array_files import ARRAY_SUFFIXES, list_arrays
+from mrdyn.io.field_maps import read_field_map
+from mrdyn.io.images import read_echo_images
 from mrdyn.io.nifti import read_nifti
 from mrdyn.io.pulseq import read_sequence
 from mrdyn.io.raw import read_scan
@@ -29,6 +31,8 @@ def inspect(config: ReconConfig) -> None:
         print(one_line(path), flush=True)
         for line in _describe(name, path, config):
             print(f"  {one_line(line)}", flush=True)
+    for note in _interpretation(config.data):
+        print(one_line(note))
 
 
 def scan_facts(scan: Scan) -> dict[str, str]:
@@ -42,6 +46,18 @@ def scan_facts(scan: Scan) -> dict[str, str]:
         f"reaching {coverage(scan.geometry.grid, first.k):.0%} of the grid's k-space",
         "Noise": "no noise scan" if scan.noise is None else f"{scan.noise.shape[1]} samples for whitening",
     }
+
+
+def _interpretation(data: Data) -> list[str]:
+    """What a run would note as it reads the phase images, and the field map onto the scan."""
+    notes, geometry = list[str](), None
+    if data.phase:
+        phases, magnitudes = image_files(data)
+        geometry = read_echo_images(phases, magnitudes, data.echo_times, notes).header.geometry(2)
+    if data.field_map:
+        geometry = read_scan(Path(data.kspace), data, least_coverage=0).geometry if data.kspace else geometry
+        read_field_map(Path(data.field_map), geometry, data.field_map_unit, data.field_map_flip, notes)
+    return notes
 
 
 def _describe(key: str, path: Path, config: ReconConfig) -> Iterator[str]:

@@ -1,56 +1,46 @@
-"""What both commands do before and around their work: arguments, logging and errors."""
+"""What both commands do before and around their work: Hydra, logging and errors."""
 
 import errno
 import logging
 import os
-import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import hydra
-from omegaconf import DictConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+
+from mrdyn import __version__
+from mrdyn.cli.arguments import explained, for_hydra, no_such_setting, unknown_keys
 
 log = logging.getLogger("mrdyn")
 
-_PATH_KEYS = re.compile(
-    r"(output|data\.(kspace|prior|field_map|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
-    r"|magnitude|phase|files|priors|trial_type)|method\.checkpoint|network\.initial)=(.*)",
-    re.DOTALL,
-)
-_LIST_KEYS = ("data.magnitude", "data.phase", "data.files", "data.priors")
 
-
-def launch(config_name: str, task: Callable[[DictConfig], None]) -> None:
-    """Run `task` under Hydra."""
+def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) -> None:
+    """Run `task` on the typed settings that Hydra composes; `known` are the keys to suggest for a mistyped one."""
+    if "--version" in sys.argv:
+        print(f"mrdyn {__version__}")
+        return
     package = Path(__file__).resolve().parents[1]
     # The wheel holds the configs inside the package, and a checkout beside it.
     folder = package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
-    is_sweep = bool({"-m", "--multirun"} & set(sys.argv))
-    sys.argv[1:] = [quoted(argument, is_sweep) for argument in sys.argv[1:]]
-    hydra.main(str(folder), config_name, version_base="1.3")(task)()
+    sys.argv[1:] = for_hydra(sys.argv[1:])
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
 
+    def run(config: DictConfig) -> None:
+        for key in unknown_keys(config):
+            sys.exit(f"Error: {one_line(no_such_setting(key, known))}")
+        with plain_errors():
+            task(OmegaConf.to_object(config))
 
-def quoted(argument: str, is_sweep: bool = False) -> str:
-    """Quote a path, which may hold spaces, commas, `=` or accents, so that Hydra takes it as it is."""
-    match = _PATH_KEYS.fullmatch(argument)
-    if not match:
-        return argument
-    key, value = match[1], match[4]
-    if value in ("", "null") or value[0] in "'\"" or (is_sweep and not Path(value).exists()):
-        return argument
-    if key in _LIST_KEYS and value[0] == "[" and value[-1] == "]":
-        items = [] if "'" in value or '"' in value else [item.strip() for item in value[1:-1].split(",") if item]
-        return f"{key}=[{','.join(map(_literal, items))}]" if items else argument
-    return f"{key}=[{_literal(value)}]" if key in _LIST_KEYS else f"{key}={_literal(value)}"
-
-
-def _literal(text: str) -> str:
-    expanded = os.path.expanduser(text).replace("${", "\\${")  # noqa: PTH111
-    return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), expanded) + "'"
+    try:
+        hydra.main(str(folder), config_name, version_base="1.3")(run)()
+    except HydraException as error:
+        sys.exit(f"Error: {one_line(explained(error, known))}")
 
 
 @contextmanager
@@ -69,7 +59,7 @@ def plain_errors() -> Iterator[None]:
     except (InputError, OmegaConfBaseException) as error:
         sys.exit(f"Error: {one_line(error)}")
     except (MemoryError, OutOfMemoryError):
-        sys.exit("Error: Out of memory; start a new run with a lower memory_budget or data.batch_size.")
+        sys.exit("Error: Out of memory; start a new run with a lower memory_gib or data.batch_size.")
     except OSError as error:
         mend = "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "mend that"
         sys.exit(f"Error: {one_line(error)}; {mend} and run the same command to resume.")

@@ -1,22 +1,19 @@
 """The `mrdyn-recon` command."""
 
-from omegaconf import DictConfig, OmegaConf
-
-from mrdyn.cli.launch import launch, plain_errors
-from mrdyn.cli.recon_config import ReconConfig
+from mrdyn.cli.arguments import setting_names
+from mrdyn.cli.launch import launch
+from mrdyn.cli.recon_config import METHODS, ReconConfig
 
 
 def main() -> None:
     """Run the method that the command line names."""
-    launch("recon", _run)
+    of_methods = [key for method in METHODS for key in setting_names(method, "method.")]
+    launch("recon", _run, [*setting_names(ReconConfig), *of_methods])
 
 
-def _run(config: DictConfig) -> None:
-    with plain_errors():
-        # Imported late, so that --help answers at once.
-        from mrdyn.cli.inspection import inspect
-        from mrdyn.cli.runner import run
+def _run(settings: ReconConfig) -> None:
+    # Imported late, so that --help answers at once.
+    from mrdyn.cli.inspection import inspect
+    from mrdyn.cli.runner import run
 
-        settings = OmegaConf.to_object(config)
-        assert isinstance(settings, ReconConfig)
-        (inspect if settings.method.name == "inspect" else run)(settings)
+    (inspect if settings.method.name == "inspect" else run)(settings)

@@ -128,7 +128,7 @@ class ReconConfig:
     subject: str | None = None
     task: str | None = None
     device: str = "auto"
-    memory_budget: float = 3.0
+    memory_gib: float = 3.0
 
 
 METHODS = (Inspect, Mbir, FieldMapNet, Unrolled, FieldMap, Track, NMapping)

@@ -26,7 +26,7 @@ from mrdyn.storage import digest, write_text
 def run(config: ReconConfig) -> None:
     """Reconstruct, or resume the run that these settings and inputs started."""
     calibration = config.calibration
-    require_positive(memory_budget=config.memory_budget)
+    require_positive(memory_gib=config.memory_gib)
     if calibration.virtual_coils is not None:
         require_positive(virtual_coils=calibration.virtual_coils)
     if not 0 <= calibration.mask_threshold < 1 or calibration.mask_margin < 0:
@@ -114,6 +114,8 @@ def _compute(job: Job, pieces: Pieces, ranks: Ranks) -> None:
             except Exception as error:  # one slice's trouble must not cost the others
                 cause = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
                 write_text(pieces.failure(index), cause + one_line(error))
+            if progress.disable and len(mine) > 1:
+                log.info(f"Slice {index} is done ({mine.index(index) + 1} of {len(mine)}).")  # for a cluster's log
 
 
 def _compute_slice(job: Job, pieces: Pieces, index: int) -> None:

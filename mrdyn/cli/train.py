@@ -1,20 +1,16 @@
 """The `mrdyn-train` command."""
 
-from omegaconf import DictConfig, OmegaConf
-
-from mrdyn.cli.launch import launch, plain_errors
+from mrdyn.cli.arguments import setting_names
+from mrdyn.cli.launch import launch
 from mrdyn.cli.train_config import TrainConfig
 
 
 def main() -> None:
     """Train a network as the command line says."""
-    launch("train", _run)
+    launch("train", _run, list(setting_names(TrainConfig)))
 
 
-def _run(config: DictConfig) -> None:
-    with plain_errors():
-        from mrdyn.cli.fit import fit  # imported late, so that --help answers at once
+def _run(settings: TrainConfig) -> None:
+    from mrdyn.cli.fit import fit  # imported late, so that --help answers at once
 
-        settings = OmegaConf.to_object(config)
-        assert isinstance(settings, TrainConfig)
-        fit(settings)
+    fit(settings)

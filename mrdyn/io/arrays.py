@@ -14,6 +14,13 @@ from mrdyn.io.units import dwell_time_from, echo_times_from, grid_from, timed_sh
 from mrdyn.sampling.grid import Grid
 
 _AXES = ("slices", "frames", "echoes", "coils", "shots", "samples")
+_NEEDED = {
+    "trajectory": "FILE|cartesian",
+    "matrix": "[NX,NY]",
+    "fov": "[X,Y]",
+    "dwell_time": "SECONDS",
+    "echo_times": "[SECONDS]",
+}
 _BART_AXES = {1: "samples", 2: "shots", 3: "coils", 5: "echoes", 10: "frames", 13: "slices"}
 _BART_CARTESIAN_AXES = {0: "samples", 1: "shots", 3: "coils", 5: "echoes", 10: "frames", 13: "slices"}
 
@@ -24,7 +31,10 @@ def read_arrays(path: Path, options: ReadOptions) -> Scan:
     with reading(path, "k-space"):
         if not array.is_complex or not math.prod(array.shape):
             raise InputError(f"The array {array.shape} is real or empty; give complex k-space.")
+        missing = [f"data.{name}={example}" for name, example in _NEEDED.items() if not getattr(options, name)]
         places = _axis_places(array.shape, options, path.suffix.lower() in (".cfl", ".hdr"))
+        if missing:
+            raise InputError(f"An array does not say how it was acquired; add, in SI units, {' '.join(missing)}")
         sizes = {name: array.shape[places[name]] if name in places else 1 for name in _AXES}
         require_within("samples in one frame, over all coils", math.prod(sizes[name] for name in _AXES[2:]))
         grid, notes = grid_from(options, [], []), list[str]()
@@ -84,8 +94,6 @@ def _trajectory(
     options: ReadOptions, grid: Grid, shots: int, samples: int, samples_first: bool, notes: list[str]
 ) -> np.ndarray:
     """`(shots, samples, dims)` in cycles/m."""
-    if options.trajectory is None:
-        raise InputError("An array carries no trajectory; set data.trajectory to its file, or to cartesian.")
     if options.trajectory == "cartesian":
         if grid.ndim != 2:
             raise InputError("data.trajectory=cartesian is for 2D slices; give a trajectory file for a volume.")
@@ -93,7 +101,7 @@ def _trajectory(
         along = (np.arange(samples) - samples // 2) * min(1, grid.shape[0] / samples) / grid.fov[0]
         return np.stack(np.meshgrid(along, (np.arange(shots) - shots // 2) / grid.fov[1]), -1)
 
-    path = Path(options.trajectory)
+    path = Path(str(options.trajectory))
     array = open_array(path, options.trajectory_variable, "data.trajectory_variable")
     with reading(path, "a trajectory"):
         k = np.squeeze(array.whole())

@@ -20,6 +20,7 @@ from mrdyn.io.scan import Geometry
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 
 _SPIKE = 40.0  # Hz from the local median
+_MOST_UNSTATED_HERTZ = 1500.0
 _TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": GYROMAGNETIC_RATIO}
 _PHASE_SUFFIXES = {
     "_phasediff.": ["_phasediff."],
@@ -39,12 +40,14 @@ def companions(path: Path) -> tuple[list[Path], list[Path]]:
     return [], []
 
 
-def read_field_map(path: Path, target: Geometry, unit: str | None, flips: Sequence[int], notes: list[str]) -> Tensor:
+def read_field_map(
+    path: Path, target: Geometry | None, unit: str | None, flips: Sequence[int], notes: list[str]
+) -> Tensor:
     """A map in Hz, of the target's shape, with no step where the file is masked.
 
     Args:
         path: NIfTI (a map, or a BIDS `_phasediff` or `_phase1` file) or an array file.
-        target: the scan's geometry.
+        target: the scan's geometry; without one the map keeps its own voxels.
         unit: "Hz", "rad/s" or "T"; by default the sidecar's, else Hz.
         flips: axes of the file's array to reverse.
         notes: receives how the file was interpreted.
@@ -63,7 +66,8 @@ def read_field_map(path: Path, target: Geometry, unit: str | None, flips: Sequen
             notes.append(f"{path.name} is masked; it is extended smoothly, and over lone spikes.")
             known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
-        return _onto(values, image, target, notes)
+        notes.append(f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz.")
+        return values if target is None else _onto(values, image, target, notes)
 
 
 def _spikes(values: Tensor, known: Tensor) -> Tensor:
@@ -78,6 +82,7 @@ def _in_hertz(path: Path, unit: str | None, notes: list[str]) -> Image:
     phases, magnitudes = companions(path)
     if phases:
         echoes = read_echo_images(phases, magnitudes, [], notes)
+        notes.append("The phase is taken to fall with time where the field is positive; sign=-1 reverses that.")
         field = estimate_field_map(echoes.values[0], echoes.echo_times)
         return echoes.header._replace(values=field[..., None].numpy())
     if path.suffix.lower() in ARRAY_SUFFIXES:
@@ -89,6 +94,12 @@ def _in_hertz(path: Path, unit: str | None, notes: list[str]) -> Image:
         image = read_nifti(path)
     stated = unit or image.sidecar.get("units")
     if stated is None:
+        reach = np.percentile(np.abs(np.nan_to_num(image.values, posinf=0, neginf=0)), 99.9)
+        if reach > _MOST_UNSTATED_HERTZ:
+            raise InputError(
+                f"{path} states no unit and reaches {reach:.0f}, which is more like rad/s than Hz; "
+                "set data.field_map_unit to Hz, rad/s or T."
+            )
         notes.append(f"{path.name} states no unit and is read as Hz; set data.field_map_unit otherwise.")
     name = str(stated or "hz").strip().lower()
     require_choice("The field map's unit (data.field_map_unit)", name, _TO_HERTZ)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, require_file
 
 LIMITS = {
     "voxels along an axis": 4096,
@@ -36,8 +36,7 @@ def require_modest(shape: Sequence[int]) -> None:
 @contextmanager
 def reading(path: Path, what: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one line that names the file."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}; check the path.")
+    require_file(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

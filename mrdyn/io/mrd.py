@@ -16,7 +16,7 @@ from mrdyn.io.mrd_sampling import build_trajectory, has_flag, kept_samples
 from mrdyn.io.options import ReadOptions
 from mrdyn.io.readouts import occurrences, ranks, sort_readouts
 from mrdyn.io.scan import Geometry, Scan
-from mrdyn.io.units import echo_times_from, grid_from
+from mrdyn.io.units import echo_times_from, grid_from, note_overruled
 from mrdyn.sampling.grid import Grid
 
 _NOT_IMAGING = {
@@ -60,6 +60,9 @@ def read_mrd(path: Path, options: ReadOptions) -> Scan:
 
         ndim = 3 if max(header.encoded_matrix[2], counters["kspace_encode_step_2"].max() + 1) > 1 else 2
         grid = grid_from(options, header.matrix[:ndim], header.fov[:ndim])
+        stored_values: dict[str, object] = {"matrix": header.matrix[:ndim], "fov": header.fov[:ndim]}
+        stored_values |= {name: getattr(header, name) for name in ("echo_times", "echo_spacing", "repetition_time")}
+        note_overruled(options, stored_values | {"dwell_time": float(imaging["sample_time_us"][0]) / 1e6}, notes)
         geometry, slices = _geometry(imaging, grid, header.fov[2], options.slice_spacing, warnings)
         frames = np.c_[counters["repetition"], counters["phase"], counters["set"]]
         if ranks(frames).max() > ranks(frames[:, 0]).max():
@@ -139,7 +142,7 @@ def _imaging_readouts(heads: np.ndarray, notes: list[str], warnings: list[str]) 
         if kind == "calibration":
             marked &= ~has_flag(heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
         if marked.any():
-            notes.append(f"{marked.sum()} {kind} readouts are left out of the images.")
+            notes.append(f"{marked.sum()} {kind} readout(s) are left out of the images.")
         if marked.any() and kind == "phase-correction" and has_flag(heads, ismrmrd.ACQ_IS_REVERSE).any():
             warnings.append("No Nyquist-ghost correction is made between forward and reversed lines.")
         keep &= ~marked

@@ -40,7 +40,7 @@ def import_extra(name: str) -> Any:
     try:
         return __import__(name)
     except ImportError as error:
-        raise InputError(f"Siemens and Pulseq files need {name}; install it with: pip install '.[pulseq]'.") from error
+        raise InputError(f"Siemens and Pulseq files need {name}; run: pip install pypulseq twixtools") from error
 
 
 def read_sequence(path: Path) -> SequenceReadouts:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from mrdyn.checks import InputError, require_positive
+from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.pulseq import import_extra
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 from mrdyn.sampling.trajectory import Trajectory
@@ -16,6 +16,7 @@ _RASTER = 1e-5  # s, of gradients and blocks
 _PULSE, _RF_DEAD_TIME, _RINGDOWN, _ADC_DEAD_TIME = 2e-4, 1e-4, 3e-5, 1e-5  # s
 
 
+@public
 def write_pulseq(
     path: str | Path,
     trajectory: Trajectory,

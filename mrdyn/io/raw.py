@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, require_file
 from mrdyn.io.array_files import ARRAY_SUFFIXES
 from mrdyn.io.arrays import read_arrays
 from mrdyn.io.mrd import read_mrd
@@ -27,8 +27,7 @@ _READERS = {
 
 def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.3) -> Scan:
     """Open raw data of any format, and refuse a trajectory that cannot belong to its grid."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}; check the path.")
+    require_file(path)
     if path.suffix.lower() not in _READERS:
         raise InputError(f"{path} is not raw data of a known format; give one of {', '.join(_READERS)}.")
     reader = _READERS[path.suffix.lower()]

@@ -1,6 +1,7 @@
 """Trajectory units and sample times, for formats that do not fix them."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,11 +24,20 @@ TRAJECTORY_UNITS = (
 )
 
 
+def note_overruled(options: ReadOptions, stored: dict[str, Any], notes: list[str]) -> None:
+    """Say which of the values `stored` in a file, by option, the options replace."""
+    for name, value in stored.items():
+        if getattr(options, name) and value:
+            notes.append(f"data.{name}={getattr(options, name)} replaces the file's {np.round(value, 9).tolist()}.")
+
+
 def grid_from(options: ReadOptions, matrix: list[int], fov: list[float]) -> Grid:
     """The grid that the options ask for, else the file's `matrix` and `fov` (m)."""
     matrix, fov = options.matrix or matrix, options.fov or fov
     if not matrix or not fov or not all(matrix) or not all(fov):
-        raise InputError("The image size is not given; set it, as in data.matrix=[80,80] data.fov=[0.24,0.24].")
+        raise InputError(
+            "The matrix or field of view is not given; set both, as in data.matrix=[80,80] data.fov=[0.24,0.24]."
+        )
     require_modest(matrix)
     return Grid(matrix, fov)
 

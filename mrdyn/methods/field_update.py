@@ -1,6 +1,7 @@
 """A field map for each frame, from the phase of a single echo."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from mrdyn.calibration.smoothing import blur
 from mrdyn.checks import (
     InputError,
     broadcast_leading,
+    public,
     require_choice,
     require_finite,
     require_positive,
@@ -29,13 +31,14 @@ _MOST_ECHO_SHIFT, _TIMING_SAMPLES = 4 / 3, 2000
 _PIXELS_AT_ONCE = 2**17
 
 
+@public
 def update_field_map(
     images: Tensor,
     prior_image: Tensor,
     prior_field_map: Tensor,
     echo_time: float,
     *,
-    network: FieldMapNet | None = None,
+    network: Callable[[Tensor], Tensor] | None = None,
     estimator: str = "both",
     operator: FieldCorrectedNufft | None = None,
 ) -> Tensor:
@@ -49,7 +52,7 @@ def update_field_map(
         prior_image: complex, `(..., ny, nx)`, with the same echo time and coil maps.
         prior_field_map: `(..., ny, nx)` in Hz, the field when `prior_image` was acquired.
         echo_time: in s.
-        network: on the images' device. By default, the shipped weights, which were trained on simulation.
+        network: a `FieldMapNet`, on the images' device. By default, the shipped weights, which were trained on simulation.
         estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
         operator: the one that reconstructed the images. Where the field is steep the echo comes early or
             late; given the readout, "both" allows for that.

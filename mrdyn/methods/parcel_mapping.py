@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.coils import principal_coils
-from mrdyn.checks import InputError, require_finite, require_positive, require_trailing
+from mrdyn.checks import InputError, public, require_finite, require_positive, require_trailing
 from mrdyn.methods.signal_covariance import TOLERANCE, signal_covariance
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.parcels import ParcelEncoder, encoding_matrix, inverse_overlap
@@ -46,6 +46,7 @@ class ParcelDecoder(PhysicsModule):
     offset: Tensor | None
     noise_amplification: Tensor
 
+    @public
     def __init__(
         self,
         encoder: ParcelEncoder,
@@ -86,6 +87,7 @@ class ParcelDecoder(PhysicsModule):
                 mean = mean.to(matrix)
                 self.offset = (encoder.project(mean) - matrix @ encoder.operator(mean).flatten()).to(dtype)
 
+    @public
     @full_precision()
     def forward(self, kspace: Tensor) -> Tensor:
         """`(..., coils, samples)` to `(..., parcels)`."""
@@ -99,6 +101,7 @@ class ParcelDecoder(PhysicsModule):
         return coefficients.real if self.real else coefficients
 
 
+@public
 def map_parcels(
     encoder: ParcelEncoder,
     kspace: Tensor,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, require_finite, require_positive
+from mrdyn.checks import InputError, public, require_finite, require_positive
 from mrdyn.methods.rate_fit import RateFit
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
 from mrdyn.physics.precision import full_precision
@@ -68,6 +68,7 @@ class Tracker:
         max_linearizations: most for one frame.
     """
 
+    @public
     def __init__(
         self,
         operator: FieldCorrectedNufft,
@@ -106,6 +107,7 @@ class Tracker:
         self._usual: Tensor | None = None
         self._suspect: Tensor | None = None
 
+    @public
     @full_precision()
     def step(self, kspace: Tensor) -> TrackedMaps:
         """The maps of the next frame, `(coils, samples)`."""
@@ -167,6 +169,7 @@ class Tracker:
         return TrackedMaps(r2star, field_map, residual, torch.full_like(converged, flagged), converged, count)
 
 
+@public
 def track(
     operator: FieldCorrectedNufft,
     magnetization: Tensor,

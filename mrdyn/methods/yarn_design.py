@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, require_positive, require_trailing
+from mrdyn.checks import InputError, public, require_positive, require_trailing
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.physics.precision import full_precision
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
@@ -18,6 +18,7 @@ _POINTS = 2000
 _COARSE_VOXEL = 0.006  # m; a yarn ball resolves nothing finer
 
 
+@public
 def optimize_yarn_ball(
     grid: Grid,
     labels: Tensor,

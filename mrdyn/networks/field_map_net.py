@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, public
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.scaling import typical
 
@@ -34,6 +34,7 @@ class FieldMapNet(nn.Module):
             for parameter in self.head.parameters():
                 parameter.mul_(0.05)
 
+    @public
     def forward(self, inputs: Tensor) -> Tensor:
         """The frame's map in cycles."""
         if inputs.ndim != 4 or inputs.shape[1] != 5:

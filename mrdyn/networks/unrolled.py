@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from mrdyn.calibration.smoothing import blur
-from mrdyn.checks import InputError, require_positive
+from mrdyn.checks import InputError, public, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.solvers.least_squares import LeastSquares
 from mrdyn.solvers.penalties import Proximity
@@ -42,8 +42,12 @@ class UnrolledNetwork(nn.Module):
         weight: the initial λ, as a share of the diagonal of AᴴA.
         tolerance: of each solve.
         max_iterations: of each solve.
+
+    Attributes:
+        denoiser: as given, or the default.
     """
 
+    @public
     def __init__(
         self,
         *,
@@ -59,6 +63,7 @@ class UnrolledNetwork(nn.Module):
         self.stages, self.tolerance, self.max_iterations = stages, tolerance, max_iterations
         self.log_weight = nn.Parameter(torch.tensor(math.log(weight)))
 
+    @public
     def forward(self, kspace: Tensor, physics: FieldCorrectedNufft) -> Tensor:
         """`(..., coils, samples)` to images `(..., *grid.shape)`."""
         grid = physics.grid
@@ -75,6 +80,10 @@ class UnrolledNetwork(nn.Module):
         for _ in range(self.stages):
             parts = torch.view_as_real(images / gauge).reshape(-1, *grid.shape, 2).movedim(-1, 1)
             denoised = self.denoiser(parts.to(self.log_weight.dtype)).to(parts.dtype)
+            if denoised.shape != parts.shape:
+                raise InputError(
+                    f"The denoiser turned shape {tuple(parts.shape)} into {tuple(denoised.shape)}; it must keep it."
+                )
             images = consistent(torch.complex(*denoised.unbind(1)).reshape(images.shape) * gauge)
         return images
 

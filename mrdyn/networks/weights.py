@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, public
 from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.networks.unrolled import Denoiser, UnrolledNetwork
 from mrdyn.storage import load_tree, save_tree
@@ -26,11 +26,13 @@ def describe(network: Network) -> dict[str, Any]:
     return {"class": "UnrolledNetwork", "arguments": arguments, "own_denoiser": own, "state": state}
 
 
+@public
 def save_network(network: Network, path: str | Path) -> None:
     """Write a network's settings and weights as a safetensors file."""
     save_tree(Path(path), "network", {"network": describe(network)})
 
 
+@public
 def load_network(path: str | Path | None = None, *, denoiser: nn.Module | None = None) -> Network:
     """Read a network, on the CPU and in evaluation mode.
 

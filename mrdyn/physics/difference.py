@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mrdyn.checks import require_finite, require_trailing
+from mrdyn.checks import public, require_finite, require_trailing
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
 from mrdyn.physics.precision import PhysicsModule
 
@@ -14,10 +14,15 @@ class SignalDifference(PhysicsModule):
     Args:
         operator: A, holding the maps about which the signal is linearised.
         magnetization: x at t = 0, `(..., *grid.shape)`.
+
+    Attributes:
+        operator: as given.
+        magnetization: as given.
     """
 
     magnetization: Tensor
 
+    @public
     def __init__(self, operator: FieldCorrectedNufft, magnetization: Tensor) -> None:
         super().__init__()
         require_trailing("magnetization", magnetization, operator.grid.shape, "the grid")
@@ -25,16 +30,19 @@ class SignalDifference(PhysicsModule):
         self.operator = operator
         self._hold("magnetization", magnetization)
 
+    @public
     def forward(self, rate_change: Tensor) -> Tensor:
         """D dz: `(..., *grid.shape)` in 1/s to `(..., coils, samples)`."""
         change = as_image(self.operator, rate_change, "The change of rates")
         return model_of(self.operator, change).signal_change(self.magnetization.to(change), change)
 
+    @public
     def adjoint(self, kspace: Tensor) -> Tensor:
         """Dᴴ y: `(..., coils, samples)` to `(..., *grid.shape)`."""
         kspace = as_kspace(self.operator, kspace)
         return model_of(self.operator, kspace).signal_change_adjoint(self.magnetization.to(kspace), kspace)
 
+    @public
     def normal(self, rate_change: Tensor) -> Tensor:
         """DᴴD dz, by the operator's fast normal forms with the weights t²."""
         change = as_image(self.operator, rate_change, "The change of rates")

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, broadcast_leading, require_choice, require_finite, require_trailing
+from mrdyn.checks import InputError, broadcast_leading, public, require_choice, require_finite, require_trailing
 from mrdyn.physics.derivatives import Model
 from mrdyn.physics.normal import FORMS
 from mrdyn.physics.nufft import BACKENDS
@@ -37,6 +37,14 @@ class FieldCorrectedNufft(PhysicsModule):
         backend: "finufft" (CPU only), "torchkbnufft", or "auto": the second on a GPU, and the faster on the CPU.
         normal_form: "dense", "toeplitz", "forward_adjoint", or "auto" for the fastest that fits.
         memory_budget: bytes that the normal operator may keep.
+
+    Attributes:
+        grid: as given.
+        field_map: as given, or None. It and the other maps may be assigned to.
+        r2star: likewise.
+        coil_maps: likewise.
+        mask: likewise.
+        tolerance: as given.
     """
 
     k: Tensor
@@ -46,6 +54,7 @@ class FieldCorrectedNufft(PhysicsModule):
     coil_maps: Tensor | None
     mask: Tensor | None
 
+    @public
     def __init__(
         self,
         grid: Grid,
@@ -88,16 +97,19 @@ class FieldCorrectedNufft(PhysicsModule):
         """Number of coils."""
         return 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
 
+    @public
     def forward(self, image: Tensor) -> Tensor:
         """A x: `(..., *grid.shape)` to `(..., coils, samples)`."""
         image = as_image(self, image)
         return model_of(self, image).forward(image)
 
+    @public
     def adjoint(self, kspace: Tensor) -> Tensor:
         """Aᴴ y: `(..., coils, samples)` to `(..., *grid.shape)`."""
         kspace = as_kspace(self, kspace)
         return model_of(self, kspace).adjoint(kspace)
 
+    @public
     def normal(self, image: Tensor) -> Tensor:
         """AᴴA x, by a form that is built on first use and kept until a map changes."""
         image = as_image(self, image)
@@ -156,6 +168,11 @@ def as_image(operator: FieldCorrectedNufft, image: Tensor, name: str = "The imag
 
 def as_kspace(operator: FieldCorrectedNufft, kspace: Tensor) -> Tensor:
     """`kspace`, checked against the operator's coils and samples, as a complex tensor."""
+    if operator.coil_maps is None and kspace.ndim > 1 and kspace.shape[-2] > 1 and kspace.shape[-1] == len(operator.k):
+        raise InputError(
+            f"k-space has shape {tuple(kspace.shape)}, but the operator has one coil; give it coil_maps, or make "
+            "the axes (..., coils, samples) with one coil."
+        )
     require_trailing("k-space", kspace, (operator.coils, len(operator.times)), "coils, samples")
     return as_complex(kspace)
 

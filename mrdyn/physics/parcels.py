@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from mrdyn.checks import InputError, require_finite, require_trailing
+from mrdyn.checks import InputError, public, require_finite, require_trailing
 from mrdyn.physics.operator import FieldCorrectedNufft, rates_of
 from mrdyn.physics.precision import PhysicsModule, as_complex, full_precision
 from mrdyn.sampling.grid import Grid
@@ -34,6 +34,7 @@ class ParcelEncoder(PhysicsModule):
     Attributes:
         parcels: the label of each coefficient, ascending; 1, 2, ... for soft weights.
         operator: A.
+        grid: as given.
     """
 
     parcels: Tensor
@@ -41,6 +42,7 @@ class ParcelEncoder(PhysicsModule):
     soft_labels: Tensor | None
     _index: Tensor
 
+    @public
     def __init__(
         self,
         grid: Grid,
@@ -85,14 +87,17 @@ class ParcelEncoder(PhysicsModule):
         # Index 0 is the background.
         self._hold("_index", torch.searchsorted(self.parcels, labels.long().flatten(), right=True))
 
+    @public
     def forward(self, coefficients: Tensor) -> Tensor:
         """`(..., parcels)` to k-space `(..., coils, samples)`."""
         return self.operator(self.paint(coefficients))
 
+    @public
     def adjoint(self, kspace: Tensor) -> Tensor:
         """Eᴴ y: `(..., coils, samples)` to `(..., parcels)`."""
         return self._collect(self.operator.adjoint(kspace))
 
+    @public
     @full_precision()
     def paint(self, coefficients: Tensor) -> Tensor:
         """The complex image of coefficients: `(..., parcels)` to `(..., *grid.shape)`."""
@@ -106,6 +111,7 @@ class ParcelEncoder(PhysicsModule):
         image = image.unflatten(-1, self.grid.shape)
         return image if self.weighting is None else image * self.weighting.to(image)
 
+    @public
     @full_precision()
     def project(self, image: Tensor) -> Tensor:
         """The coefficients that paint `image` best; for plain labels, its parcel means. `(..., parcels)`."""

@@ -7,13 +7,14 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from mrdyn.checks import InputError, require_finite, require_positive
+from mrdyn.checks import InputError, public, require_finite, require_positive
 from mrdyn.sampling.trajectory import Trajectory
 
 GYROMAGNETIC_RATIO = 42.577478e6  # Hz/T, hydrogen
 _STEPS = 20_000  # fewest integration steps along a curve
 
 
+@public
 def time_optimal_trajectory(
     curve: Tensor, *, max_gradient: float = 0.04, max_slew: float = 150.0, dwell_time: float = 4e-6
 ) -> Trajectory:

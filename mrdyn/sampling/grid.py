@@ -14,7 +14,7 @@ from mrdyn.checks import InputError
 class Grid:
     """A 2D or 3D voxel grid. Along an axis of n voxels, r = (index - n // 2) * fov / n.
 
-    Args:
+    Attributes:
         shape: voxels along each axis.
         fov: field of view along each axis, in m.
     """
@@ -63,4 +63,4 @@ def image_axes(ndim: int) -> tuple[int, ...]:
 
 def per_frame(values: Tensor, ndim: int) -> Tensor:
     """Append `ndim` axes of length 1, so that one number a frame broadcasts against images."""
-    return values.reshape(*values.shape, *(1,) * ndim)
+    return values.reshape(values.shape + (1,) * ndim)

@@ -4,12 +4,13 @@ import math
 
 import torch
 
-from mrdyn.checks import InputError, require_choice, require_positive, require_seconds
+from mrdyn.checks import InputError, public, require_choice, require_positive, require_seconds
 from mrdyn.sampling.gradients import time_optimal_trajectory
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory
 
 
+@public
 def spiral(
     grid: Grid,
     *,

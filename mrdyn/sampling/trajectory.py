@@ -14,7 +14,7 @@ from mrdyn.sampling.grid import Grid
 class Trajectory:
     """Sample positions and times, shots concatenated.
 
-    Args:
+    Attributes:
         k: `(samples, dims)` in cycles/m; column d goes with image axis d.
         times: `(samples,)` in s since excitation.
     """
@@ -25,7 +25,10 @@ class Trajectory:
     def __post_init__(self) -> None:
         for name, values in (("k", self.k), ("times", self.times)):
             if not isinstance(values, Tensor) or not values.is_floating_point():
-                raise InputError(f"The trajectory's {name} must be a real floating-point tensor; convert it.")
+                raise InputError(
+                    f"The trajectory's {name} must be a real floating-point tensor; torch.as_tensor converts an "
+                    "array, and torch.view_as_real converts kx + i ky."
+                )
             require_finite(f"The trajectory's {name}", values)
         if self.k.ndim != 2 or self.k.shape[1] not in (2, 3) or len(self.k) == 0:
             raise InputError(f"k has shape {tuple(self.k.shape)}; give it as (samples, 2) or (samples, 3).")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mrdyn.checks import broadcast_leading, require_finite
+from mrdyn.checks import broadcast_leading, public, require_finite
 from mrdyn.physics.dense import DenseNormal
 from mrdyn.physics.derivatives import Model
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
@@ -25,6 +25,7 @@ _ITERATIONS_WITHOUT_EDGES = 4
 _AMPLE_ITERATIONS = 50
 
 
+@public
 def reconstruct(
     operator: FieldCorrectedNufft,
     kspace: Tensor,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, require_choice, require_trailing
+from mrdyn.checks import InputError, public, require_choice, require_trailing
 from mrdyn.physics.plan import Apply
 from mrdyn.physics.precision import PhysicsModule, squared_magnitude
 from mrdyn.sampling.grid import Grid, image_axes, per_frame
@@ -113,6 +113,10 @@ class Roughness(Penalty):
         order: 1 or 2.
         potential: "quadratic" or "fair".
         delta: Fair's δ, in the image's units; a number or a tensor, like `weight`.
+
+    Attributes:
+        weight: as a tensor.
+        delta: as a tensor, or None.
     """
 
     delta: Tensor | None
@@ -133,6 +137,7 @@ class Roughness(Penalty):
         self.order, self.potential = order, potential
         self._hold("delta", None if delta is None else _number("delta", delta, allow_zero=False))
 
+    @public
     def forward(self, image: Tensor, grid: Grid, *, mask: Tensor | None = None) -> Tensor:
         """The penalty of each frame: `(..., *grid.shape)` to `(...)`."""
         require_trailing("The image", image, grid.shape, "the grid")
@@ -162,6 +167,7 @@ class Proximity(Penalty):
 
     target: Tensor
 
+    @public
     def __init__(self, weight: float | Tensor, target: Tensor) -> None:
         super().__init__(weight)
         self._hold("target", target)

@@ -73,7 +73,7 @@ class ExampleData(lightning.LightningDataModule):
         if self.held_out >= len(self.builders):
             raise InputError(
                 f"There are {len(self.builders)} subject(s), and {self.held_out} must be kept for validation; "
-                "give more subjects or lower data.validation_share."
+                "give at least two, and keep data.validation_share low enough to leave one for training."
             )
 
     def prepare_data(self) -> None:

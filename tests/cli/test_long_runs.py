@@ -21,7 +21,7 @@ def scan(tmp_path_factory):
 @pytest.mark.parametrize(("method", "pattern"), [("mbir", FIRST_ECHO), ("track", "*track_R2starmap.nii.gz")])
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypatch, method, pattern, trouble):
-    arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_budget=8e-4"], Pieces.save, []
+    arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_gib=8e-4"], Pieces.save, []
 
     def counted(pieces, piece, index, block=None):
         saved.append((index, block))
@@ -85,7 +85,7 @@ def test_a_bad_slice_and_an_empty_one_do_not_lose_the_others(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_run_killed_at_a_random_moment_resumes_to_the_same_result(scan, tmp_path, seed):
-    arguments = [f"data.kspace={scan}", "memory_budget=8e-4"]
+    arguments = [f"data.kspace={scan}", "memory_gib=8e-4"]
     recon(*arguments, f"output={tmp_path}/whole")
     process, pieces = start("recon.py", *arguments, f"output={tmp_path}/killed"), random.Random(seed).randint(1, 10)
     while len(list(tmp_path.glob("killed/.mrdyn/work/*"))) < pieces and process.poll() is None:

@@ -148,7 +148,7 @@ def test_track_flags_a_spike_in_log_report_and_sidecar(tmp_path, capsys):
         "method=track",
         f"data.kspace={scan}",
         f"data.events={tmp_path}/events.tsv",
-        "memory_budget=1e-3",
+        "memory_gib=1e-3",
         f"output={tmp_path}/out",
     )
     assert json.loads(only(tmp_path / "out", "*track_R2starmap.json").read_text())["FlaggedFrames"] == {"0": [3]}
@@ -172,6 +172,34 @@ def test_bad_commands_end_without_a_traceback(tmp_path, arguments, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("data.fieldmap=x.nii", "no setting data.fieldmap; did you mean data.field_map?"),
+        ("+data.fieldmap=x.nii", "no setting data.fieldmap; did you mean data.field_map?"),
+        ("+outptu=x", "did you mean output?"),
+        ("method=mbir +method.passes=2", "method.passes belongs to another method"),
+        ("method=sense", "no method=sense; choose one of fieldmap, fieldmapnet"),
+        ("scan.h5", "scan.h5 is not a setting"),
+        ("data.fov=0.2", "in brackets"),
+        ("memory_gib=lots", "'lots'"),
+        ("method=mbir --config-dir . data.kspace=gone.h5", "There is no file gone.h5"),
+        ("method.checkpoint=.", "is a folder"),
+    ],
+)
+def test_mistyped_settings_get_one_plain_line(tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    assert message in refusal(*arguments.split())
+
+
+def test_a_map_that_looks_like_radians_needs_its_unit(tmp_path, capsys):
+    nibabel.save(nibabel.Nifti1Image(np.linspace(-2000, 2000, 64).reshape(4, 4, 4), np.eye(4)), tmp_path / "map.nii")
+    arguments = "method=inspect", f"data.field_map={tmp_path}/map.nii"
+    assert "more like rad/s than Hz" in refusal(*arguments)
+    recon(*arguments, "data.field_map_unit=rad/s")
+    assert "runs from -318 to 318 Hz" in capsys.readouterr().out
+
+
 def test_track_allows_for_a_prior_with_another_gain_and_centre_frequency(tmp_path):
     prior, series = make_sample("out", slices=1, frames=1), make_sample("out", slices=1, frames=2)
     times = np.stack([series.trajectory.times.numpy() + time - ECHO_TIMES[0] for time in ECHO_TIMES]).reshape(
@@ -193,8 +221,8 @@ def test_track_allows_for_a_prior_with_another_gain_and_centre_frequency(tmp_pat
 
 
 def test_inspect_reads_each_file_as_its_key_says(simulated, tmp_path, capsys):
-    np.save(tmp_path / "map.npy", np.ones((32, 32)))
+    np.save(tmp_path / "map.npy", np.ones((32, 32, 2)))
     scans = [f"data.{key}={simulated}/sourcedata/{name}.h5" for key, name in (("kspace", "scan"), ("prior", "prior"))]
     recon("method=inspect", *scans, "data.echo_times=[0.03]", f"data.field_map={tmp_path}/map.npy")
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("times: 30 ms", "26.7 ms, 27.7 ms, 28.9 ms", "(32, 32), real"))
+    assert all(text in printed for text in ("times: 30 ms", "26.7 ms, 27.7 ms, 28.9 ms", "(32, 32, 2), real"))

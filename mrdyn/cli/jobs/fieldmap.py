@@ -41,7 +41,8 @@ class _FromKspace(RawJob):
     def __init__(self, config: ReconConfig, device: torch.device) -> None:
         super().__init__(config, device)
         _require_echoes(self.scan.echo_times)
-        self.outputs, self.block = _OUTPUTS, min(self.block, 4)
+        self.outputs = [*_OUTPUTS, Output("mask", "fmap", "desc-support_mask", {"Type": "ROI"}, static=True)]
+        self.block = min(self.block, 4)
 
     def calibrate(self, index: int) -> Piece:
         calibration, kspace = self.prepare(index)

@@ -67,7 +67,7 @@ class _Updater:
             ]
             if not all(low <= value <= high for value, (low, high) in checks):
                 job.warnings.append(
-                    "The shipped weights know TE 15 to 45 ms and voxels of 2 to 4 mm; this scan lies outside that."
+                    "The shipped weights know TE 14 to 47 ms and voxels of 2 to 4 mm; this scan lies outside that."
                 )
 
 

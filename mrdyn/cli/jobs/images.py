@@ -3,11 +3,10 @@
 import torch
 
 from mrdyn.checks import InputError
-from mrdyn.cli.inputs import paths
+from mrdyn.cli.inputs import image_files
 from mrdyn.cli.jobs.base import Job
 from mrdyn.cli.pieces import Piece
 from mrdyn.cli.recon_config import ReconConfig
-from mrdyn.io.field_maps import companions
 from mrdyn.io.images import read_echo_images
 
 
@@ -18,9 +17,7 @@ class ImageJob(Job):
 
     def __init__(self, config: ReconConfig, device: torch.device, *, by_slice: bool) -> None:
         super().__init__(config, device)
-        phases, magnitudes = paths(self.data.phase), paths(self.data.magnitude)
-        bids_phases, bids_magnitudes = companions(phases[0]) if len(phases) == 1 else ([], [])
-        phases, magnitudes = bids_phases or phases, magnitudes or bids_magnitudes
+        phases, magnitudes = image_files(self.data)
         if not magnitudes:
             self.warnings.append("Without data.magnitude, noise in the background counts as much as signal.")
         self.images, self.echo_times, header = read_echo_images(phases, magnitudes, self.data.echo_times, self.notes)

@@ -48,7 +48,7 @@ class RawJob(Job):
             )
 
         # A third of the budget goes to the block of frames, and the rest to the normal operator.
-        self.budget = config.memory_budget * 2**30
+        self.budget = config.memory_gib * 2**30
         frame_bytes = 8 * (3 * self.scan.frame_samples + _WORKING_IMAGES * self.grid.size)
         self.block = max(1, min(_LARGEST_BLOCK, int(self.budget / 3 / frame_bytes)))
         self.given_map: Tensor | None = None

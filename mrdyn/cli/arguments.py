@@ -1,0 +1,94 @@
+"""Between what a user types and what Hydra takes, and from Hydra's complaints back to plain words."""
+
+import dataclasses
+import difflib
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+
+_PATH_KEYS = re.compile(
+    r"(output|data\.(kspace|prior|field_map|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
+    r"|magnitude|phase|files|priors|trial_type)|method\.checkpoint|network\.initial)=(.*)",
+    re.DOTALL,
+)
+_FOLDER_OPTIONS = ("--config-dir", "-cd", "--config-path", "-cp")
+_LIST_KEYS = ("data.magnitude", "data.phase", "data.files", "data.priors")
+
+
+def for_hydra(arguments: Sequence[str]) -> list[str]:
+    """The settings, quoted and together, and then the options, which Hydra does not allow between them."""
+    is_sweep = bool({"-m", "--multirun"} & set(arguments))
+    settings, options = [], []
+    for before, argument in zip(["", *arguments], arguments):
+        if "=" in argument and not argument.startswith("-") and before not in _FOLDER_OPTIONS:
+            settings.append(_quoted(argument, is_sweep))
+        else:
+            options.append(argument)
+    return settings + options
+
+
+def setting_names(schema: type, prefix: str = "") -> Iterator[str]:
+    """The dotted keys of a dataclass."""
+    for field in dataclasses.fields(schema):
+        if isinstance(field.type, type) and dataclasses.is_dataclass(field.type):
+            yield from setting_names(field.type, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name
+
+
+def unknown_keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
+    """Keys that `+` has added to typed settings, where nothing would read them."""
+    schema = OmegaConf.get_type(config)
+    if schema is None or not dataclasses.is_dataclass(schema):
+        return
+    for key, node in config.items_ex(resolve=False):
+        if key not in {field.name for field in dataclasses.fields(schema)}:
+            yield f"{prefix}{key!s}"
+        elif isinstance(node, DictConfig):
+            yield from unknown_keys(node, f"{prefix}{key!s}.")
+
+
+def no_such_setting(key: str, known: Sequence[str]) -> str:
+    """The message for a key that this run does not have."""
+    if key in known:
+        return f"{key} belongs to another method; leave it out or choose that method."
+    close = difflib.get_close_matches(key, known, n=1, cutoff=0.75)
+    return f"There is no setting {key}; {f'did you mean {close[0]}?' if close else '--cfg job lists them all.'}"
+
+
+def explained(error: HydraException, known: Sequence[str]) -> str:
+    """What went wrong and how to mend it, without Hydra's advice to force the key in with `+`."""
+    text, cause = str(error), str(error.__cause__ or "").partition("\n")[0]
+    if isinstance(error, OverrideParseException) and "=" not in error.override:
+        return f"{error.override} is not a setting; write key=value, as the examples of --help do."
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"There is no {group}={name}; choose one of {', '.join(error.options)}."
+    if missing := re.match(r"Could not override '([^']+)'", text):
+        return no_such_setting(missing[1], known)
+    if "ListConfig" in cause:
+        return f"{text}: it takes a list; put the values in brackets, as in [0.24,0.24]."
+    return f"{text}: {cause}" if cause else text.partition("\nSee https")[0]
+
+
+def _quoted(argument: str, is_sweep: bool) -> str:
+    """Quote a path, which may hold spaces, commas, `=` or accents, so that Hydra takes it as it is."""
+    match = _PATH_KEYS.fullmatch(argument)
+    if not match:
+        return argument
+    key, value = match[1], match[4]
+    if value in ("", "null") or value[0] in "'\"" or (is_sweep and not Path(value).exists()):
+        return argument
+    if key in _LIST_KEYS and value[0] == "[" and value[-1] == "]":
+        items = [] if "'" in value or '"' in value else [item.strip() for item in value[1:-1].split(",") if item]
+        return f"{key}=[{','.join(map(_literal, items))}]" if items else argument
+    return f"{key}=[{_literal(value)}]" if key in _LIST_KEYS else f"{key}={_literal(value)}"
+
+
+def _literal(text: str) -> str:
+    expanded = os.path.expanduser(text).replace("${", "\\${")  # noqa: PTH111
+    return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), expanded) + "'"
