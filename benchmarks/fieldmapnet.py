@@ -11,7 +11,8 @@ from torch import Tensor
 
 from benchmarks.common import print_headings, print_row, public_data, rms
 from mrdyn import FieldCorrectedNufft, FieldMapNet, estimate_baseline, load_network, update_field_map
-from mrdyn.cli.recon_config import Mbir
+from mrdyn.cli.jobs.mbir import regularization
+from mrdyn.cli.recon_config import Mbir, ReconConfig
 from mrdyn.methods.preparation import prepare
 from mrdyn.simulation.anatomy import Volume
 from mrdyn.simulation.files import field_in_tissue
@@ -19,10 +20,9 @@ from mrdyn.simulation.head import Head, Tissue
 from mrdyn.simulation.physiology import Course, draw_course
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Physiology, Protocol
-from mrdyn.solvers.scaling import Regularization
 
 FRAMES = 6
-_IMAGING = Regularization(Mbir.weight, tolerance=2e-4, potential=Mbir.potential, delta=Mbir.delta)
+_IMAGING = regularization(ReconConfig(Mbir()))
 _ESTIMATORS = ("phase", "network", "both")
 
 

@@ -150,7 +150,7 @@ def test_a_solver_waits_for_the_host_once_in_four_iterations(monkeypatch, form, 
     A = mrdyn.FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form, backend="torchkbnufft")
     penalty = mrdyn.Roughness(1e-3, potential="fair" if delta else "quadratic", delta=delta)
     y, counts = random_complex(2, 3, len(trajectory.k)), []
-    for iterations in (14, 6, 14):
+    for iterations in (16, 8, 16):
         with HostTraffic() as traffic:
             solution = mrdyn.reconstruct(A, y, penalty=penalty, tolerance=0, max_iterations=iterations)
         assert solution.iterations.max() == iterations

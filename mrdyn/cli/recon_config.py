@@ -69,7 +69,7 @@ class Mbir(Method):
     order: int = 2
     potential: str = "fair"
     delta: float = 0.5
-    tolerance: float = 5e-4
+    tolerance: float = 5e-5  # at 5e-4 the magnitude still errs by nearly 1 %, as much as a BOLD response
     max_iterations: int = 200
 
 

@@ -52,7 +52,7 @@ def update_field_map(
         prior_image: complex, `(..., ny, nx)`, with the same echo time and coil maps.
         prior_field_map: `(..., ny, nx)` in Hz, the field when `prior_image` was acquired.
         echo_time: in s.
-        network: a `FieldMapNet`, on the images' device. By default, the shipped weights, which were trained on simulation.
+        network: a `FieldMapNet`, on the images' device. By default the shipped weights, trained on simulation.
         estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
         operator: the one that reconstructed the images. Where the field is steep the echo comes early or
             late; given the readout, "both" allows for that.

@@ -21,7 +21,7 @@ from mrdyn.solvers.penalties import Penalty, Roughness, Term
 from mrdyn.solvers.preconditioners import precondition
 from mrdyn.solvers.solution import Solution
 
-_ITERATIONS_WITHOUT_EDGES = 4
+_ITERATIONS_WITHOUT_EDGES = 6
 _AMPLE_ITERATIONS = 50
 
 

@@ -40,7 +40,8 @@ class RawJob(Job):
             require_prior(self.scan, self.prior, same_echo_time=self.needs_same_echo_time)
         self.geometry, self.grid, self.frames = self.scan.geometry, self.scan.geometry.grid, self.scan.frames
         self.repetition_time, self.facts = self.scan.repetition_time, scan_facts(self.scan)
-        self.notes += dict.fromkeys(self.scan.notes + self.prior.notes)
+        self.notes += self.scan.notes
+        self.notes += [f"{self.prior.path.name}: {note}" for note in self.prior.notes if note not in self.scan.notes]
         self.warnings += dict.fromkeys(self.scan.warnings + self.prior.warnings)
         if self.frames > 1 and self.repetition_time is None:
             self.warnings.append(
