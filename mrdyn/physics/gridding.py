@@ -113,7 +113,7 @@ def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, 
     layout = {"im_size": [kernel.size | 1], "grid_size": [kernel.padded]}
     layout_and_kernel = layout | {"numpoints": kernel.width, "kbwidth": kernel.shape_factor}
     with warnings.catch_warnings(), torch.device("cpu"):
-        warnings.filterwarnings("ignore", "Sparse |`torch.jit.script`")
+        warnings.filterwarnings("ignore", "Sparse |torch.sparse|`torch.jit.script`")
         import torchkbnufft  # slow to import, and not always needed
 
         real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega[None], **layout_and_kernel)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import nibabel
@@ -226,3 +227,27 @@ def test_inspect_reads_each_file_as_its_key_says(simulated, tmp_path, capsys):
     recon("method=inspect", *scans, "data.echo_times=[0.03]", f"data.field_map={tmp_path}/map.npy")
     printed = capsys.readouterr().out
     assert all(text in printed for text in ("times: 30 ms", "26.7 ms, 27.7 ms, 28.9 ms", "(32, 32, 2), real"))
+
+
+@pytest.mark.slow
+def test_track_recovers_the_task_the_breathing_and_the_drift_of_the_papers_protocol(tmp_path):
+    recon(
+        "method=track", "simulation.protocol.frames=100", "simulation.physiology.block_duration=5", f"output={tmp_path}"
+    )
+    brain, truth = volume(tmp_path, "truth_brain.nii.gz")[..., 0] > 0.5, volume(tmp_path, "truth_r2star.nii.gz")
+    active = np.ptp(truth, axis=3) > 0.9 * np.ptp(truth, axis=3).max()
+    r2star = volume(tmp_path, "*track_R2starmap.nii.gz")
+    assert np.corrcoef(r2star[active].mean(0), truth[active].mean(0))[0, 1] > 0.9
+    field_error = (volume(tmp_path, "*track_fieldmap.nii.gz") - volume(tmp_path, "truth_fieldmap.nii.gz"))[brain]
+    assert np.sqrt(np.mean((field_error - field_error[:, :1]) ** 2)) < 0.1
+
+
+@pytest.mark.slow
+def test_dynamic_maps_beat_a_static_one_in_field_and_image(tmp_path):
+    """The README's first command. The errors are those of the report's table."""
+    recon(f"output={tmp_path}")
+    rows = re.findall(r"<tr><td>(.+?)</td><td>(.+?)</td><td>(.+?)</td></tr>", (tmp_path / "report.html").read_text())
+    none, static, dynamic = (np.array(row[1:], float) for row in rows)
+    assert [row[0] for row in rows] == ["No correction", "Static map", "Dynamic maps"]
+    assert (static < none).all()
+    assert (dynamic < [0.3, 0.7] * static).all()
