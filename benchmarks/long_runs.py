@@ -3,6 +3,7 @@
 import argparse
 import os
 import pstats
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,14 +22,7 @@ from mrdyn.simulation.physiology import draw_course
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Physiology, Protocol
 
-_STAGES = {
-    "reading": ("raw.py", "kspace"),
-    "calibration": ("fieldmapnet.py", "calibrate"),
-    "both passes": ("fieldmapnet.py", "process"),
-    "network": ("field_update.py", "update_field_map"),
-    "report": ("fieldmapnet.py", "summarise"),
-    "writing": ("base.py", "write"),
-}
+_ARITHMETIC = re.compile("fft|linalg|embedding_bag|conv2d|dense.py")  # as cProfile names them
 
 
 def measure(*arguments: object) -> tuple[float, float]:
@@ -68,11 +62,28 @@ def paper(folder: Path, slices: int) -> None:
     """The FieldMapNet experiment: 80 x 80, 65 frames, 32 coils, both passes."""
     arguments = write_scan(folder, Protocol(slices=slices))
     seconds, memory = measure("-m", "cProfile", "-o", folder / "profile", "recon.py", *arguments)
-    print_headings(["Slices", "Wall time (s)", "Peak memory (GB)", *(f"{stage} (s)" for stage in _STAGES)])
-    spent = {
-        (Path(file).name, name): row[3] for (file, _, name), row in pstats.Stats(str(folder / "profile")).stats.items()
+    rows = pstats.Stats(str(folder / "profile")).stats
+    total = {(Path(file).name, name): row[3] for (file, _, name), row in rows.items()}
+    callers = next(row[4] for (file, _, name), row in rows.items() if (Path(file).name, name) == ("raw.py", "kspace"))
+    reading = sum(row[3] for (*_, name), row in callers.items() if name == "process")
+    network = total["field_update.py", "update_field_map"]
+    stages = {
+        "reading k-space": reading,
+        "calibration": total["fieldmapnet.py", "calibrate"],
+        "both passes": total["fieldmapnet.py", "process"] - reading - network,
+        "network": network,
+        "report": total["fieldmapnet.py", "summarise"],
+        "writing": total["base.py", "write"],
     }
-    print_row(slices, seconds, memory, *(spent[key] for key in _STAGES.values()))
+    stages["start-up, indexing and saving pieces"] = seconds - sum(stages.values())
+    arithmetic = sum(
+        row[2] for (file, _, name), row in rows.items() if _ARITHMETIC.search(name if file == "~" else Path(file).name)
+    )
+    print(f"{slices} slices: {seconds:.0f} s, {memory:.2f} GB at the peak.")
+    print(f"Products, factorisations, FFTs, interpolation and convolutions take {arithmetic / seconds:.0%}.")
+    print_headings(["Stage", "Time (s)", "Share"])
+    for stage, spent in stages.items():
+        print_row(stage, spent, f"{spent / seconds:.0%}")
 
 
 def scaling(folder: Path) -> None:
@@ -102,7 +113,7 @@ def step(iterations: int) -> None:
 
 
 def start_up(folder: Path) -> None:
-    """The best of three."""
+    """The best of five."""
     print_headings(["Command", "Time (s)"])
     lines = {
         "`import torch`": ("-c", "import torch"),
@@ -114,7 +125,7 @@ def start_up(folder: Path) -> None:
         "`recon.py --help`": ("recon.py", "--help"),
     }
     for name, line in lines.items():
-        print_row(name, min(measure(*line)[0] for _ in range(3)))
+        print_row(name, min(measure(*line)[0] for _ in range(5)))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """How the operator's own choice of normal form compares with the best one, by whole solves from cold."""
 
+import argparse
 import statistics
 
 import torch
@@ -30,6 +31,7 @@ def solve(problem: Problem, form: str) -> str:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     print(hardware(torch.device("cpu")))
     print_headings(["Size", "Coils", "Frames", "Spread (Hz)", *(f"{form} (s)" for form in FORMS), "Chosen", "/ best"])
     for size, coils, frames, spread in CASES:

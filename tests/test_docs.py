@@ -8,6 +8,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
 
 import nibabel
 import numpy as np
@@ -25,11 +26,13 @@ MEASURED = {"rawdata_spiral": "spiral-phantom", "02_GRE": "pulseq-phantom"}
 def blocks(language):
     for page in PAGES:
         for number, code in enumerate(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)):
-            yield pytest.param(code, id=f"{page.stem}-{number}")
+            yield pytest.param(code, id=f"{page.stem}-{number}", marks=[pytest.mark.slow] * ("ScanFile" in code))
 
 
 @pytest.mark.parametrize("code", list(blocks("python")))
-def test_python_blocks(code, tmp_path, monkeypatch):
+def test_python_blocks(code, tmp_path, monkeypatch, request):
+    if "ScanFile" in code:
+        shutil.copytree(request.getfixturevalue("files"), tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
     exec(compile(code, "docs", "exec"), {})
 
@@ -98,6 +101,32 @@ def test_commands(code, installed, files, tmp_path, request):
             words += ["trainer.accelerator=cpu", "trainer.max_steps=2"]
         result = subprocess.run(words, cwd=tmp_path, env=installed, capture_output=True, text=True, check=False)
         assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.slow
+def test_the_readmes_two_commands_in_a_fresh_clone(tmp_path):
+    """The new environment sees this one's libraries, so that nothing large is downloaded. Tests are only collected."""
+    subprocess.run(["git", "clone", "-q", ROOT, tmp_path / "clone"], check=True)
+    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
+    (only(tmp_path / "venv", "site-packages") / "outer.pth").write_text(sysconfig.get_path("purelib"))
+    environment = os.environ | {"PATH": f"{tmp_path}/venv/bin:{os.environ['PATH']}", "PYTEST_ADDOPTS": "--collect-only"}
+    lines = next(blocks("sh")).values[0].splitlines()
+    for line, expected in zip(lines, ("Report: ", "tests collected"), strict=True):
+        result = subprocess.run(
+            line, shell=True, cwd=tmp_path / "clone", env=environment, capture_output=True, text=True
+        )
+        assert result.returncode == 0, result.stderr
+        assert expected in result.stdout
+
+
+@pytest.mark.slow
+def test_the_benchmarks_take_the_arguments_that_the_docs_give():
+    """They run for hours in all, so only their imports and arguments are checked."""
+    text = "".join(page.read_text() for page in PAGES)
+    commands = set(re.findall(r"python (-m benchmarks\.[^`#\n]+)", text))
+    assert len(commands) > 8
+    for command in commands:
+        subprocess.run([sys.executable, *command.split(), "--help"], cwd=ROOT, check=True, capture_output=True)
 
 
 @pytest.mark.slow
