@@ -65,11 +65,11 @@ class Inspect(Method):
 @dataclass
 class Mbir(Method):
     name: str = "mbir"
-    weight: float = 0.005
+    weight: float = 0.05
     order: int = 2
     potential: str = "fair"
     delta: float = 0.5
-    tolerance: float = 5e-5  # at 5e-4 the magnitude still errs by nearly 1 %, as much as a BOLD response
+    tolerance: float = 1e-4
     max_iterations: int = 200
 
 
