@@ -18,7 +18,7 @@ from mrdyn.cli.arguments import setting_names
 from mrdyn.cli.run_folder import RunFolder
 from mrdyn.cli.train_config import TrainConfig
 from mrdyn.training.augmentation import patch
-from tests.commands import ROOT
+from tests.commands import ROOT, run
 from tests.test_devices import make_inputs
 
 SAMPLES = ROOT / "tests/samples"
@@ -96,11 +96,18 @@ def test_the_docs_name_every_public_name_and_setting():
 
 
 def test_the_library_loads_no_framework_and_help_loads_no_torch():
-    script = """import sys, mrdyn.cli.recon, mrdyn.cli.train; assert "torch" not in sys.modules"""
+    script = """import sys, mrdyn.cli.recon, mrdyn.cli.train; assert not {"torch", "hydra"} & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
     heavy = {"lightning", "hydra", "nilearn", "matplotlib"}
     script = f"import sys; from mrdyn import *; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
+
+
+@pytest.mark.parametrize(("script", "group"), [("recon.py", "method"), ("train.py", "experiment")])
+def test_help_has_an_example_of_every_choice(script, group):
+    text = run(script, "--help")
+    assert [path.stem for path in (ROOT / "conf" / group).iterdir() if f"{group}={path.stem} " not in text] == []
+    assert run(script, "--version").strip() == f"mrdyn {mrdyn.__version__}"
 
 
 def test_version_1_weights_checkpoint_and_training_set_open():

@@ -14,7 +14,6 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mrdyn import __version__
 from mrdyn.cli.arguments import explained, for_hydra, no_such_setting, unknown_keys
 
 log = logging.getLogger("mrdyn")
@@ -22,9 +21,6 @@ log = logging.getLogger("mrdyn")
 
 def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) -> None:
     """Run `task` on the typed settings that Hydra composes; `known` are the keys to suggest for a mistyped one."""
-    if "--version" in sys.argv:
-        print(f"mrdyn {__version__}")
-        return
     package = Path(__file__).resolve().parents[1]
     # The wheel holds the configs inside the package, and a checkout beside it.
     folder = package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
