@@ -110,14 +110,14 @@ class GriddingNufft:
 def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each sample's grid points and their weights, `(samples, width)`, and the image's scaling, `(size,)`."""
     # An odd size puts the centre of the scaling on a voxel.
-    layout = {"im_size": [kernel.size | 1], "grid_size": [kernel.padded]}
-    layout_and_kernel = layout | {"numpoints": kernel.width, "kbwidth": kernel.shape_factor}
+    layout: dict[str, Any] = {"im_size": [kernel.size | 1], "grid_size": [kernel.padded]}
+    layout |= {"numpoints": kernel.width, "kbwidth": kernel.shape_factor}
     with warnings.catch_warnings(), torch.device("cpu"):
         warnings.filterwarnings("ignore", "Sparse |torch.sparse|`torch.jit.script`")
         import torchkbnufft  # slow to import, and not always needed
 
-        real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega[None], **layout_and_kernel)
-        scaling = torchkbnufft.KbNufft(**layout_and_kernel, table_oversamp=2, dtype=torch.float64).scaling_coef.real
+        real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega[None], **layout)
+        scaling = torchkbnufft.KbNufft(**layout, table_oversamp=2, dtype=torch.float64).scaling_coef.real
     samples, points = real._indices().numpy()
     order = np.argsort(samples, kind="stable").reshape(-1, kernel.width)
     # Alternating signs move the image from the grid's corner to its centre.

@@ -39,9 +39,10 @@ def choose_backend(
         return backend
     # finufft evaluates its kernel anew for each transform. Tables are several times faster in single
     # precision, once there are enough transforms to repay making them.
-    entries = len(omega) * grid_and_taps(choose_kernels(shape, len(omega), dtype, tolerance))[1]
-    tables_pay = dtype == torch.complex64 and transforms >= _MANY_TRANSFORMS and entries <= _MOST_TABLE_ENTRIES
-    return "torchkbnufft" if tables_pay else "finufft"
+    if dtype != torch.complex64 or transforms < _MANY_TRANSFORMS:
+        return "finufft"
+    _, taps = grid_and_taps(choose_kernels(shape, len(omega), dtype, tolerance))
+    return "torchkbnufft" if len(omega) * taps <= _MOST_TABLE_ENTRIES else "finufft"
 
 
 def plan_nufft(shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float, backend: str) -> Nufft:
