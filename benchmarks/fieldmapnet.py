@@ -10,62 +10,31 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import print_headings, print_row, public_data, rms
-from mrdyn import FieldCorrectedNufft, FieldMapNet, estimate_baseline, load_network, update_field_map
-from mrdyn.cli.jobs.mbir import regularization
-from mrdyn.cli.recon_config import Mbir, ReconConfig
-from mrdyn.methods.preparation import prepare
+from mrdyn import FieldMapNet, Scan, SimulatedScan, calibrate, load_network, reconstruct_series, reconstruct_static
 from mrdyn.simulation.anatomy import Volume
-from mrdyn.simulation.files import field_in_tissue
-from mrdyn.simulation.head import Head, Tissue
-from mrdyn.simulation.physiology import Course, draw_course
-from mrdyn.simulation.scanner import Scanner
-from mrdyn.simulation.settings import Physiology, Protocol
+from mrdyn.simulation.head import Head
+from mrdyn.simulation.physiology import Course
+from mrdyn.simulation.settings import Physiology, Protocol, Simulation
+from mrdyn.simulation.subject import Subject
 
 FRAMES = 6
-_IMAGING = regularization(ReconConfig(Mbir()))
-_ESTIMATORS = ("phase", "network", "both")
 
 
-def score(
-    head: Head, course: Course, protocol: Protocol, seed: int, network: FieldMapNet, exact_prior: bool
-) -> dict[str, Tensor]:
+def score(simulated: SimulatedScan, network: FieldMapNet, exact_prior: bool) -> dict[str, Tensor]:
     """The errors of every brain voxel of every frame, for each estimate."""
-    scanner, errors = Scanner(head, protocol, seed), dict[str, list[Tensor]]()
-    echo_time = protocol.echo_times[0]
-    for part in range(protocol.slices):
-        (prior_kspace, prior), (kspace, truth) = scanner.prior(part), scanner.series(part, course)
-        coil_maps, mask, level = prepare(scanner.grid, scanner.prior_trajectories[0], prior_kspace[0])
-        maps = {"coil_maps": coil_maps, "mask": mask}
-        static = field_in_tissue(prior)
-        if not exact_prior:
-            static = estimate_baseline(
-                scanner.grid, scanner.prior_trajectories, prior_kspace, passes=2, **maps
-            ).field_map
-        operator = FieldCorrectedNufft(
-            scanner.grid, scanner.trajectories[0].shifted(echo_time), field_map=static, **maps
-        )
-        first_pass = _IMAGING.solve(operator, torch.cat([prior_kspace[:1], kspace[:, 0]]), level).value
-        prior_image, images, brain = first_pass[0], first_pass[1:], truth.brain > 0.5
-        estimates = {"static": static} | {
-            name: update_field_map(images, prior_image, static, echo_time, network=network, estimator=name)
-            for name in _ESTIMATORS
-        }
-        estimates["timed"] = update_field_map(
-            images, prior_image, static, echo_time, network=network, operator=operator
-        )
-        true_maps = torch.stack([field_in_tissue(Tissue(*frame)) for frame in zip(*truth)])
-        dynamic, best = (
-            _IMAGING.solve(operator.with_maps(field_map=f), kspace[:, 0], level, images).value
-            for f in (estimates["timed"], true_maps)
-        )
-        found = {name: estimate - truth.field_map for name, estimate in estimates.items()}
-        found |= {
-            name: 100 * (x.abs() - best.abs()) / rms(best[brain])
-            for name, x in (("static image", images), ("image", dynamic))
-        }
-        for name, values in found.items():
-            errors.setdefault(name, []).append(values[brain])
-    return {name: torch.cat(values) for name, values in errors.items()}
+    scan, truth, brain = simulated.scan, simulated.truth, simulated.truth.brain > 0.5
+    calibration = calibrate(simulated.prior, field_map=truth.prior_field_map if exact_prior else None)
+    errors = {"static": calibration.field_map[:, None] - truth.field_maps}
+    for estimator in ("phase", "network", "both"):
+        series = reconstruct_series(scan, calibration, network=network, estimator=estimator)
+        errors[estimator] = series.field_maps - truth.field_maps
+    kspace = torch.stack([scan.kspace(slice_index=index) for index in range(scan.slices)])
+    frames = (Scan(scan.grid, scan.trajectories, frame, affine=scan.affine) for frame in kspace.split(1, 1))
+    known = (calibration.with_maps(field_map=maps) for maps in truth.field_maps.unbind(1))
+    best = torch.cat([reconstruct_static(*pair).static_images for pair in zip(frames, known)], 1).abs()
+    for name, images in (("static image", series.static_images), ("image", series.images[:, :, 0])):
+        errors[name] = 100 * (images.abs() - best) / rms(best[brain])
+    return {name: values[brain] for name, values in errors.items()}
 
 
 def measured_field(data: Path) -> Volume:
@@ -128,7 +97,6 @@ def main() -> None:
             "Phase",
             "Network",
             "Both",
-            "Both, with `operator`",
             "Image, static (%)",
             "Image, dynamic",
         ]
@@ -145,9 +113,10 @@ def main() -> None:
             protocol = Protocol(**settings | {"in_plane_rotation": 37.0 * index} | changes)
             protocol.prior_echo_times = protocol.echo_times if exact_prior else protocol.prior_echo_times
             head = Head(seed, measured_field=measured_field(data) if is_measured else None)
-            course = measured_course(data, seed) if physiology is None else draw_course(physiology, FRAMES, 3.1, seed)
+            subject = Subject(Simulation(seed, protocol, physiology or still), head)
+            subject.course = subject.course if physiology else measured_course(data, seed)
             with torch.no_grad():
-                scores.append(score(head, course, protocol, seed, network, exact_prior))
+                scores.append(score(subject.in_memory(progress=False), network, exact_prior))
         print_row(name, *(rms(torch.cat([part[column] for part in scores])) for column in scores[0]))
 
 

@@ -15,8 +15,8 @@ import torch
 from benchmarks.common import print_headings, print_row
 from benchmarks.workloads import paper_slice
 from mrdyn import reconstruct
-from mrdyn.io.mrd_writer import write_mrd
-from mrdyn.io.scan import Geometry
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.raw.mrd.writer import write_mrd
 from mrdyn.simulation.head import Head
 from mrdyn.simulation.physiology import draw_course
 from mrdyn.simulation.scanner import Scanner
@@ -64,7 +64,7 @@ def paper(folder: Path, slices: int) -> None:
     seconds, memory = measure("-m", "cProfile", "-o", folder / "profile", "recon.py", *arguments)
     rows = pstats.Stats(str(folder / "profile")).stats
     total = {(Path(file).name, name): row[3] for (file, _, name), row in rows.items()}
-    callers = next(row[4] for (file, _, name), row in rows.items() if (Path(file).name, name) == ("raw.py", "kspace"))
+    callers = next(row[4] for (file, _, name), row in rows.items() if (Path(file).name, name) == ("raw.py", "acquired"))
     reading = sum(row[3] for (*_, name), row in callers.items() if name == "process")
     network = total["field_update.py", "update_field_map"]
     stages = {
@@ -72,7 +72,7 @@ def paper(folder: Path, slices: int) -> None:
         "calibration": total["fieldmapnet.py", "calibrate"],
         "both passes": total["fieldmapnet.py", "process"] - reading - network,
         "network": network,
-        "report": total["fieldmapnet.py", "summarise"],
+        "report": total["writing.py", "write_report"],
         "writing": total["base.py", "write"],
     }
     stages["start-up, indexing and saving pieces"] = seconds - sum(stages.values())

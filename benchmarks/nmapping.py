@@ -10,8 +10,8 @@ from torch import Tensor
 from benchmarks.common import correlation, print_headings, print_row, public_data, rms
 from benchmarks.racing import timed
 from mrdyn import FieldCorrectedNufft, ParcelDecoder, ParcelEncoder, Trajectory, optimize_yarn_ball, yarn_ball
-from mrdyn.io.atlases import read_atlas
-from mrdyn.io.nifti import read_nifti, resample
+from mrdyn.io.images.atlases import read_atlas
+from mrdyn.io.images.nifti import read_nifti, resample
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import ISOCENTRE, Head
 

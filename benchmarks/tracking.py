@@ -1,19 +1,18 @@
 """Accuracy of `track` on the paper's experiment, with the baseline estimated from the same noisy k-space."""
 
 import argparse
-import dataclasses
 
 import torch
 from torch import Tensor
 
 from benchmarks.common import correlation, print_headings, print_row, rms
-from mrdyn import FieldCorrectedNufft, Trajectory, estimate_baseline, track
+from mrdyn import calibrate, simulate_scan, track
 from mrdyn.calibration.baseline import echo_images
+from mrdyn.io.raw.scan import raw_data
 from mrdyn.methods.log_fit import log_fit
-from mrdyn.methods.preparation import prepare
-from mrdyn.simulation.head import Head
-from mrdyn.simulation.physiology import draw_course
-from mrdyn.simulation.scanner import Scanner
+from mrdyn.pipelines.calibration import calibrator_of
+from mrdyn.pipelines.raw import MEMORY_GIB
+from mrdyn.pipelines.track import TrackPipeline, TrackSettings
 from mrdyn.simulation.settings import Physiology, Protocol
 
 SEED = 100001
@@ -35,19 +34,22 @@ class Experiment:
     """A simulated series with ΔR2* of -1 /s, breathing of ±1 Hz and 3 Hz of drift, and its estimated baseline."""
 
     def __init__(self, frames: int, snr: float) -> None:
-        self.scanner = scanner = Scanner(Head(SEED), dataclasses.replace(PROTOCOL, snr=snr), SEED)
-        course = draw_course(Physiology(breathing=1.0, drift=3.0, block_duration=10.0), frames, 0.5, SEED)
-        (prior_kspace, prior), (self.echoes, self.truth) = scanner.prior(0), scanner.series(0, course)
-        coil_maps, mask, _ = prepare(scanner.grid, scanner.prior_trajectories[0], prior_kspace[0])
-        baseline = estimate_baseline(
-            scanner.grid, scanner.prior_trajectories, prior_kspace, coil_maps=coil_maps, mask=mask
+        physiology = vars(Physiology(breathing=1.0, drift=3.0, block_duration=10.0))
+        simulated = simulate_scan(
+            seed=SEED, protocol=vars(PROTOCOL) | {"snr": snr, "frames": frames}, physiology=physiology
         )
-        self.maps = {"field_map": baseline.field_map, "coil_maps": coil_maps, "mask": mask}
-        self.operator = FieldCorrectedNufft(
-            scanner.grid, Trajectory.concatenate(scanner.trajectories), r2star=baseline.r2star, **self.maps
+        self.scan, self.truth = simulated.scan, simulated.truth
+        self.brain, self.active = self.truth.brain[0, 0] > 0.5, self.truth.active[0, 0] > 0.9
+        # The pipeline's own stages, since the comparisons need its baseline and not only its results.
+        calibrator = calibrator_of(calibrate(simulated.prior), None)
+        pipeline = TrackPipeline(raw_data(self.scan), calibrator, MEMORY_GIB, TrackSettings())
+        calibration = pipeline.calibrate(0)
+        self.operator, self.kspace = pipeline.joined(0, range(frames), calibration)
+        self.magnetization, self.echoes = (
+            calibration["magnetization"],
+            self.kspace.unflatten(2, (2, -1)).transpose(1, 2),
         )
-        self.magnetization, self.kspace = baseline.magnetization, self.echoes.transpose(1, 2).flatten(2)
-        self.brain, self.active = prior.brain > 0.5, prior.active > 0.9
+        self.maps = {name: calibration[name] for name in ("field_map", "coil_maps", "mask")}
 
     def tracked(self, kspace: Tensor, **options: bool) -> tuple[Tensor, Tensor]:
         """The changes of R2* and field."""
@@ -56,7 +58,7 @@ class Experiment:
 
     def images(self, echoes: Tensor) -> Tensor:
         """Statically corrected."""
-        return echo_images(self.scanner.grid, self.scanner.trajectories, echoes, self.maps)
+        return echo_images(self.scan.grid, self.scan.trajectories, echoes, self.maps)
 
     def matched_sigma(self) -> float:
         """The smoothing that gives the log fit the same peak response to a change in one voxel as tracking."""
@@ -74,7 +76,9 @@ class Experiment:
 
     def print_scores(self, name: str, r2star: Tensor, field_map: Tensor) -> None:
         """One row of the table."""
-        true_r2star, true_field = (part[: len(r2star)] - part[0] for part in (self.truth.r2star, self.truth.field_map))
+        true_r2star, true_field = (
+            part[0, : len(r2star)] - part[0, 0] for part in (self.truth.r2star, self.truth.field_maps)
+        )
         course, true_course = r2star[:, self.active].mean(1), true_r2star[:, self.active].mean(1)
         centred, errors = true_course - true_course.mean(), (r2star - true_r2star)[:, self.brain]
         amplitude, field_error = (

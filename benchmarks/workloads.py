@@ -9,11 +9,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from mrdyn import FieldCorrectedNufft, Grid, Roughness, ScanFile, Trajectory, reconstruct, spiral, yarn_ball
-from mrdyn.methods.preparation import prepare
+from mrdyn import FieldCorrectedNufft, Grid, Roughness, ScanFile, Trajectory, calibrate, reconstruct, spiral, yarn_ball
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import Head
-from mrdyn.solvers.scaling import mean_diagonal
+from mrdyn.solvers.scaling import mean_diagonal, typical
 
 
 @dataclass
@@ -94,12 +93,12 @@ def measured_phantom(data: Path) -> Problem:
     """The 192 x 192, 20-coil spiral phantom with its field map."""
     folder = data / "spiral-phantom"
     scan = ScanFile(folder / "rawdata_spiral.mat", **phantom_settings(folder), echo_times=[0.0])
-    (field_map,) = scan.read_field_map(folder / "fieldmap_unwrapped.nii.gz", unit="rad/s", flip=[1])
-    grid, trajectory, kspace = scan.grid, scan.trajectories[0], scan.kspace()[:, 0]
-    coil_maps, mask, level = prepare(
-        grid, trajectory, kspace[0], field_map=field_map, mask_threshold=0.3, mask_margin=6
+    field_map = scan.read_field_map(folder / "fieldmap_unwrapped.nii.gz", unit="rad/s", flip=[1])
+    calibration = calibrate(scan, field_map=field_map, mask_threshold=0.3, mask_margin=6)
+    kspace = scan.kspace()[:, 0] / typical(calibration.image.abs())
+    return Problem(
+        scan.grid, scan.trajectories[0], 54, field_map, calibration.coil_maps[0], calibration.mask[0], kspace
     )
-    return Problem(grid, trajectory, 54, field_map[None], coil_maps, mask, kspace / level)
 
 
 def _simulated(

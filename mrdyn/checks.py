@@ -40,6 +40,11 @@ def public(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _R
     return checked
 
 
+def one_line(text: object) -> str:
+    """`text` without line breaks or control characters, which a file could use to forge output."""
+    return " ".join("".join(part if part.isprintable() else " " for part in str(text)).split())
+
+
 def require_file(path: Path) -> None:
     """Refuse a path that is not a file."""
     if path.is_dir():

@@ -14,10 +14,11 @@ import nibabel
 import numpy as np
 import pytest
 
-from mrdyn.io.options import ReadOptions
-from mrdyn.io.raw import read_scan
+from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.raw.options import ReadOptions
 from tests.cli.test_train import POPULATION, OwnDenoiser
 from tests.commands import ROOT, TINY_SCAN, only, recon, run
+from tests.pipelines.test_calls import assert_equals_output
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MEASURED = {"rawdata_spiral": "spiral-phantom", "02_GRE": "pulseq-phantom"}
@@ -26,15 +27,31 @@ MEASURED = {"rawdata_spiral": "spiral-phantom", "02_GRE": "pulseq-phantom"}
 def blocks(language):
     for page in PAGES:
         for number, code in enumerate(re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)):
-            yield pytest.param(code, id=f"{page.stem}-{number}", marks=[pytest.mark.slow] * ("ScanFile" in code))
+            is_slow = "ScanFile" in code or "simulate_scan" in code
+            yield pytest.param(code, id=f"{page.stem}-{number}", marks=[pytest.mark.slow] * is_slow)
 
 
 @pytest.mark.parametrize("code", list(blocks("python")))
 def test_python_blocks(code, tmp_path, monkeypatch, request):
     if "ScanFile" in code:
         shutil.copytree(request.getfixturevalue("files"), tmp_path, dirs_exist_ok=True)
+    link_measured(code, tmp_path, request)
     monkeypatch.chdir(tmp_path)
-    exec(compile(code, "docs", "exec"), {})
+    names = {}
+    exec(compile(code, "docs", "exec"), names)
+    # A block that says which command it stands for must give that command's images and maps.
+    for marker in re.findall(r"# the same as `mrdyn-recon(.*)`", code):
+        command = next(
+            (b.values[0] for b in blocks("bash") if marker and "rawdata_spiral" in b.values[0]), "mrdyn-recon"
+        )
+        recon(*shlex.split(command.replace("\\\n", " "))[1:], "output=command")
+        assert_equals_output(names["series"], tmp_path / "command")
+
+
+def link_measured(code, tmp_path, request):
+    for folder in (folder for name, folder in MEASURED.items() if name in code):
+        for path in (request.getfixturevalue("public_data") / folder).iterdir():
+            (tmp_path / path.name).symlink_to(path)
 
 
 def test_links_lead_to_files():
@@ -90,9 +107,7 @@ def files(tmp_path_factory):
 @pytest.mark.parametrize("code", list(blocks("bash")))
 def test_commands(code, installed, files, tmp_path, request):
     shutil.copytree(files, tmp_path, dirs_exist_ok=True)
-    for folder in (folder for name, folder in MEASURED.items() if name in code):
-        for path in (request.getfixturevalue("public_data") / folder).iterdir():
-            (tmp_path / path.name).symlink_to(path)
+    link_measured(code, tmp_path, request)
     for line in code.replace("\\\n", " ").splitlines():
         words = shlex.split(line, comments=True)
         if words[0] == "mrdyn-train":

@@ -15,12 +15,13 @@ import mrdyn
 from mrdyn import storage
 from mrdyn.cli import recon_config
 from mrdyn.cli.arguments import setting_names
-from mrdyn.cli.run_folder import RunFolder
 from mrdyn.cli.train_config import TrainConfig
+from mrdyn.runs.folder import RunFolder
 from mrdyn.training.augmentation import patch
 from tests.commands import ROOT, run
 from tests.test_devices import make_inputs
 
+ONLY_RETURNED = ("Calibration", "ParcelSeries", "Series", "SimulatedScan", "Truth")  # so they may gain attributes
 SAMPLES = ROOT / "tests/samples"
 
 
@@ -33,7 +34,7 @@ def signature(function):
 
 def all_settings():
     yield from setting_names(recon_config.ReconConfig, "mrdyn-recon ")
-    for kind in recon_config.METHODS:
+    for kind in recon_config.register_schemas():
         yield from setting_names(kind, f"mrdyn-recon method={kind.name} method.")
     yield from setting_names(TrainConfig, "mrdyn-train ")
 
@@ -46,23 +47,23 @@ def attributes(kind):
 def interface():
     for name in mrdyn.__all__:
         value = getattr(mrdyn, name)
-        yield name if value is mrdyn.InputError else name + signature(value)
-        for attribute in sorted(vars(value)) if inspect.isclass(value) else []:
+        yield name if name in ("InputError", *ONLY_RETURNED) else name + signature(value)
+        kinds = [kind for kind in getattr(value, "__mro__", []) if kind.__module__.startswith("mrdyn")]
+        for attribute in sorted({key for kind in kinds for key in vars(kind)}):
             member = getattr(value, attribute)
             if not attribute.startswith("_") and attribute != "extra_repr":
                 yield f"{name}.{attribute}{signature(member) if callable(member) else ''}"
-        yield from (f"{name}.{attribute}" for attribute in (attributes(value) if inspect.isclass(value) else []))
+        yield from (f"{name}.{attribute}" for kind in kinds for attribute in attributes(kind))
     yield from all_settings()
 
 
 def test_public_names_signatures_and_settings_are_those_promised():
-    assert list(interface()) == (ROOT / "tests/public_interface.txt").read_text().splitlines()
-
-
-def test_tracking_has_the_same_defaults_in_the_library_and_the_command():
-    settings = {name: value for name, value in vars(recon_config.Track()).items() if name != "name"}
-    for function in (mrdyn.track, mrdyn.Tracker.__init__):
-        assert inspect.unwrap(function).__kwdefaults__ == settings
+    """The file only grows. A later line may repeat a signature with further keyword arguments."""
+    now, promised = set(interface()), (ROOT / "tests/public_interface.txt").read_text().splitlines()
+    assert sorted(now - set(promised)) == []
+    for line in set(promised) - now:
+        head = line.removesuffix(")")
+        assert any(other.startswith((f"{head}, *, ", f"{head}, " if "*, " in head else "?")) for other in now), line
 
 
 def test_instances_have_the_attributes_that_are_promised():
@@ -75,7 +76,7 @@ def test_instances_have_the_attributes_that_are_promised():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in mrdyn.__all__ if name not in ("Baseline", "Solution", "TrackedMaps")]
+    "name", [name for name in mrdyn.__all__ if name not in ("Baseline", "Solution", "TrackedMaps", *ONLY_RETURNED)]
 )
 def test_an_array_in_place_of_a_tensor_or_an_operator_is_named(name):
     value = getattr(mrdyn, name)

@@ -1,4 +1,6 @@
 # @package _global_
+#: field map, R2* and magnetisation from several echoes, raw or NIfTI
+#: mrdyn-recon method=fieldmap data.kspace=gre.h5
 defaults:
   - /schema@method: fieldmap
 

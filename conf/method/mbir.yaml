@@ -1,4 +1,6 @@
 # @package _global_
+#: model-based reconstruction with one static field map
+#: mrdyn-recon method=mbir data.kspace=scan.h5 data.field_map=fmap.nii.gz
 defaults:
   - /schema@method: mbir
 

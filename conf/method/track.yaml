@@ -1,4 +1,6 @@
 # @package _global_
+#: R2* and field map for each frame, from the signal difference
+#: mrdyn-recon method=track data.kspace=bold.h5 data.prior=echoes.h5 data.events=events.tsv
 defaults:
   - /schema@method: track
 

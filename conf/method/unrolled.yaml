@@ -1,4 +1,6 @@
 # @package _global_
+#: a trained unrolled network
+#: mrdyn-recon method=unrolled method.checkpoint=network.safetensors data.kspace=scan.h5
 defaults:
   - /schema@method: unrolled
 

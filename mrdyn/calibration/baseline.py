@@ -1,6 +1,6 @@
 """Magnetisation, R2* and field from multi-echo k-space."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,13 +20,13 @@ _ECHO_IMAGES = Regularization(weight=0.002, tolerance=3e-4)
 
 @dataclass(frozen=True)
 class Baseline:
-    """The maps of the signal model, each `grid.shape`, and the images that they were fitted to.
+    """The maps of the signal model, each `(..., *grid.shape)`, and the images that they were fitted to.
 
     Attributes:
         magnetization: complex, at t = 0.
         r2star: in 1/s.
         field_map: in Hz.
-        images: `(echoes, *grid.shape)`, each at its echo time.
+        images: `(..., echoes, *grid.shape)`, each at its echo time.
     """
 
     magnetization: Tensor
@@ -66,28 +66,43 @@ def estimate_baseline(
             f"k-space has shape {tuple(kspace.shape)} for {len(trajectories)} trajectories; "
             "give it as (echoes, coils, samples), with one trajectory for each echo."
         )
-    times = [echo_time_of(trajectory) for trajectory in trajectories]
-    if len(set(times)) < 2:
+    if len({echo_time_of(trajectory) for trajectory in trajectories}) < 2:
         raise InputError(
             "The baseline has a single echo, which cannot separate R2* and the field from the magnetisation; "
             "give a scan with at least two echo times."
         )
-    with torch.no_grad():
-        field_map = r2star = images = None
-        for _ in range(passes):
-            maps = {"field_map": field_map, "r2star": r2star, "coil_maps": coil_maps, "mask": mask}
-            images = echo_images(grid, trajectories, kspace, maps, images)
-            field_map = estimate_field_map(images, times, smoothness=smoothness)
-            r2star, magnetization = fit_decay(images, times, field_map)
-    results = (magnetization, r2star, field_map, images)
-    return Baseline(*(without_derivative("estimate_baseline", part, kspace, coil_maps) for part in results))  # type: ignore[arg-type]
+    baseline = None
+    for _ in range(passes):
+        baseline = next_baseline(
+            grid, trajectories, kspace, {"coil_maps": coil_maps, "mask": mask}, baseline, smoothness
+        )
+    results = vars(baseline).values()
+    return Baseline(*(without_derivative("estimate_baseline", part, kspace, coil_maps) for part in results))
+
+
+@torch.no_grad()
+def next_baseline(
+    grid: Grid,
+    trajectories: Sequence[Trajectory],
+    kspace: Tensor,
+    maps: Mapping[str, Tensor | None],
+    last: Baseline | None,
+    smoothness: float | None = None,
+) -> Baseline:
+    """One pass of `estimate_baseline`, with the coil maps and mask in `maps`."""
+    times = [echo_time_of(trajectory) for trajectory in trajectories]
+    rates = {} if last is None else {"field_map": last.field_map, "r2star": last.r2star}
+    images = echo_images(grid, trajectories, kspace, {**maps, **rates}, None if last is None else last.images)
+    field_map = estimate_field_map(images, times, smoothness=smoothness)
+    r2star, magnetization = fit_decay(images, times, field_map)
+    return Baseline(magnetization, r2star, field_map, images)
 
 
 def echo_images(
     grid: Grid,
     trajectories: Sequence[Trajectory],
     kspace: Tensor,
-    maps: dict[str, Tensor | None],
+    maps: Mapping[str, Tensor | None],
     initial: Tensor | None = None,
 ) -> Tensor:
     """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`."""

@@ -55,3 +55,14 @@ def principal_coils(values: Tensor, coils: int) -> Tensor:
     modes = torch.linalg.eigh(rows @ rows.mH).eigenvectors.flip(1)[:, :coils]
     # Eigenvectors come with an arbitrary phase; fixing it makes results repeatable and differentiable.
     return (modes * modes.gather(0, modes.abs().argmax(0, keepdim=True)).sgn().conj()).mH
+
+
+def coil_mixing(kspace: Tensor, noise: Tensor | None, virtual_coils: int | None) -> Tensor:
+    """One matrix, `(virtual coils, coils)`, that whitens by `noise` and then compresses `(..., coils, samples)`."""
+    coils = kspace.shape[-2]
+    mixing = torch.eye(coils, dtype=kspace.dtype, device=kspace.device)
+    if noise is not None and noise.any() and noise.shape[1] >= 4 * coils:
+        mixing = whiten(mixing, noise)
+    if virtual_coils is not None and virtual_coils < coils:
+        mixing = principal_coils(mixing @ kspace, virtual_coils).to(mixing) @ mixing
+    return mixing

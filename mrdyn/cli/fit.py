@@ -15,12 +15,13 @@ from omegaconf import OmegaConf
 from tqdm.auto import tqdm
 
 from mrdyn.checks import InputError, require_choice, require_positive
-from mrdyn.cli.launch import log, own_module, rank
-from mrdyn.cli.run_folder import RunFolder
+from mrdyn.cli.launch import log, own_module
 from mrdyn.cli.train_config import NetworkSettings, TrainConfig
 from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import SHIPPED_WEIGHTS, Network, load_network, save_network
+from mrdyn.runs.folder import RunFolder
+from mrdyn.runs.ranks import rank
 from mrdyn.storage import digest, file_digest, write_text
 from mrdyn.training.checkpoints import KeepLatest, SafeCheckpoints
 from mrdyn.training.data import ExampleData

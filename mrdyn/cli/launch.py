@@ -13,17 +13,18 @@ import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from torch import OutOfMemoryError
 
+from mrdyn.checks import InputError, one_line
+from mrdyn.cli.about import CONFIGS
 from mrdyn.cli.arguments import explained, for_hydra, no_such_setting, unknown_keys
+from mrdyn.runs.ranks import rank
 
 log = logging.getLogger("mrdyn")
 
 
 def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) -> None:
     """Run `task` on the typed settings that Hydra composes; `known` are the keys to suggest for a mistyped one."""
-    package = Path(__file__).resolve().parents[1]
-    # The wheel holds the configs inside the package, and a checkout beside it.
-    folder = package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
     sys.argv[1:] = for_hydra(sys.argv[1:])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
 
@@ -34,7 +35,7 @@ def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) 
             task(OmegaConf.to_object(config))
 
     try:
-        hydra.main(str(folder), config_name, version_base="1.3")(run)()
+        hydra.main(str(CONFIGS), config_name, version_base="1.3")(run)()
     except HydraException as error:
         sys.exit(f"Error: {one_line(explained(error, known))}")
 
@@ -42,10 +43,6 @@ def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) 
 @contextmanager
 def plain_errors() -> Iterator[None]:
     """Log to the terminal, and end on bad input or a full disk with one line and no traceback."""
-    from torch import OutOfMemoryError
-
-    from mrdyn.checks import InputError
-
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log.handlers, log.propagate, log.disabled = [handler], False, False
@@ -64,20 +61,8 @@ def plain_errors() -> Iterator[None]:
         sys.exit(130)
 
 
-def one_line(text: object) -> str:
-    """`text` without line breaks or control characters, which a file could use to forge output."""
-    return " ".join("".join(part if part.isprintable() else " " for part in str(text)).split())
-
-
-def rank() -> int:
-    """This process's number under torchrun, Slurm or Lightning's own launcher."""
-    return int(next((os.environ[name] for name in ("RANK", "SLURM_PROCID", "LOCAL_RANK") if name in os.environ), 0))
-
-
 def own_module(target: str | None, arguments: dict[str, Any]) -> Any:
     """An instance of the class that the user's config names, from an installed package or the current folder."""
-    from mrdyn.checks import InputError
-
     if target is None:
         return None
     sys.path.append(str(Path.cwd()))

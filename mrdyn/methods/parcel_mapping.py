@@ -170,3 +170,10 @@ def _minimum_variance(
     matrix = weights.new_zeros((len(weights), operator.coils, samples))
     matrix[:, :, kept] = torch.einsum("pvm,vc->pcm", weights, mixing)
     return matrix.flatten(1)
+
+
+def connectivity(courses: Tensor) -> Tensor:
+    """Pearson's correlation between all columns of `(frames, parcels)`; NaN for a single frame."""
+    centred = courses.double() - courses.double().mean(0)
+    unit = centred / centred.norm(dim=0)
+    return unit.T @ unit

@@ -1,5 +1,6 @@
 """Which sign of a field map suits the data."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -50,3 +51,10 @@ def sign_evidence(operator: FieldCorrectedNufft, kspace: Tensor) -> Evidence:
         edges = torch.hypot(image.abs().diff(dim=0)[:, 1:], image.abs().diff(dim=1)[1:])
         figures.append(torch.stack([cost, edges.sum() / edges.norm()]))
     return Evidence(*(figures[1] / figures[0]).nan_to_num(1, 1, 1).tolist())
+
+
+def phase_agreement(image: Tensor, field_map: Tensor, echo_time: float) -> float:
+    """How well neighbours agree in phase, up to 1, once the map's fringes are taken out of `(nx, ny, ...)`."""
+    flat = image.to(torch.complex128) * torch.exp(2j * math.pi * echo_time * field_map)
+    neighbours = torch.cat([(flat[1:] * flat[:-1].conj()).flatten(), (flat[:, 1:] * flat[:, :-1].conj()).flatten()])
+    return float(neighbours.real.sum() / neighbours.abs().sum())

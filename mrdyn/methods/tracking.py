@@ -21,9 +21,20 @@ _SHIFT_ITERATIONS = 8
 _MEMORY = 0.9  # of the running mean that gives the usual residual
 
 
+@dataclass
+class TrackingSettings:
+    """The defaults of `Tracker`, which describes them."""
+
+    r2star_smoothness: float = 0.1
+    field_smoothness: float = 1.0
+    single_step: bool = False
+    step_tolerance: float = 0.1
+    max_linearizations: int = 8
+
+
 @dataclass(frozen=True)
 class TrackedMaps:
-    """Maps and status of one frame, or of a series with frames along the first axis.
+    """Maps and status of one frame, of a series `(frames,)`, or of a whole scan `(slices, frames)`.
 
     Attributes:
         r2star: `(..., *grid.shape)` in 1/s.
@@ -75,11 +86,11 @@ class Tracker:
         magnetization: Tensor,
         first_kspace: Tensor,
         *,
-        r2star_smoothness: float = 0.1,
-        field_smoothness: float = 1.0,
-        single_step: bool = False,
-        step_tolerance: float = 0.1,
-        max_linearizations: int = 8,
+        r2star_smoothness: float = TrackingSettings.r2star_smoothness,
+        field_smoothness: float = TrackingSettings.field_smoothness,
+        single_step: bool = TrackingSettings.single_step,
+        step_tolerance: float = TrackingSettings.step_tolerance,
+        max_linearizations: int = TrackingSettings.max_linearizations,
     ) -> None:
         require_positive(
             r2star_smoothness=r2star_smoothness,
@@ -175,11 +186,11 @@ def track(
     magnetization: Tensor,
     kspace: Tensor,
     *,
-    r2star_smoothness: float = 0.1,
-    field_smoothness: float = 1.0,
-    single_step: bool = False,
-    step_tolerance: float = 0.1,
-    max_linearizations: int = 8,
+    r2star_smoothness: float = TrackingSettings.r2star_smoothness,
+    field_smoothness: float = TrackingSettings.field_smoothness,
+    single_step: bool = TrackingSettings.single_step,
+    step_tolerance: float = TrackingSettings.step_tolerance,
+    max_linearizations: int = TrackingSettings.max_linearizations,
 ) -> TrackedMaps:
     """R2* and field maps of every frame of `kspace`, `(frames, coils, samples)`.
 

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import colormaps, colors, image
 from nibabel import orientations
 
-from mrdyn.io.scan import Geometry
+from mrdyn.io.geometry import Geometry
 
 _SIDES = ("LR", "PA", "IS")
 

@@ -7,8 +7,8 @@ import torch
 from scipy.cluster.vq import kmeans2
 
 from mrdyn.calibration.smoothing import blur
-from mrdyn.io.nifti import write_nifti
-from mrdyn.io.scan import Geometry
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.images.nifti import write_nifti
 from mrdyn.sampling.grid import Grid
 from mrdyn.simulation import anatomy
 

@@ -65,3 +65,20 @@ class Physiology:
     rotation: float = 0.0
     r2star_change: float = -1.0
     block_duration: float = 20.0
+
+
+@dataclass
+class Simulation:
+    """A subject, by its `seed`, and its scan."""
+
+    seed: int = 100000
+    protocol: Protocol = field(default_factory=Protocol)
+    physiology: Physiology = field(default_factory=Physiology)
+
+
+def demonstration() -> Simulation:
+    """Deep breathing and head motion under the paper's sequence, cut down to run in a minute."""
+    return Simulation(
+        protocol=Protocol(slices=2, slice_spacing=0.024, slice_offset=-0.008, frames=8, coils=8),
+        physiology=Physiology(breathing=3.0, translation=0.002, rotation=2.0),
+    )

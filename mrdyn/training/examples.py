@@ -13,16 +13,17 @@ An example is a dict of tensors:
     reference                   (frames, ny, nx); fully sampled images, for the unrolled network
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.baseline import echo_images, estimate_baseline
+from mrdyn.calibration.baseline import echo_images
 from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.calibration.smoothing import blur
-from mrdyn.methods.preparation import prepare
+from mrdyn.io.raw.data import RawData
 from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.pipelines.calibration import Calibrator, shared_maps
+from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline, FieldMapNetSettings
+from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.scaling import Regularization, typical
@@ -31,44 +32,21 @@ Example = dict[str, Tensor]
 IMAGING = Regularization(weight=0.01, tolerance=5e-4, max_iterations=300)
 
 
-def make_example(
-    grid: Grid,
-    trajectories: Sequence[Trajectory],
-    kspace: Tensor,
-    prior_trajectories: Sequence[Trajectory],
-    prior_kspace: Tensor,
-    *,
-    label_from_echoes: bool,
-    prior_field_map: Tensor | None = None,
-) -> Example:
-    """Reconstruct a series, `(frames, echoes, coils, samples)`, with the map of its prior.
-
-    The prior, `(echoes, coils, samples)`, starts with the series' first echo time. Its map is estimated
-    from its echoes unless `prior_field_map` is given.
-    """
-    coil_maps, mask, level = prepare(grid, prior_trajectories[0], prior_kspace[0], field_map=prior_field_map)
-    kspace, prior_kspace = kspace / level, prior_kspace / level
-    if prior_field_map is None:
-        baseline = estimate_baseline(grid, prior_trajectories, prior_kspace, coil_maps=coil_maps, mask=mask, passes=2)
-        prior_field_map = baseline.field_map
-    example = readout_of(grid, trajectories[0]) | {
-        "coil_maps": coil_maps,
-        "mask": mask,
-        "kspace": kspace[:, 0],
-    }
-    operator = operator_of(example, prior_field_map)
-    images = IMAGING.solve(operator, kspace[:, 0]).value
-    if not torch.equal(prior_trajectories[0].k, trajectories[0].k):
-        operator = operator_of(example | readout_of(grid, prior_trajectories[0]), prior_field_map)
-    prior_image = IMAGING.solve(operator, prior_kspace[0]).value
-    smooth = blur(prior_image.abs(), 1.0, 2)
-    example |= {"images": images, "prior_image": prior_image, "prior_field_map": prior_field_map}
+def make_example(scan: RawData, calibrator: Calibrator, index: int, *, label_from_echoes: bool) -> Example:
+    """What FieldMapNet's first pass gives for slice `index`, scaled to a typical magnitude of 1."""
+    pipeline = FieldMapNetPipeline(scan, calibrator, MEMORY_GIB, FieldMapNetSettings(**vars(IMAGING)))
+    calibration = pipeline.calibrate(index)
+    trajectories, kspace = pipeline.acquired(index, range(scan.frames), calibration)
+    level, field_map = calibration["prior_level"], calibration["static_map"]
+    images = pipeline.solve(calibration, pipeline.at_echoes(trajectories)[0], kspace[:, 0], field_map).value
+    scaled = {"kspace": kspace[:, 0], "images": images, "prior_image": calibration["prior_image"]}
+    example = readout_of(pipeline.grid, trajectories[0]) | shared_maps(calibration)
+    example |= {name: values / level for name, values in scaled.items()} | {"prior_field_map": field_map}
+    smooth = blur(example["prior_image"].abs(), 1.0, 2)
     example["brain"] = smooth > 0.35 * typical(smooth)
     if label_from_echoes:
-        maps = {"field_map": prior_field_map, "coil_maps": coil_maps, "mask": mask}
-        times = [echo_time_of(trajectory) for trajectory in trajectories]
-        echoes = echo_images(grid, trajectories, kspace, dict(maps))
-        example["field_maps"] = torch.stack([estimate_field_map(e, times, initial=prior_field_map) for e in echoes])
+        echoes = echo_images(pipeline.grid, trajectories, kspace, shared_maps(calibration) | {"field_map": field_map})
+        example["field_maps"] = torch.stack([estimate_field_map(e, scan.echo_times, initial=field_map) for e in echoes])
     return example
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.calibration.support import extend_map
-from mrdyn.methods.preparation import prepare
+from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.pipelines.calibration import Calibrator, shared_maps
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.spirals import spiral
 from mrdyn.simulation.head import Head, Tissue
@@ -45,15 +46,9 @@ def simulate_subject(population: Population, index: int, labels: str) -> list[Ex
 
 def _field_example(scanner: Scanner, part: int, course: Course, labels: str, random: np.random.Generator) -> Example:
     (prior_kspace, prior), (kspace, truth) = scanner.prior(part), scanner.series(part, course)
-    example = make_example(
-        scanner.grid,
-        scanner.trajectories,
-        kspace,
-        scanner.prior_trajectories,
-        prior_kspace,
-        label_from_echoes=labels == "echoes",
-        prior_field_map=_prior_map(prior, scanner.protocol, random) if labels == "truth" else None,
-    )
+    given = _prior_map(prior, scanner.protocol, random) if labels == "truth" else None
+    scan = raw_data(Scan(scanner.grid, scanner.trajectories, kspace[None]))
+    example = make_example(scan, _calibrator(scanner, prior_kspace, given), 0, label_from_echoes=labels == "echoes")
     if labels != "echoes":
         # The label is the true change, whatever the error of the prior map, continued beyond the brain.
         changes = [extend_map(now - prior.field_map, brain > 0) for now, brain in zip(truth.field_map, truth.brain)]
@@ -65,12 +60,18 @@ def _field_example(scanner: Scanner, part: int, course: Course, labels: str, ran
 def _image_example(scanner: Scanner, clean: Scanner, part: int, course: Course) -> Example:
     prior_kspace, prior = scanner.prior(part)
     field_map = extend_map(prior.field_map, prior.magnetization != 0)
-    coil_maps, mask, level = prepare(scanner.grid, scanner.prior_trajectories[0], prior_kspace[0], field_map=field_map)
-    shared = {"coil_maps": coil_maps, "mask": mask, "prior_field_map": field_map, "brain": prior.brain > 0.5}
+    calibration = _calibrator(scanner, prior_kspace, field_map).calibrate(0, fit=False)
+    level = calibration["level"]
+    shared = shared_maps(calibration) | {"prior_field_map": field_map, "brain": prior.brain > 0.5}
     full = operator_of(shared | readout_of(clean.grid, clean.trajectories[0]), field_map, at_echo=False)
     reference = dataclasses.replace(IMAGING, weight=0.001).solve(full, clean.series(part, course)[0][:, 0] / level)
     kspace = scanner.series(part, course)[0][:, 0] / level
     return shared | readout_of(scanner.grid, scanner.trajectories[0]) | {"kspace": kspace, "reference": reference.value}
+
+
+def _calibrator(scanner: Scanner, prior_kspace: Tensor, field_map: Tensor | None) -> Calibrator:
+    prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace[None, None]))
+    return Calibrator.of_first_frame(prior, prior_kspace.device, None if field_map is None else field_map[None])
 
 
 def _prior_map(prior: Tissue, protocol: Protocol, random: np.random.Generator) -> Tensor:

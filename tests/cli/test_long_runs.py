@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from mrdyn.cli.pieces import Pieces
+from mrdyn.runs.pieces import StoredPieces
 from tests.cli.test_recon import FIRST_ECHO, refusal
 from tests.commands import only, recon, run, start, volume
 from tests.io.scans import make_sample, readouts, write_mrd
@@ -21,15 +21,15 @@ def scan(tmp_path_factory):
 @pytest.mark.parametrize(("method", "pattern"), [("mbir", FIRST_ECHO), ("track", "*track_R2starmap.nii.gz")])
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypatch, method, pattern, trouble):
-    arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_gib=8e-4"], Pieces.save, []
+    arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_gib=8e-4"], StoredPieces.save, []
 
-    def counted(pieces, piece, index, block=None):
-        saved.append((index, block))
+    def counted(pieces, piece, *key):
+        saved.append(key)
         if len(saved) == limit:
             raise trouble
-        save(pieces, piece, index, block)
+        save(pieces, piece, *key)
 
-    monkeypatch.setattr(Pieces, "save", counted)
+    monkeypatch.setattr(StoredPieces, "save", counted)
     limit = None
     recon(*arguments, f"output={tmp_path}/whole")
     total, limit = len(saved), len(saved) + 6

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from mrdyn import Grid, Trajectory, yarn_ball
+from mrdyn import Grid, ScanFile, Trajectory, calibrate, decode_series, yarn_ball
 from tests.commands import only, recon
 from tests.io.scans import header, write_mrd
 from tests.truth import direct_sum, phantom
@@ -81,6 +81,12 @@ def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):
     recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()))
     courses = np.genfromtxt(only(tmp_path / "out", "*timeseries.tsv"), skip_header=1)[:, [0, 2]]
     np.testing.assert_allclose(courses / courses.mean(0), means / means.mean(0), atol=0.01)
+    options = {"trajectory_unit": "cycles/m", "matrix": GRID.shape, "fov": GRID.fov}
+    scan, prior = (ScanFile(tmp_path / f"{name}.h5", **options) for name in ("scan", "prior"))
+    with pytest.warns(UserWarning, match="1 parcels lie mostly outside"):
+        series = decode_series(scan, calibrate(prior), atlas=tmp_path / "atlas.nii", bold=tmp_path / "bold.nii")
+    assert series.parcels == [5, 7, 20]
+    np.testing.assert_allclose(series.courses[:, [0, 2]], courses, rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -10,10 +10,10 @@ import torch
 from benchmarks.workloads import phantom_settings
 from mrdyn import FieldCorrectedNufft, ScanFile, Trajectory, density_compensation, estimate_field_map
 from mrdyn.io.array_files import open_array
-from mrdyn.io.field_maps import read_field_map
-from mrdyn.io.options import ReadOptions
-from mrdyn.io.pulseq import read_sequence
-from mrdyn.io.raw import read_scan
+from mrdyn.io.images.field_maps import read_field_map
+from mrdyn.io.pulseq.reader import read_sequence
+from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.text import read_events
 from tests.cli.test_recon import refusal
 from tests.commands import only, recon, volume

@@ -5,8 +5,8 @@ import pytest
 import scipy.io
 
 from mrdyn import InputError
-from mrdyn.io.options import ReadOptions
-from mrdyn.io.raw import read_scan
+from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.raw.options import ReadOptions
 from tests.io.scans import DWELL, ECHO_TIMES, make_sample, write_bart, write_matlab_73
 from tests.io.test_mrd import assert_is_sample
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from mrdyn import FieldMapNet, InputError, load_network, save_network
-from mrdyn.io.nifti import read_nifti
-from mrdyn.io.options import ReadOptions
-from mrdyn.io.raw import read_scan
+from mrdyn.io.images.nifti import read_nifti
+from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.text import read_events
 from tests.io.scans import make_sample, readouts, write_mrd
 from tests.io.test_arrays import FORMS, write_form

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from mrdyn import Grid, InputError, write_pulseq, yarn_ball
-from mrdyn.io.atlases import read_atlas
-from mrdyn.io.field_maps import read_field_map
-from mrdyn.io.pulseq import read_sequence
-from mrdyn.io.scan import Geometry
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.images.atlases import read_atlas
+from mrdyn.io.images.field_maps import read_field_map
+from mrdyn.io.pulseq.reader import read_sequence
 from mrdyn.io.text import read_events
 
 AFFINE = np.array([[0, -3.0, 0, 20], [3, 0, 0, -30], [0, 0, 4, -5], [0, 0, 0, 1]])

@@ -5,8 +5,8 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from mrdyn import FieldCorrectedNufft, InputError, Trajectory
-from mrdyn.io.options import ReadOptions
-from mrdyn.io.raw import read_scan
+from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.raw.options import ReadOptions
 from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
 from tests.truth import direct_sum, phantom
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mrdyn import Grid
-from mrdyn.io.scan import Geometry
+from mrdyn.io.geometry import Geometry
 from mrdyn.report.page import write_page
 from mrdyn.report.viewer import Panel, Scale, viewer
 

@@ -1,0 +1,1 @@
+"""Images and maps: NIfTI, magnitude and phase, field maps and atlases."""

@@ -1,0 +1,130 @@
+"""Read a field map and bring it onto a scan's voxels."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from mrdyn.calibration.field_map import estimate_field_map
+from mrdyn.calibration.support import extend_map
+from mrdyn.checks import InputError, require_choice
+from mrdyn.io.array_files import ARRAY_SUFFIXES, open_array
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.guards import reading
+from mrdyn.io.images.echoes import read_echo_images
+from mrdyn.io.images.nifti import Image, read_nifti, resample
+from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
+
+_SPIKE = 40.0  # Hz from the local median
+_MOST_UNSTATED_HERTZ = 1500.0
+_TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": GYROMAGNETIC_RATIO}
+_PHASE_SUFFIXES = {
+    "_phasediff.": ["_phasediff."],
+    "_phase1.": ["_phase1.", "_phase2."],
+    "_phase2.": ["_phase1.", "_phase2."],
+}
+
+
+def companions(path: Path) -> tuple[list[Path], list[Path]]:
+    """The phase and magnitude files of a BIDS phase-difference or two-phase set; empty for a plain map."""
+    for suffix, parts in _PHASE_SUFFIXES.items():
+        if suffix in path.name:
+            magnitudes = [path.with_name(path.name.replace(suffix, f"_magnitude{echo}.")) for echo in (1, 2)]
+            return [path.with_name(path.name.replace(suffix, part)) for part in parts], [
+                m for m in magnitudes if m.is_file()
+            ]
+    return [], []
+
+
+def read_field_map(
+    path: Path, target: Geometry | None, unit: str | None, flips: Sequence[int], notes: list[str]
+) -> Tensor:
+    """A map in Hz, of the target's shape, with no step where the file is masked.
+
+    Args:
+        path: NIfTI (a map, or a BIDS `_phasediff` or `_phase1` file) or an array file.
+        target: the scan's geometry; without one the map keeps its own voxels.
+        unit: "Hz", "rad/s" or "T"; by default the sidecar's, else Hz.
+        flips: axes of the file's array to reverse.
+        notes: receives how the file was interpreted.
+    """
+    image = _in_hertz(path, unit, notes)
+    with reading(path, "a field map"):
+        if image.values.shape[3] > 1:
+            raise InputError(f"It holds {image.values.shape[3]} volumes; give one static map.")
+        if not set(flips) <= {0, 1, 2}:
+            raise InputError(f"data.field_map_flip is {list(flips)}; list axes from 0, 1 and 2.")
+        values = torch.from_numpy(image.values[..., 0]).flip(list(flips))
+        known = torch.isfinite(values)
+        if 0.01 < (values == 0).float().mean() < 1:
+            known &= values != 0
+        if not known.all():
+            notes.append(f"{path.name} is masked; it is extended smoothly, and over lone spikes.")
+            known &= ~_spikes(values, known)
+            values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
+        notes.append(f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz.")
+        return values if target is None else _onto(values, image, target, notes)
+
+
+def _spikes(values: Tensor, known: Tensor) -> Tensor:
+    """Lone voxels far from their neighbours, as a mask's ragged edge lets through; they would become hot spots."""
+    rough = torch.where(known, values, 0).numpy()
+    nearest = tuple(ndimage.distance_transform_edt(~known.numpy(), return_distances=False, return_indices=True))
+    deviation = np.abs(rough - ndimage.median_filter(rough[nearest], size=(3, 3, 1)))
+    return torch.from_numpy(deviation > _SPIKE)
+
+
+def _in_hertz(path: Path, unit: str | None, notes: list[str]) -> Image:
+    phases, magnitudes = companions(path)
+    if phases:
+        echoes = read_echo_images(phases, magnitudes, [], notes)
+        notes.append("The phase is taken to fall with time where the field is positive; sign=-1 reverses that.")
+        field = estimate_field_map(echoes.values[0], echoes.echo_times)
+        return echoes.header._replace(values=field[..., None].numpy())
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        array = open_array(path, None, "a file that holds the map alone")
+        with reading(path, "a field map"):
+            values = np.squeeze(array.whole()).real.astype(np.float32)
+            image = Image(values.reshape(*[*values.shape, 1, 1][:3], -1), np.zeros((4, 4)), False, None, {})
+    else:
+        image = read_nifti(path)
+    stated = unit or image.sidecar.get("units")
+    if stated is None:
+        reach = np.percentile(np.abs(np.nan_to_num(image.values, posinf=0, neginf=0)), 99.9)
+        if reach > _MOST_UNSTATED_HERTZ:
+            raise InputError(
+                f"{path} states no unit and reaches {reach:.0f}, which is more like rad/s than Hz; "
+                "set data.field_map_unit to Hz, rad/s or T."
+            )
+        notes.append(f"{path.name} states no unit and is read as Hz; set data.field_map_unit otherwise.")
+    name = str(stated or "hz").strip().lower()
+    require_choice("The field map's unit (data.field_map_unit)", name, _TO_HERTZ)
+    return image._replace(values=image.values * _TO_HERTZ[name])
+
+
+def _onto(values: Tensor, image: Image, target: Geometry, notes: list[str]) -> Tensor:
+    affine, same_shape = image.affine, tuple(values.shape) == target.shape
+    is_placeholder = np.allclose(affine, np.eye(4))
+    if not (image.oriented and target.oriented) or (is_placeholder and same_shape):
+        if same_shape:
+            notes.append("The field map is matched to the scan voxel by voxel, for want of a common orientation.")
+            return values
+        steps, ndim = np.linalg.norm(affine[:3, :3], axis=0), target.grid.ndim
+        same_fov = np.allclose((steps * values.shape)[:ndim] / 1e3, target.grid.fov, rtol=0.02)
+        if not same_fov or (ndim == 2 and values.shape[2] != target.slices):
+            raise InputError(
+                f"The map has shape {tuple(values.shape)} and the scan {target.shape}, with no common "
+                "orientation to resample by; give a map of the scan's shape or field of view."
+            )
+        affine = Geometry.unoriented(image.geometry(ndim).grid, target.slices, 1e-3).affine
+        target = Geometry.unoriented(target.grid, target.slices, 1e-3)
+    sampled, covered = resample(values.numpy(), affine, target, order=1)
+    if covered.mean() < 0.2:
+        raise InputError(f"The map covers {covered.mean():.0%} of the scan ({target}); give one of the same session.")
+    if not covered.all():
+        notes.append(f"The field map covers {covered.mean():.0%} of the scan; its edge values are used beyond.")
+    return torch.from_numpy(sampled)

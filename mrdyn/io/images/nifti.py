@@ -1,0 +1,111 @@
+"""Read, resample and write NIfTI."""
+
+import gzip
+import math
+import shutil
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nibabel
+import numpy as np
+from scipy import ndimage
+
+from mrdyn.checks import InputError
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.guards import reading, require_modest, require_within
+from mrdyn.io.text import parse_number, read_sidecar
+from mrdyn.sampling.grid import Grid
+from mrdyn.storage import atomic
+
+_TO_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_TO_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+
+
+class Image(NamedTuple):
+    """`values` `(nx, ny, nz, volumes)`, the `affine` to RAS in mm, and what the header and sidecar add."""
+
+    values: np.ndarray
+    affine: np.ndarray
+    oriented: bool
+    repetition_time: float | None
+    sidecar: dict[str, Any]
+
+    def geometry(self, ndim: int) -> Geometry:
+        """As a stack of slices (`ndim` 2) or as one volume (3)."""
+        shape, steps = self.values.shape[:3], np.linalg.norm(self.affine[:3, :3], axis=0) / 1e3
+        grid = Grid(shape[:ndim], (steps * shape)[:ndim].tolist())
+        return Geometry(grid, shape[2] if ndim == 2 else 1, self.affine, self.oriented)
+
+
+def read_nifti(path: Path) -> Image:
+    """Read a whole image, with its scale factors applied."""
+    with reading(path, "NIfTI"):
+        image: Any = nibabel.load(path)
+        require_modest(image.shape[:3])
+        require_within("array elements held in memory", math.prod(image.shape))
+        # Deflate packs at most about a thousand bytes into one.
+        stored = math.prod(image.shape) * image.get_data_dtype().itemsize
+        if stored > path.stat().st_size * (1100 if path.suffix.lower() == ".gz" else 1) or not stored:
+            raise InputError(f"Its header claims the shape {image.shape}, which the file cannot hold; copy it again.")
+        if image.get_data_dtype().kind == "c":
+            raise InputError("It holds complex values; give magnitude and phase as two files.")
+        values = np.array(image.get_fdata(dtype=np.float32)).reshape(*[*image.shape, 1, 1][:3], -1)
+        (length_unit, time_unit), affine = image.header.get_xyzt_units(), image.affine.copy()
+        affine[:3] *= _TO_MILLIMETRES.get(length_unit, 1.0)
+        if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-12:
+            raise InputError("Its affine is singular; mend the header's sform.")
+        sidecar = read_sidecar(path)
+        step = float([*image.header.get_zooms(), 0, 0, 0][3]) * _TO_SECONDS.get(time_unit, 0.0)
+        step = parse_number(sidecar.get("repetitiontime", step), "The sidecar's RepetitionTime")
+        is_coded = bool(image.header["sform_code"] or image.header["qform_code"])
+        oriented = is_coded and sidecar.get("orientationknown") is not False
+        return Image(values, affine, oriented, step or None, sidecar)
+
+
+def resample(values: np.ndarray, affine: np.ndarray, target: Geometry, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """A volume on the target's voxels, continued past its edges, and which of them it really covers."""
+    voxels = np.indices(target.shape).reshape(3, -1)
+    mapping = np.linalg.solve(affine, target.affine)
+    source = (mapping[:3, :3] @ voxels + mapping[:3, 3:]).round(4)
+    covered = ((source >= -0.51) & (source <= np.array(values.shape)[:, None] - 0.49)).all(0)
+    sampled = ndimage.map_coordinates(values, source, order=order, mode="nearest")
+    return sampled.reshape(target.shape), covered.reshape(target.shape)
+
+
+def write_nifti(
+    path: Path,
+    geometry: Geometry,
+    frames: int | None,
+    repetition_time: float | None,
+    pieces: Iterable[tuple[int, int, np.ndarray]],
+) -> None:
+    """Write float32 data of any size in constant memory; what no piece fills is NaN.
+
+    Args:
+        path: a .nii.gz file.
+        geometry: of the image.
+        frames: length of the fourth axis, or None for a single volume.
+        repetition_time: in s.
+        pieces: yields a slice, a first frame, and values `(frames, *grid.shape)`.
+    """
+    header = nibabel.Nifti1Header()
+    header.set_data_dtype(np.float32)
+    header.set_data_shape(geometry.shape + (() if frames is None else (frames,)))
+    code = "scanner" if geometry.oriented else "aligned"
+    header.set_sform(geometry.affine, code)
+    header.set_qform(geometry.affine, code)
+    header.set_xyzt_units("mm", "sec" if repetition_time else "unknown")
+    header["pixdim"][4], header["vox_offset"] = repetition_time or 1, 352
+    blank = np.full(geometry.grid.size, np.nan, np.float32).tobytes()
+    with atomic(path) as partial, tempfile.TemporaryFile(dir=path.parent) as raw:
+        raw.write(header.binaryblock + bytes(4))
+        raw.writelines(blank for _ in range(geometry.slices * (frames or 1)))
+        for slice_index, first, values in pieces:
+            for frame, image in enumerate(values, first):
+                raw.seek(352 + (frame * geometry.slices + slice_index) * len(blank))
+                raw.write(image.astype(np.float32).tobytes(order="F"))
+        raw.seek(0)
+        with partial.open("wb") as file, gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
+            shutil.copyfileobj(raw, packed)

@@ -1,0 +1,1 @@
+"""Raw data: one reader for each format, all of which return `RawData`."""

@@ -1,0 +1,45 @@
+"""Choose the reader for a raw-data file."""
+
+from pathlib import Path
+
+from mrdyn.checks import InputError, require_file
+from mrdyn.io.array_files import ARRAY_SUFFIXES
+from mrdyn.io.raw.arrays import read_arrays
+from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.mrd.reader import read_mrd
+from mrdyn.io.raw.options import ReadOptions
+from mrdyn.io.raw.siemens import read_siemens
+from mrdyn.sampling.trajectory import coverage
+
+MRD_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
+_FOR_ARRAYS = ("variable", "axes", "trajectory", "trajectory_variable")
+_UNUSED = {
+    read_mrd: (*_FOR_ARRAYS, "sequence"),
+    read_arrays: ("echo_spacing", "group", "sequence"),
+    read_siemens: (*_FOR_ARRAYS, "trajectory_unit", "echo_spacing", "group"),
+}
+_READERS = {
+    **dict.fromkeys(MRD_SUFFIXES, read_mrd),
+    **dict.fromkeys(ARRAY_SUFFIXES, read_arrays),
+    ".dat": read_siemens,
+}
+
+
+def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.3) -> RawData:
+    """Open raw data of any format, and refuse a trajectory that cannot belong to its grid."""
+    require_file(path)
+    if path.suffix.lower() not in _READERS:
+        raise InputError(f"{path} is not raw data of a known format; give one of {', '.join(_READERS)}.")
+    reader = _READERS[path.suffix.lower()]
+    scan = reader(path, options)
+    # Not an error, since a series and its prior share their options and may differ in format.
+    unused = [f"data.{name}" for name in _UNUSED[reader] if getattr(options, name) != getattr(ReadOptions(), name)]
+    if unused:
+        scan.warnings.append(f"{path.name} is read without {', '.join(unused)}, which its format does not use.")
+    share = coverage(scan.geometry.grid, scan.trajectories[0].k)
+    if not least_coverage <= share <= 1.5:
+        raise InputError(
+            f"{path}: The trajectory reaches {share:.3g} times the edge of the grid's k-space, far "
+            f"{'inside' if share < 1 else 'outside'} it; check data.trajectory_unit, data.matrix and data.fov."
+        )
+    return scan

@@ -1,0 +1,80 @@
+"""Write MRD raw data."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import ismrmrd
+import numpy as np
+from ismrmrd import xsd
+from torch import Tensor
+
+from mrdyn.io.geometry import Geometry
+from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of
+from mrdyn.storage import atomic
+
+
+def write_mrd(
+    path: Path,
+    geometry: Geometry,
+    trajectories: Sequence[Trajectory],
+    frames: Iterable[tuple[int, int, Tensor]],
+    *,
+    shots: int,
+    repetition_time: float,
+    field_strength: float,
+    noise: Tensor | None = None,
+) -> None:
+    """Write 2D spiral data, with the trajectory in cycles/fov.
+
+    Args:
+        path: the file.
+        geometry: of the images.
+        trajectories: one for each echo.
+        frames: yields the slice, the frame and its k-space, `(echoes, coils, samples)`.
+        shots: readouts in each trajectory.
+        repetition_time: between frames, in s.
+        field_strength: in T.
+        noise: `(coils, count)`.
+    """
+    grid, lps = geometry.grid, np.diag([-1.0, -1.0, 1.0]) @ geometry.affine[:3]
+    steps = np.linalg.norm(lps[:, :3], axis=0)
+    space = xsd.encodingSpaceType(
+        matrixSize=xsd.matrixSizeType(x=grid.shape[0], y=grid.shape[1], z=1),
+        fieldOfView_mm=xsd.fieldOfViewMm(x=grid.fov[0] * 1e3, y=grid.fov[1] * 1e3, z=float(steps[2])),
+    )
+    header = xsd.ismrmrdHeader(
+        experimentalConditions=xsd.experimentalConditionsType(
+            H1resonanceFrequency_Hz=round(GYROMAGNETIC_RATIO * field_strength)
+        ),
+        encoding=[
+            xsd.encodingType(
+                encodedSpace=space,
+                reconSpace=space,
+                encodingLimits=xsd.encodingLimitsType(),
+                trajectory=xsd.trajectoryType.SPIRAL,
+            )
+        ],
+        sequenceParameters=xsd.sequenceParametersType(
+            TR=[repetition_time * 1e3 / shots], TE=[round(echo_time_of(part) * 1e3, 6) for part in trajectories]
+        ),
+    )
+    with atomic(path) as partial, ismrmrd.Dataset(str(partial), "dataset") as dataset:
+        dataset.write_xml_header(xsd.ToXML(header))
+        if noise is not None:
+            acquisition = ismrmrd.Acquisition.from_array(noise.numpy())
+            acquisition.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+            dataset.append_acquisition(acquisition)
+        for slice_index, frame, kspace in frames:
+            for echo, (trajectory, samples) in enumerate(zip(trajectories, kspace)):
+                for shot, (k, data) in enumerate(zip(trajectory.k.chunk(shots), samples.chunk(shots, dim=1))):
+                    acquisition = ismrmrd.Acquisition.from_array(
+                        data.numpy(), (k.numpy() * grid.fov).astype(np.float32)
+                    )
+                    acquisition.sample_time_us = float(trajectory.times[1] - trajectory.times[0]) * 1e6
+                    counters = acquisition.idx
+                    counters.slice, counters.repetition, counters.contrast = slice_index, frame, echo
+                    counters.kspace_encode_step_1 = shot
+                    acquisition.position[:] = lps @ [grid.shape[0] // 2, grid.shape[1] // 2, slice_index, 1]
+                    acquisition.read_dir[:], acquisition.phase_dir[:], acquisition.slice_dir[:] = (lps[:, :3] / steps).T
+                    dataset.append_acquisition(acquisition)

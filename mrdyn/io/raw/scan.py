@@ -1,0 +1,144 @@
+"""The readers' public face: a scan, from tensors or from a file, as the library takes it."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from mrdyn.checks import InputError, public, require_choice, require_finite
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.images.field_maps import read_field_map
+from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.raw.options import ReadOptions
+from mrdyn.physics.precision import as_complex
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.trajectory import Trajectory, require_match
+
+
+class Scan:
+    """Raw data held as tensors. The k-space keeps its device and precision, and its place in the autograd graph.
+
+    Args:
+        grid: of one slice, or of the volume.
+        trajectories: one for each echo, of equal length, with times since excitation.
+        kspace: `(slices, frames, echoes, coils, samples)`; a volume is one slice.
+        affine: `(4, 4)` from voxel and slice indices to RAS in mm.
+        repetition_time: between frames, in s.
+        noise: `(coils, count)` samples without signal.
+
+    Attributes:
+        grid: of one slice, or of the volume.
+        affine: `(4, 4)` NumPy array from voxel and slice indices to RAS in mm; None if there is no orientation.
+        slices: how many; 1 for a volume.
+        frames: how many.
+        coils: how many.
+        trajectories: one for each echo, with times since excitation.
+        echo_times: in s.
+        repetition_time: between frames in s, or None.
+        noise: `(coils, count)` samples without signal, for `whiten`, or None.
+        notes: how the files were interpreted.
+    """
+
+    @public
+    def __init__(
+        self,
+        grid: Grid,
+        trajectories: Sequence[Trajectory],
+        kspace: Tensor,
+        *,
+        affine: ArrayLike | None = None,
+        repetition_time: float | None = None,
+        noise: Tensor | None = None,
+    ) -> None:
+        _check_tensors(grid, trajectories, kspace, noise)
+        slices, frames, _, coils, _ = kspace.shape
+        geometry = Geometry.unoriented(grid, slices) if affine is None else _placed(grid, slices, affine)
+
+        def load(index: int, block: range) -> Tensor:
+            return as_complex(kspace[index, block.start : block.stop])
+
+        self._show(RawData(None, geometry, list(trajectories), frames, coils, repetition_time, load, noise))
+
+    def kspace(self, *, slice_index: int = 0, frames: Sequence[int] | None = None) -> Tensor:
+        """One slice's `frames`, or all of them: `(frames, echoes, coils, samples)`."""
+        frames = range(self.frames) if frames is None else frames
+        if not 0 <= slice_index < self.slices or not len(frames) or not all(0 <= f < self.frames for f in frames):
+            raise InputError(
+                f"The scan has {self.slices} slice(s) and {self.frames} frame(s); ask for some of those, from 0 up."
+            )
+        return self._scan.read(slice_index, frames)
+
+    def read_field_map(self, path: str | Path, *, unit: str | None = None, flip: Sequence[int] = ()) -> Tensor:
+        """A field map on this scan's voxels: `(slices, *grid.shape)` in Hz.
+
+        Args:
+            path: NIfTI (a map, or a BIDS `_phasediff` or `_phase1` file) or an array file.
+            unit: "Hz", "rad/s" or "T"; by default the sidecar's, else Hz.
+            flip: axes of the file's array to reverse.
+        """
+        geometry = self._scan.geometry
+        return geometry.by_slice(read_field_map(Path(path), geometry, unit, flip, self.notes))
+
+    def _show(self, scan: RawData) -> None:
+        self._scan = scan
+        self.grid, self.slices = scan.geometry.grid, scan.geometry.slices
+        self.affine = scan.geometry.affine if scan.geometry.oriented else None
+        self.frames, self.coils, self.noise, self.notes = scan.frames, scan.coils, scan.noise, list(scan.notes)
+        self.trajectories, self.echo_times = scan.trajectories, scan.echo_times
+        self.repetition_time = scan.repetition_time
+
+
+class ScanFile(Scan):
+    """A `Scan` in any format that `mrdyn-recon` reads. K-space is read when asked for, in complex64 onto the CPU.
+
+    Args:
+        path: an MRD, Siemens, MATLAB, NumPy or BART file.
+        **settings: what the file lacks, named as under `data.` on the command line, where messages point:
+            variable, axes, trajectory, trajectory_variable, trajectory_unit, matrix, fov, slice_spacing,
+            dwell_time, echo_times, echo_spacing, repetition_time, group and sequence.
+    """
+
+    def __init__(self, path: str | Path, **settings: Any) -> None:
+        for name in settings:
+            require_choice("The setting's name", name, [field.name for field in dataclasses.fields(ReadOptions)])
+        self._show(read_scan(Path(path), ReadOptions(**settings), least_coverage=0.05))
+        for message in self._scan.warnings:
+            warnings.warn(message, stacklevel=2)
+
+
+def raw_data(scan: Scan) -> RawData:
+    """What the pipelines work on."""
+    return scan._scan
+
+
+def _check_tensors(grid: Grid, trajectories: Sequence[Trajectory], kspace: Tensor, noise: Tensor | None) -> None:
+    if not isinstance(trajectories, Sequence) or not all(isinstance(part, Trajectory) for part in trajectories):
+        raise InputError("Give trajectories as a list with one Trajectory for each echo, even if there is only one.")
+    lengths = [part.times.shape[-1] for part in trajectories]
+    if kspace.ndim != 5 or not kspace.numel() or lengths != [kspace.shape[4]] * kspace.shape[2]:
+        raise InputError(
+            f"k-space has shape {tuple(kspace.shape)} and the trajectories have {lengths} samples; give it as "
+            "(slices, frames, echoes, coils, samples), with one trajectory of that length for each echo."
+        )
+    if grid.ndim == 3 and len(kspace) > 1:
+        raise InputError(f"The grid is 3D but k-space has {len(kspace)} slices; give one volume, or a 2D grid.")
+    if noise is not None and (noise.ndim != 2 or len(noise) != kspace.shape[3]):
+        raise InputError(f"The noise has shape {tuple(noise.shape)}; give it as (coils, count) for the same coils.")
+    require_finite("k-space", kspace)
+    for trajectory in trajectories:
+        require_match(grid, trajectory)
+
+
+def _placed(grid: Grid, slices: int, affine: ArrayLike) -> Geometry:
+    matrix = np.array(affine, float)
+    if matrix.shape != (4, 4) or not np.allclose(
+        np.linalg.norm(matrix[:3, : grid.ndim], axis=0) / 1e3, grid.voxel_size, rtol=0.01
+    ):
+        raise InputError("The affine must be (4, 4), in mm, with the voxel size of the grid; check its unit.")
+    return Geometry(grid, slices, matrix)

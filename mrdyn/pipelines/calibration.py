@@ -1,0 +1,237 @@
+"""What a prior scan says about each slice: coil maps, support and static maps."""
+
+import copy
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from mrdyn.calibration.baseline import Baseline, echo_images, estimate_baseline
+from mrdyn.calibration.coils import coil_mixing
+from mrdyn.checks import InputError, public, require_choice, require_finite
+from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.methods.preparation import prepare
+from mrdyn.pipelines.pieces import Piece
+from mrdyn.pipelines.request import CalibrationSettings
+from mrdyn.sampling.trajectory import Trajectory
+
+_PASSES = 2
+_FITTED = "fitted_"
+
+
+class Calibrator:
+    """Calibrates one slice at a time, when a pipeline asks for it.
+
+    Args:
+        prior: the scan to calibrate on.
+        frame: which of its frames.
+        settings: coils and support.
+        device: where the work is done.
+        field_map: `(slices, *grid.shape)` in Hz, to correct with in place of the map of the prior's echoes.
+        noise: `(coils, count)`, to whiten by in place of the prior's.
+    """
+
+    def __init__(
+        self,
+        prior: RawData,
+        frame: int,
+        settings: CalibrationSettings,
+        device: torch.device,
+        *,
+        field_map: Tensor | None = None,
+        noise: Tensor | None = None,
+    ) -> None:
+        settings.check()
+        self.prior, self.frame, self.settings, self.device = prior, frame, settings, device
+        self.given_map, self.noise = field_map, prior.noise if noise is None else noise
+        self.grid, self.has_echoes = prior.geometry.grid, len(prior.trajectories) > 1
+        self.kept: list[Piece] = []
+
+    @staticmethod
+    def of_first_frame(scan: RawData, device: torch.device, field_map: Tensor | None = None) -> "Calibrator":
+        """For a series that is its own prior."""
+        return Calibrator(scan, 0, CalibrationSettings(), device, field_map=field_map)
+
+    @property
+    def has_map(self) -> bool:
+        """Whether there is a field to correct for."""
+        return self.has_echoes or self.given_map is not None
+
+    def calibrate(self, index: int, *, fit: bool) -> Piece:
+        """Coil `mixing`, `coil_maps`, `mask`, `level` and any `static_map`; with `fit`, the maps of the echoes too."""
+        if self.kept:
+            return {name: values.to(self.device) for name, values in self.kept[index].items()}
+        raw = self.prior.read(index, range(self.frame, self.frame + 1))[0].detach().to(self.device)
+        piece = {"mixing": coil_mixing(raw, self.noise, self.settings.virtual_coils)}
+        given = None if self.given_map is None else self.given_map[index].to(self.device)
+        with torch.no_grad():
+            trajectories, kspace = self.acquired(index, piece)
+            piece |= prepare(
+                self.grid,
+                trajectories[0],
+                kspace[0],
+                field_map=given,
+                mask_threshold=self.settings.mask_threshold,
+                mask_margin=self.settings.mask_margin,
+            )._asdict()
+            if fit and self.has_echoes:
+                baseline = estimate_baseline(
+                    self.grid, trajectories, kspace, coil_maps=piece["coil_maps"], mask=piece["mask"], passes=_PASSES
+                )
+                piece |= {_FITTED + name: values for name, values in vars(baseline).items()}
+                piece["static_map"] = baseline.field_map
+        return piece if given is None else piece | {"static_map": given}
+
+    def acquired(self, index: int, calibration: Piece) -> tuple[list[Trajectory], Tensor]:
+        """The prior's trajectories, and its k-space in virtual coils, `(echoes, coils, samples)`."""
+        raw = self.prior.read(index, range(self.frame, self.frame + 1))[0].to(self.device)
+        return [part.to(self.device) for part in self.prior.trajectories], calibration["mixing"].to(raw) @ raw
+
+    def require_suits(self, scan: RawData, *, same_echo_time: bool) -> None:
+        """Refuse a series whose voxels, coils or first echo time are not those of the prior."""
+        prior = self.prior
+        if not scan.geometry.matches(prior.geometry) or scan.coils != prior.coils:
+            raise InputError(
+                f"The prior {prior.name} has another geometry ({prior.geometry}; {prior.coils} coils) than the series "
+                f"({scan.geometry}; {scan.coils} coils); give one with the same slices, or make a map of it with "
+                "method=fieldmap and pass that as data.field_map."
+            )
+        if same_echo_time and abs(scan.echo_times[0] - prior.echo_times[0]) > 2e-5:
+            raise InputError(
+                f"The prior {prior.name} starts at an echo time of {prior.echo_times[0] * 1e3:.2f} ms and the series "
+                f"at {scan.echo_times[0] * 1e3:.2f} ms, so their phases cannot be compared; give a prior with the same."
+            )
+
+
+def fitted(calibration: Piece) -> Baseline:
+    """The maps of the prior's echoes, from a calibration that was asked for them."""
+    return Baseline(**{key.removeprefix(_FITTED): part for key, part in calibration.items() if key.startswith(_FITTED)})
+
+
+def shared_maps(calibration: Piece) -> dict[str, Tensor]:
+    """The coil maps and the mask, as the operator names them."""
+    return {name: calibration[name] for name in ("coil_maps", "mask")}
+
+
+class Calibration:
+    """What `calibrate` found for each slice. Every method takes one.
+
+    Attributes:
+        coil_maps: `(slices, coils, *grid.shape)`, of the virtual coils.
+        mixing: `(slices, virtual coils, coils)`; `mixing[i] @ kspace` whitens and compresses slice i.
+        mask: the support, `(slices, *grid.shape)`.
+        field_map: the static map, `(slices, *grid.shape)` in Hz; None for a single echo with no map given.
+        r2star: `(slices, *grid.shape)` in 1/s; None for a single echo.
+        magnetization: `(slices, *grid.shape)`, complex, at t = 0; None for a single echo.
+    """
+
+    def __init__(self, source: Calibrator, stacks: Piece) -> None:
+        self._source, self._stacks = source, stacks
+        self.coil_maps, self.mixing, self.mask = (stacks[name] for name in ("coil_maps", "mixing", "mask"))
+        self.field_map = stacks.get("static_map")
+        self.r2star, self.magnetization = (stacks.get(_FITTED + name) for name in ("r2star", "magnetization"))
+
+    @cached_property
+    def image(self) -> Tensor:
+        """The prior's first echo at its echo time, corrected by the static map: `(slices, *grid.shape)`."""
+        source, images = calibrator_of(self, None), []
+        for index, piece in enumerate(source.kept):
+            trajectories, kspace = source.acquired(index, piece)
+            maps = shared_maps(piece) | {"field_map": piece.get("static_map")}
+            images.append(echo_images(source.grid, trajectories[:1], kspace[:1], maps)[0])
+        return torch.stack(images)
+
+    def with_maps(self, **maps: Tensor) -> "Calibration":
+        """A copy with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced. They may require gradients."""
+        other = copy.copy(self)
+        vars(other).pop("image", None)
+        for name, values in maps.items():
+            require_choice("The map's name", name, ("field_map", "r2star", "coil_maps", "mask"))
+            setattr(other, name, values)
+        calibrator_of(other, None)
+        return other
+
+
+def calibrator_of(calibration: Calibration, device: torch.device | str | None) -> Calibrator:
+    """A calibrator that hands out the present values of the attributes, on `device` or where they were made."""
+    source, stacks = copy.copy(calibration._source), dict(calibration._stacks)
+    source.device = source.device if device is None else torch.device(device)
+    entries = {"field_map": "static_map", "r2star": _FITTED + "r2star", "magnetization": _FITTED + "magnetization"}
+    for name in ("coil_maps", "mixing", "mask", *entries):
+        key, values = entries.get(name, name), getattr(calibration, name)
+        if values is not None:
+            stacks[key] = _checked(name, values, stacks.get(key, stacks["mask"]).shape)
+    if calibration.r2star is not None and not source.has_echoes:
+        raise InputError("r2star is used only with the other maps of a multi-echo prior; calibrate on one.")
+    if source.given_map is None and source.has_echoes:
+        # One map both corrects the images and is the field at the time of the prior.
+        stacks[_FITTED + "field_map"] = stacks["static_map"]
+    else:
+        source.given_map = stacks.get("static_map")
+    source.kept = [dict(zip(stacks, parts)) for parts in zip(*stacks.values())]
+    return source
+
+
+@public
+def calibrate(
+    prior: Scan,
+    *,
+    field_map: Tensor | None = None,
+    frame: int = -1,
+    noise: Tensor | None = None,
+    virtual_coils: int | None = CalibrationSettings.virtual_coils,
+    mask_threshold: float = CalibrationSettings.mask_threshold,
+    mask_margin: int = CalibrationSettings.mask_margin,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> Calibration:
+    """Coil maps and support of every slice and, from several echoes, its field, R2* and magnetisation.
+
+    The estimates are constants to autograd. A `field_map` that is given stays in the graph.
+
+    Args:
+        prior: a scan of the same slices and coils as the series, or the series itself.
+        field_map: `(slices, *grid.shape)` in Hz, to correct with in place of the map of the prior's echoes.
+        frame: of the prior. The command takes the last, or 0 if the series is its own prior.
+        noise: `(coils, count)` to whiten by; by default the prior's. The command takes the series', if it has any.
+        virtual_coils: how many to keep; all by default.
+        mask_threshold: share of the typical magnitude above which a voxel is in the support; 0 keeps all.
+        mask_margin: voxels added round the support.
+        device: where to work; by default where the scan is, which for a file is the CPU.
+        progress: whether to show a bar.
+    """
+    if not -prior.frames <= frame < prior.frames:
+        raise InputError(f"frame is {frame} and the prior has {prior.frames} frame(s); choose one of those.")
+    if field_map is not None:
+        _checked("field_map", field_map, (prior.slices, *prior.grid.shape))
+    settings = CalibrationSettings(virtual_coils, mask_threshold, mask_margin)
+    source = Calibrator(
+        raw_data(prior), frame % prior.frames, settings, device_for(prior, device), field_map=field_map, noise=noise
+    )
+    slices = tqdm(range(prior.slices), "Calibrating", unit="slice", disable=not progress)
+    pieces = [source.calibrate(index, fit=True) for index in slices]
+    return Calibration(source, {name: torch.stack([piece[name] for piece in pieces]) for name in pieces[0]})
+
+
+def calibrator_for(scan: Scan, calibration: Calibration | None, device: torch.device | str | None) -> Calibrator:
+    """For a library call: the user's calibration, or else the series' first frame, as in the command."""
+    if calibration is None:
+        return Calibrator.of_first_frame(raw_data(scan), device_for(scan, device))
+    return calibrator_of(calibration, device)
+
+
+def device_for(scan: Scan, device: torch.device | str | None) -> torch.device:
+    """`device`, or that of the scan's k-space."""
+    if device is None and raw_data(scan).path is None:
+        return scan.kspace(frames=[0]).device
+    return torch.device(device or "cpu")
+
+
+def _checked(name: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    if not isinstance(values, Tensor) or values.shape != shape:
+        found = f"has shape {tuple(values.shape)}" if isinstance(values, Tensor) else f"is a {type(values).__name__}"
+        raise InputError(f"{name} {found}; give a tensor of shape {tuple(shape)}, with the slices first.")
+    require_finite(name, values)
+    return values

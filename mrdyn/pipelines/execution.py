@@ -1,0 +1,97 @@
+"""Take a pipeline through its stages. The library calls and the command differ only in where pieces are kept."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from tqdm.auto import tqdm
+
+from mrdyn.pipelines.base import Pipeline, SliceStage, Step, VolumeStage
+from mrdyn.pipelines.pieces import LAST_STAGE, Piece, Pieces
+
+
+class Ranks(NamedTuple):
+    """This process's `number` among `total`, which share their pieces; `wait` returns once all have called it."""
+
+    number: int = 0
+    total: int = 1
+    wait: Callable[[], object] = lambda: None
+
+
+def in_memory(pipeline: Pipeline, progress: bool) -> Pieces:
+    """Execute a pipeline for a library call, which gets its warnings as Python's."""
+    pieces = Pieces(pipeline.geometry.slices, pipeline.frames, pipeline.block)
+    execute(pipeline, pieces, Ranks(), hidden=not progress)
+    pipeline.review(pieces)
+    for message in pipeline.warnings:
+        warnings.warn(message, stacklevel=4)
+    return pieces
+
+
+def execute(
+    pipeline: Pipeline,
+    pieces: Pieces,
+    ranks: Ranks,
+    *,
+    hidden: bool | None,
+    announce: Callable[[str], object] = lambda message: None,
+) -> None:
+    """Compute this rank's share of the pieces that are missing.
+
+    Args:
+        pipeline: what to compute.
+        pieces: where it is kept.
+        ranks: slices are shared among them, and so are the blocks of a volume stage.
+        hidden: whether there is no progress bar; None shows one on a terminal only.
+        announce: hears of resuming and, without a bar, of each slice.
+    """
+    mine = range(ranks.number, pieces.slices, ranks.total)
+    stages = [*pipeline.earlier_stages, SliceStage(LAST_STAGE, pipeline.process)]
+    names = [stage.name for stage in stages if isinstance(stage, SliceStage)]
+    done = sum(len(b) for name in names for index in mine for b in pieces.blocks if pieces.has(index, b, name))
+    if done:
+        announce(f"Resuming after {done} frames.")
+    total = len(names) * len(mine) * pieces.frames
+    with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar:
+        for is_volume, group in itertools.groupby(stages, lambda stage: isinstance(stage, VolumeStage)):
+            together = list(group)
+            if is_volume:
+                _volume_stages([s for s in together if isinstance(s, VolumeStage)], pieces, ranks)
+                continue
+            for place, index in enumerate(mine, 1):
+                if index not in pieces.failures():
+                    with pieces.attempt(index):
+                        _slice_stages(pipeline, [s for s in together if isinstance(s, SliceStage)], pieces, index, bar)
+                if bar.disable and len(mine) > 1:
+                    state = "failed" if index in pieces.failures() else "is done"
+                    stage = f" with its {together[-1].name}" if together[-1].name else ""
+                    announce(f"Slice {index} {state}{stage} ({place} of {len(mine)}).")
+    ranks.wait()
+
+
+def _volume_stages(stages: Sequence[VolumeStage], pieces: Pieces, ranks: Ranks) -> None:
+    ranks.wait()
+    for stage in stages if len(pieces.failures()) < pieces.slices else []:
+        for block in pieces.blocks[ranks.number :: ranks.total]:
+            if not pieces.has(None, block, stage.name):
+                pieces.save(stage.run(pieces, block), None, block, stage.name)
+        ranks.wait()
+
+
+def _slice_stages(pipeline: Pipeline, stages: Sequence[SliceStage], pieces: Pieces, index: int, bar: tqdm) -> None:
+    # Each step reads what it builds on back from the pieces, so a resumed run computes from the same bits.
+    def load(block: range | None, stage: str = LAST_STAGE) -> Piece:
+        owner = None if pieces.has(None, block, stage) else index
+        return {name: values.to(pipeline.device) for name, values in pieces.load(owner, block, stage).items()}
+
+    if not pieces.has(index):
+        pieces.save(pipeline.calibrate(index), index)
+    for stage in stages:
+        for before, block in zip([None, *pieces.blocks], pieces.blocks):
+            if not pieces.has(index, block, stage.name):
+                previous, goal = None if before is None else load(before, stage.name), bar.n + len(block)
+                step = Step(index, block, load(None), previous, partial(load, block), bar.update)
+                pieces.save(stage.run(step), index, block, stage.name)
+                bar.update(goal - bar.n)

@@ -1,0 +1,138 @@
+"""`method=fieldmap`: field, R2* and magnetisation from several echoes."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.baseline import Baseline, estimate_baseline
+from mrdyn.calibration.field_map import estimate_field_map, fit_decay
+from mrdyn.checks import InputError, public, require_positive
+from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.pipelines.base import Output, Pipeline, Step
+from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, shared_maps
+from mrdyn.pipelines.execution import in_memory
+from mrdyn.pipelines.images import ImagePipeline
+from mrdyn.pipelines.opening import open_raw
+from mrdyn.pipelines.pieces import Piece
+from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
+from mrdyn.pipelines.request import Method, MethodSettings, Request
+
+_TITLE = "Field map, R2* and magnetisation"
+_OUTPUTS = [
+    Output("field_map", "fmap", "desc-regularized_fieldmap", {"Units": "Hz"}),
+    Output("images", "fmap", "desc-regularized_magnitude", {"Units": "arbitrary"}, view=lambda x: x[:, 0].abs()),
+    Output("r2star", "anat", "R2starmap", {"Units": "1/s"}),
+    Output("magnetization", "anat", "S0map", {"Units": "arbitrary"}, view=torch.abs),
+]
+
+
+@dataclass
+class FieldMapSettings(MethodSettings):
+    """As `estimate_baseline` describes them."""
+
+    name: str = "fieldmap"
+    smoothness: float | None = None
+    passes: int = 3
+
+    def check(self) -> None:
+        require_positive(passes=self.passes)
+
+
+class _FromKspace(RawPipeline):
+    title = _TITLE
+
+    def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: FieldMapSettings) -> None:
+        super().__init__(scan, calibrator, memory_gib)
+        _require_echoes(scan.echo_times)
+        self.settings, self.block = settings, min(self.block, 4)
+        self.outputs = [*_OUTPUTS, Output("mask", "fmap", "desc-support_mask", {"Type": "ROI"}, static=True)]
+
+    def process(self, step: Step) -> Piece:
+        baselines, maps = [], shared_maps(step.calibration)
+        for frame in step.frames:
+            trajectories, kspace = self.acquired(step.slice_index, range(frame, frame + 1), step.calibration)
+            baseline = estimate_baseline(
+                self.grid,
+                trajectories,
+                kspace[0],
+                smoothness=self.settings.smoothness,
+                passes=self.settings.passes,
+                **maps,
+            )
+            baselines.append(baseline)
+            step.advance(1)
+        return _piece(baselines, self.scan.echo_times)
+
+
+class _FromImages(ImagePipeline):
+    title, block = _TITLE, 1
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request, by_slice=False)
+        _require_echoes(self.echo_times)
+        self.outputs, self.smoothness = _OUTPUTS, request.method.smoothness
+        self.images = self.images if request.sign == "1" else self.images.conj()
+        self.notes.append(
+            f"The phase is taken to {'fall' if request.sign == '1' else 'rise'} with time where the field is positive."
+        )
+
+    def process(self, step: Step) -> Piece:
+        (images,) = self.part(step.slice_index, step.frames)
+        field_map = estimate_field_map(images, self.echo_times, smoothness=self.smoothness)
+        r2star, magnetization = fit_decay(images, self.echo_times, field_map)
+        return _piece([Baseline(magnetization, r2star, field_map, images)], self.echo_times)
+
+
+def _require_echoes(times: list[float]) -> None:
+    if len(set(times)) < 2:
+        raise InputError(
+            "The scan has a single echo time, which cannot tell the field from other phase; give a multi-echo scan."
+        )
+
+
+def _piece(baselines: list[Baseline], times: list[float]) -> Piece:
+    """The maps, and the `plain` phase difference to compare them with."""
+    piece: dict[str, Tensor] = {name: torch.stack([vars(b)[name] for b in baselines]) for name in vars(baselines[0])}
+    later = next(echo for echo, time in enumerate(times) if time != times[0])
+    product = piece["images"][:, 0] * piece["images"][:, later].conj()
+    return piece | {"plain": product.angle() / (2 * math.pi * (times[later] - times[0]))}
+
+
+@public
+def fit_echoes(
+    scan: Scan,
+    calibration: Calibration | None = None,
+    *,
+    smoothness: float | None = FieldMapSettings.smoothness,
+    passes: int = FieldMapSettings.passes,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> Baseline:
+    """Field, R2* and magnetisation of every frame of a multi-echo scan, as `method=fieldmap` gives them.
+
+    Args:
+        scan: with at least two echo times.
+        calibration: supplies the coil maps and the support; by default, of the scan's first frame.
+        smoothness: of the field map, as in `estimate_field_map`.
+        passes: as in `estimate_baseline`.
+        device: where to work; by default where the calibration was made.
+        progress: whether to show a bar.
+
+    Returns:
+        The maps and images with the leading axes `(slices, frames)`. They are not differentiable.
+    """
+    settings = FieldMapSettings(FieldMapSettings.name, smoothness, passes)
+    pieces = in_memory(
+        _FromKspace(raw_data(scan), calibrator_for(scan, calibration, device), MEMORY_GIB, settings), progress
+    )
+    return Baseline(*map(pieces.whole, Baseline.__dataclass_fields__))
+
+
+def _open(request: Request) -> Pipeline:
+    return _FromImages(request) if request.data.phase else open_raw(request, _FromKspace)
+
+
+METHOD = Method(FieldMapSettings, ("kspace", "trajectory", "sequence", "magnitude", "phase"), _open)

@@ -1,0 +1,197 @@
+"""`method=mbir`: model-based reconstruction with one static field map."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from mrdyn.checks import public, require_positive
+from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.pipelines.base import Output, Step
+from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for
+from mrdyn.pipelines.execution import in_memory
+from mrdyn.pipelines.opening import open_raw
+from mrdyn.pipelines.pieces import Piece, Pieces
+from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
+from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings
+from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.solvers.penalties import Roughness
+from mrdyn.solvers.scaling import Regularization
+from mrdyn.solvers.solution import Solution
+
+
+@dataclass
+class MbirSettings(MethodSettings):
+    """The penalty and the stopping rule, as `Regularization` describes them."""
+
+    name: str = "mbir"
+    weight: float = 0.05
+    order: int = 2
+    potential: str = "fair"
+    delta: float = 0.5
+    tolerance: float = 1e-4
+    max_iterations: int = 200
+
+    def check(self) -> None:
+        require_positive(tolerance=self.tolerance, max_iterations=self.max_iterations)
+        delta = self.delta if self.potential == "fair" else None
+        Roughness(self.weight, order=self.order, potential=self.potential, delta=delta)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """The images of a scan, with the maps that they were reconstructed with.
+
+    Attributes:
+        images: complex, `(slices, frames, echoes, *grid.shape)`, each at its echo time.
+        field_maps: `(slices, frames, *grid.shape)` in Hz.
+        static_images: `(slices, frames, *grid.shape)`, the first echo as the static map gives it.
+        converged: `(slices, frames)`, whether every echo reached the tolerance; None for a network's images.
+        iterations: `(slices, frames)`, the most that an echo took; None likewise.
+        residual: `(slices, frames)`, the largest of an echo, as in `Solution`; None likewise.
+        notes: the choices that were made.
+    """
+
+    images: Tensor
+    field_maps: Tensor
+    static_images: Tensor
+    converged: Tensor | None
+    iterations: Tensor | None
+    residual: Tensor | None
+    notes: list[str]
+
+
+class MbirPipeline(RawPipeline):
+    """Every echo of every frame, each at its echo time."""
+
+    title = "Model-based reconstruction"
+
+    def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: MbirSettings) -> None:
+        super().__init__(scan, calibrator, memory_gib)
+        settings.check()
+        self.regularization = Regularization(
+            **{field.name: getattr(settings, field.name) for field in dataclasses.fields(Regularization)}
+        )
+        if not calibrator.has_map:
+            self.warnings.append("No field is corrected; give data.field_map, or a multi-echo scan as data.prior.")
+        elif calibrator.given_map is None:
+            self.notes.append(f"The static field map is estimated from the echoes of the scan {self.prior.name}.")
+        for echo, time in enumerate(scan.echo_times):
+            entity = f"echo-{echo + 1}_" if len(scan.echo_times) > 1 else ""
+            for function, part, units in ((torch.abs, "mag", "arbitrary"), (torch.angle, "phase", "rad")):
+                name, sidecar = f"{entity}part-{part}_desc-{settings.name}_bold", {"EchoTime": time, "Units": units}
+                self.outputs.append(Output("images", "func", name, sidecar, view=partial(_of_echo, function, echo)))
+        self.outputs += [
+            Output("static_map", "fmap", "desc-static_fieldmap", {"Units": "Hz"}, static=True),
+            Output("mask", "func", "desc-support_mask", {"Type": "ROI"}, static=True),
+        ]
+
+    def calibrate(self, index: int) -> Piece:
+        calibration = self.calibrator.calibrate(index, fit=self.calibrator.given_map is None)
+        return {"static_map": calibration["level"].new_zeros(self.grid.shape)} | calibration
+
+    def process(self, step: Step) -> Piece:
+        trajectories, kspace = self.acquired(step.slice_index, step.frames, step.calibration)
+        readouts = zip(self.at_echoes(trajectories), kspace.unbind(1))
+        return image_piece([self.solve(step.calibration, *echo, step.calibration["static_map"]) for echo in readouts])
+
+    def at_echoes(self, trajectories: Sequence[Trajectory]) -> list[Trajectory]:
+        """The series' trajectories with times from each one's echo."""
+        return [trajectory.shifted(time) for trajectory, time in zip(trajectories, self.scan.echo_times)]
+
+    def solve(
+        self,
+        calibration: Piece,
+        readout: Trajectory,
+        kspace: Tensor,
+        field_map: Tensor | None,
+        initial: Tensor | None = None,
+    ) -> Solution:
+        """The images of one echo, `(..., coils, samples)`."""
+        operator = self.operator(calibration, readout, field_map=field_map)
+        return self.regularization.solve(operator, kspace, calibration["level"].to(self.device), initial)
+
+    def for_comparison(
+        self, index: int, frames: Sequence[int], calibration: Piece, field_maps: Tensor | None
+    ) -> Tensor:
+        """The first echo of some frames under other field maps, or none: `(frames, *grid.shape)`."""
+        trajectories, kspace = self.acquired(index, frames, calibration)
+        maps = None if field_maps is None else field_maps.to(self.device)
+        return self.solve(calibration, self.at_echoes(trajectories)[0], kspace[:, 0], maps).value
+
+    def review(self, pieces: Pieces) -> None:
+        is_stuck = pieces.whole("residual") > self.regularization.tolerance
+        stuck = {str(i): row.nonzero().flatten().tolist() for i, row in zip(pieces.complete(), is_stuck) if row.any()}
+        self.sidecar |= {"Converged": not stuck, "UnconvergedFrames": stuck or None}
+        if stuck:
+            self.warnings.append(f"{int(is_stuck.sum())} image(s) did not converge; raise method.max_iterations.")
+
+    def series(self, pieces: Pieces) -> Series:
+        """The results of a library call."""
+        entries = pieces.load(0, pieces.blocks[0])
+        found = {name: pieces.whole(name) for name in entries}
+        static = torch.stack([pieces.load(index)["static_map"] for index in range(pieces.slices)])
+        first_echo, residual = found["images"][:, :, 0], found.get("residual")
+        return Series(
+            images=found["images"],
+            field_maps=found.get("field_map", static[:, None].expand(first_echo.shape)),
+            static_images=found.get("static_images", first_echo),
+            converged=None if residual is None else residual <= self.regularization.tolerance,
+            iterations=found.get("iterations"),
+            residual=residual,
+            notes=self.notes,
+        )
+
+
+def image_piece(echoes: list[Solution]) -> Piece:
+    """The `images` of all echoes, with the worst status among them."""
+    piece = {name: torch.stack([getattr(echo, name) for echo in echoes]).amax(0) for name in ("iterations", "residual")}
+    return piece | {"images": torch.stack([echo.value for echo in echoes], 1)}
+
+
+def _of_echo(function: Callable[[Tensor], Tensor], echo: int, images: Tensor) -> Tensor:
+    return function(images[:, echo])
+
+
+@public
+def reconstruct_static(
+    scan: Scan,
+    calibration: Calibration | None = None,
+    *,
+    weight: float = MbirSettings.weight,
+    order: int = MbirSettings.order,
+    potential: str = MbirSettings.potential,
+    delta: float = MbirSettings.delta,
+    tolerance: float = MbirSettings.tolerance,
+    max_iterations: int = MbirSettings.max_iterations,
+    memory_gib: float = MEMORY_GIB,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> Series:
+    """Reconstruct every echo of every frame with the static field map, as `method=mbir` does.
+
+    The images are differentiable by the k-space and by the calibration's field map and coil maps.
+
+    Args:
+        scan: the series.
+        calibration: from `calibrate`; by default, of the series' first frame.
+        weight: of the roughness penalty, as a share of the diagonal of AᴴA.
+        order: of its differences, 1 or 2.
+        potential: "fair" or "quadratic".
+        delta: Fair's δ, as a share of the image's typical magnitude.
+        tolerance: of the solver, as in `reconstruct`.
+        max_iterations: of the solver.
+        memory_gib: for a block of frames and the normal operator; the results come on top.
+        device: where to work; by default where the calibration was made.
+        progress: whether to show a bar.
+    """
+    settings = MbirSettings(MbirSettings.name, weight, order, potential, delta, tolerance, max_iterations)
+    pipeline = MbirPipeline(raw_data(scan), calibrator_for(scan, calibration, device), memory_gib, settings)
+    return pipeline.series(in_memory(pipeline, progress))
+
+
+METHOD = Method(MbirSettings, (*RAW_FILES, "field_map"), partial(open_raw, make=MbirPipeline))

@@ -1,0 +1,72 @@
+"""Open the raw files of a request: the series, its prior, and a given field map with its sign."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+from mrdyn.checks import InputError
+from mrdyn.io.images.field_maps import read_field_map
+from mrdyn.io.raw.formats import read_scan
+from mrdyn.methods.sign import sign_evidence
+from mrdyn.pipelines.calibration import Calibrator
+from mrdyn.pipelines.raw import RawPipeline
+from mrdyn.pipelines.request import Data, Request
+
+_Opened = TypeVar("_Opened", bound=RawPipeline)
+
+
+def prior_options(data: Data) -> Data:
+    """How to read the prior."""
+    return dataclasses.replace(
+        data, axes=data.prior_axes or data.axes, echo_times=data.prior_echo_times, sequence=data.prior_sequence
+    )
+
+
+def open_raw(request: Request, make: Callable[..., _Opened], *, least_coverage: float = 0.3) -> _Opened:
+    """`make(scan, calibrator, memory_gib, settings)`, calibrated on the prior's last frame or the series' first."""
+    data, notes, given = request.data, list[str](), None
+    scan = prior = read_scan(Path(str(data.kspace)), data, least_coverage=least_coverage)
+    if data.prior is not None:
+        prior = read_scan(Path(data.prior), prior_options(data))
+    if data.field_map is not None:
+        volume = read_field_map(Path(data.field_map), scan.geometry, data.field_map_unit, data.field_map_flip, notes)
+        given = scan.geometry.by_slice(volume) * (-1 if request.sign == "-1" else 1)
+    elif request.sign != "1":
+        raise InputError("sign applies to data.field_map or data.phase; a map estimated from raw data needs none.")
+    frame = 0 if prior is scan else prior.frames - 1
+    calibrator = Calibrator(prior, frame, request.calibration, request.device, field_map=given, noise=scan.noise)
+    pipeline = make(scan, calibrator, request.memory_gib, request.method)
+
+    of_prior = [f"{prior.name}: {note}" for note in prior.notes if note not in scan.notes]
+    pipeline.notes[:0] = [*scan.notes, *of_prior, *notes]
+    pipeline.warnings[:0] = dict.fromkeys(scan.warnings + prior.warnings)
+    if scan.frames > 1 and scan.repetition_time is None:
+        pipeline.warnings.append(
+            "The time between frames is unknown; set data.repetition_time to have it in the outputs."
+        )
+    if request.sign == "auto":
+        _choose_sign(pipeline)
+    return pipeline
+
+
+@torch.no_grad()
+def _choose_sign(pipeline: RawPipeline) -> None:
+    index, calibrator = pipeline.geometry.slices // 2, pipeline.calibrator
+    assert calibrator.given_map is not None
+    calibration = RawPipeline.calibrate(pipeline, index)
+    trajectories, kspace = pipeline.acquired(index, range(1), calibration)
+    readout = trajectories[0].shifted(pipeline.scan.echo_times[0])
+    operator = pipeline.operator(calibration, readout, field_map=calibration["static_map"]).with_maps(mask=None)
+    evidence = sign_evidence(operator, kspace[0, 0] / calibration["level"])
+    sign = 1 if evidence.overall >= 1 else -1
+    calibrator.given_map = sign * calibrator.given_map
+    pipeline.sidecar |= {"FieldMapSign": sign, "FieldMapSignEvidence": evidence._asdict()}
+    pipeline.notes.append(
+        f"sign=auto chose {sign}: reversing the map multiplies the cost of slice {index} by {evidence.cost:.3f} "
+        f"and the spread of its edges by {evidence.spread:.3f}."
+    )
+    if not abs(evidence.overall - 1) > 0.02:
+        pipeline.warnings.append("The data hardly tells the two signs apart; look at the images and set sign.")

@@ -1,0 +1,128 @@
+"""The figures of the FieldMapNet paper, with or without a truth."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.smoothing import blur
+from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline
+from mrdyn.report import plots
+from mrdyn.report.display import Display, diverging_scale, magnitude_scale, root_mean_square, within
+from mrdyn.report.page import Section, table
+from mrdyn.solvers.scaling import typical
+
+
+def sections(display: Display) -> list[Section]:
+    """The maps and, from k-space, the images."""
+    if isinstance(display.pipeline, FieldMapNetPipeline):
+        return [*_field_sections(display), *_image_sections(display), display.convergence()]
+    return _field_sections(display)
+
+
+def _field_sections(display: Display) -> list[Section]:
+    """Maps and differences, time courses of two voxels and, with a truth, their errors."""
+    brain, prior, maps = _brain(display), display.static("prior_map"), display.series("field_map")
+    truth = display.truth("fieldmap")
+    hertz, change = diverging_scale(within(maps, brain), "field (Hz)"), within(maps - prior, brain)
+    changes = diverging_scale(change, "difference (Hz)")
+    panels = [("Dynamic map", within(maps, brain), hertz), ("Dynamic minus static", change, changes)]
+    if truth is not None:
+        shown = truth[:, display.frames]
+        panels = [
+            ("Truth", within(shown, brain), hertz),
+            *panels,
+            ("Dynamic minus truth", within(maps - shown, brain), changes),
+        ]
+
+    # The voxel that changes most and a typical one, in the slice that changes most.
+    activity = change.square().mean(1).nan_to_num(-1).flatten(1)
+    place = int(activity.amax(1).argmax())
+    ranked = activity[place].argsort(descending=True)[: max(1, int((activity[place] >= 0).sum()))]
+    index, courses = display.slices[place], []
+    for voxel in ranked[[len(ranked) // 50, len(ranked) // 2]].tolist():
+        series = torch.cat([values.flatten(1)[:, voxel] for _, values in display.pieces.stream(index, "field_map")])
+        lines = {"dynamic": series, "static": prior[place].flatten()[voxel].expand(len(series))}
+        lines |= {} if truth is None else {"truth": truth[place].flatten(1)[:, voxel]}
+        name = ", ".join(map(str, (*np.unravel_index(voxel, maps.shape[2:]), index)))
+        courses.append(plots.Curves(np.arange(len(series)), lines, "frame", f"field at voxel ({name}) (Hz)"))
+    return [
+        display.viewer("Field maps", "Each frame's map, and how it differs from the static one.", *panels),
+        plots.curves("Field over time", "One of the voxels that change most, and a typical one.", *courses),
+    ]
+
+
+def _image_sections(display: Display) -> list[Section]:
+    """The reconstructions side by side, tSNR and, with a truth, the error by slice."""
+    brain, truth = _brain(display), display.truth("fieldmap")
+    images = {
+        "No correction": display.reconstructed(None),
+        "Static map": display.series("static_images").abs(),
+        "Dynamic maps": display.series("images")[:, :, 0].abs(),
+    }
+    grey = magnitude_scale(images["Dynamic maps"])
+    if truth is None:
+        difference = within(images["Dynamic maps"] - images["Static map"], brain)
+        last = ("Dynamic minus static", difference, diverging_scale(difference, "difference (a.u.)"))
+    else:
+        last = ("True maps", display.reconstructed(truth[:, display.frames]), grey)
+    sections = [
+        display.viewer(
+            "Images", "One window for all.", *((name, values, grey) for name, values in images.items()), last
+        )
+    ]
+
+    if display.pieces.frames > 2:
+        entries = {"Static map": "static_images", "Dynamic maps": "images"}
+        ratios = {name: within(_temporal_snr(display, entry), brain) for name, entry in entries.items()}
+        scale = magnitude_scale(ratios["Dynamic maps"], "tSNR", "magma")
+        medians = " and ".join(f"{values.nanmedian():.0f}" for values in ratios.values())
+        caption = f"Mean over standard deviation in time, with no motion correction. The medians are {medians}."
+        sections.append(
+            display.viewer("Temporal SNR", caption, *((name, values, scale) for name, values in ratios.items()))
+        )
+    if truth is not None:
+        maps = (torch.zeros(1), display.static("static_map"), display.series("field_map"))
+        field_errors = {name: values - truth[:, display.frames] for name, values in zip(images, maps)}
+        image_errors = {
+            name: 100 * (values - last[1]) / root_mean_square(last[1], brain) for name, values in images.items()
+        }
+        caption = (
+            "In the brain, over the slices and frames shown above. Images are compared with those from the true maps."
+        )
+        by_slice = [
+            plots.Curves(
+                display.slices,
+                {name: root_mean_square(e, brain, (1, 2, 3)) for name, e in errors.items()},
+                "slice",
+                label,
+                True,
+            )
+            for errors, label in ((field_errors, "field RMSE (Hz)"), (image_errors, "image RMSE (%)"))
+        ]
+        rows = [
+            [name, *(float(root_mean_square(e[name], brain)) for e in (field_errors, image_errors))] for name in images
+        ]
+        sections += [
+            plots.curves("Error by slice", caption, *by_slice),
+            table("Error overall", caption, ["", "Field RMSE (Hz)", "Image RMSE (%)"], rows),
+        ]
+    return sections
+
+
+def _brain(display: Display) -> Tensor:
+    truth = display.truth("brain")
+    if truth is not None:
+        return truth > 0.5
+    magnitude = blur(display.static("prior_image").abs(), 1.0, 2)
+    return magnitude > 0.3 * typical(magnitude)
+
+
+def _temporal_snr(display: Display, entry: str) -> Tensor:
+    def one_slice(index: int) -> Tensor:
+        blocks = ((v if v.ndim == 3 else v[:, 0]).abs().double() for _, v in display.pieces.stream(index, entry))
+        moments = sum(torch.stack([block.sum(0), block.square().sum(0)]) for block in blocks)
+        assert isinstance(moments, Tensor)
+        mean, square = moments / display.pieces.frames
+        return (mean / (square - mean.square()).sqrt())[None]
+
+    return display.stack(one_slice)

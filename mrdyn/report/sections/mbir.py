@@ -1,0 +1,34 @@
+"""The figures of a static reconstruction."""
+
+from mrdyn.report.display import Display, diverging_scale, magnitude_scale, object_in, within
+from mrdyn.report.page import Section
+from mrdyn.report.viewer import Scale
+
+
+def sections(display: Display) -> list[Section]:
+    """The images, the coil maps, and how the solves ended."""
+    return [*image_sections(display), display.convergence()]
+
+
+def image_sections(display: Display) -> list[Section]:
+    """The images with and without correction, and the coil maps."""
+    first_echo = display.series("images")[:, :, 0]
+    images = first_echo.abs()
+    grey, mask = magnitude_scale(images), object_in(images)
+    panels = [("Magnitude", images, grey)]
+    if display.pipeline.calibrator.has_map:
+        field = within(display.static("static_map"), mask)
+        panels = [
+            ("No correction", display.reconstructed(None), grey),
+            ("Corrected", images, grey),
+            ("Field map", field, diverging_scale(field, "field (Hz)")),
+        ]
+    panels.append(("Phase", within(first_echo.angle(), mask), Scale("twilight", -3.14, 3.14, "phase (rad)")))
+    result = [display.viewer("Images", "The first echo. Compared images share one window.", *panels)]
+
+    coils = display.stack(lambda index: display.pieces.load(index)["coil_maps"][:4].abs())
+    if coils.shape[1] > 1:
+        scale = magnitude_scale(coils, "relative sensitivity", "viridis")
+        shown = [(f"Coil {coil}", within(maps, mask), scale) for coil, maps in enumerate(coils.split(1, 1))]
+        result.append(display.viewer("Coil maps", "The first few, after any whitening and compression.", *shown))
+    return result

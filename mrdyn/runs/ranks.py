@@ -1,0 +1,42 @@
+"""Share slices among the processes that torchrun starts. Results meet on the disk, which all must share."""
+
+import datetime
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import distributed
+
+from mrdyn.checks import InputError
+from mrdyn.pipelines.execution import Ranks
+
+
+@contextmanager
+def joined() -> Iterator[Ranks]:
+    """Join the other processes, if there are any."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield Ranks()
+        return
+    distributed.init_process_group("gloo", timeout=datetime.timedelta(days=7))
+    try:
+        yield Ranks(distributed.get_rank(), distributed.get_world_size(), distributed.barrier)
+    finally:
+        distributed.destroy_process_group()
+
+
+def choose_device(name: str) -> torch.device:
+    """ "auto" is CUDA if there is one; each process of a node takes its own GPU."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda" and torch.cuda.is_available():
+        name = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % torch.cuda.device_count()}"
+    try:
+        return torch.zeros(1, dtype=torch.complex128, device=name).device
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise InputError(f"device={name} is not available here; use device=auto or device=cpu.") from error
+
+
+def rank() -> int:
+    """This process's number under torchrun, Slurm or Lightning's own launcher."""
+    return int(next((os.environ[name] for name in ("RANK", "SLURM_PROCID", "LOCAL_RANK") if name in os.environ), 0))

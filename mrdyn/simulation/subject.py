@@ -1,0 +1,151 @@
+"""A simulated subject's scans and their truth, slice by slice."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from mrdyn.calibration.support import extend_map
+from mrdyn.checks import require_choice
+from mrdyn.io.raw.scan import Scan
+from mrdyn.simulation.head import Head, Tissue
+from mrdyn.simulation.physiology import draw_course, task_blocks
+from mrdyn.simulation.scanner import Scanner
+from mrdyn.simulation.settings import Simulation, demonstration
+
+_NOISE_SAMPLES, _FRAMES_AT_ONCE = 4096, 8
+_Settings = TypeVar("_Settings")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Truth:
+    """What a simulated scan was made from, at the centres of its voxels.
+
+    Attributes:
+        field_maps: `(slices, frames, *grid.shape)` in Hz, continued smoothly where there is no signal.
+        r2star: `(slices, frames, *grid.shape)` in 1/s.
+        magnetization: `(slices, frames, *grid.shape)`, complex, at t = 0, without the coils.
+        brain: `(slices, frames, *grid.shape)`, the share of each voxel that is brain.
+        active: `(slices, frames, *grid.shape)`, the share that responds to the task.
+        prior_field_map: `(slices, *grid.shape)` in Hz, during the prior.
+        poses: `(frames, 6)`, the head's translation in m and rotation vector in radians since the prior, in RAS
+            and about its origin.
+        events: onset and duration of each block of the task, in s.
+    """
+
+    field_maps: Tensor
+    r2star: Tensor
+    magnetization: Tensor
+    brain: Tensor
+    active: Tensor
+    prior_field_map: Tensor
+    poses: Tensor
+    events: list[tuple[float, float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedScan:
+    """What `simulate_scan` returns.
+
+    Attributes:
+        scan: the series.
+        prior: one multi-echo frame of the same slices, acquired just before it.
+        truth: a `Truth`.
+    """
+
+    scan: Scan
+    prior: Scan
+    truth: Truth
+
+
+class Subject:
+    """A head in a scanner, with the course of its physiology."""
+
+    def __init__(self, simulation: Simulation, head: Head | None = None) -> None:
+        seed, self.protocol, physiology = simulation.seed, simulation.protocol, simulation.physiology
+        self.scanner = Scanner(head or Head(seed, self.protocol.field_strength), self.protocol, seed)
+        self.course = draw_course(physiology, self.protocol.frames, self.protocol.repetition_time, seed)
+        self.events = task_blocks(physiology, self.protocol.frames * self.protocol.repetition_time)
+        self.noise = self.scanner.noise(_NOISE_SAMPLES, 2) if self.protocol.snr else None
+
+    def prior(self, index: int) -> tuple[Tensor, Tissue]:
+        """A slice's k-space, `(echoes, coils, samples)`, and its truth."""
+        kspace, tissue = self.scanner.prior(index)
+        return kspace, tissue._replace(field_map=field_in_tissue(tissue))
+
+    def series(self, hidden: bool | None) -> Iterator[tuple[int, range, Tensor, Tissue]]:
+        """Each slice and a few frames at a time, with k-space `(frames, echoes, coils, samples)` and truth."""
+        slices, frames = self.protocol.slices, range(self.protocol.frames)
+        with tqdm(desc="Simulating", total=slices * len(frames), unit="frame", disable=hidden) as bar:
+            for index in range(slices):
+                for block in (frames[start : start + _FRAMES_AT_ONCE] for start in frames[::_FRAMES_AT_ONCE]):
+                    kspace, tissues = self.scanner.series(index, self.course, block)
+                    fields = torch.stack([field_in_tissue(Tissue(*maps)) for maps in zip(*tissues)])
+                    yield index, block, kspace, tissues._replace(field_map=fields)
+                    bar.update(len(block))
+
+    def in_memory(self, progress: bool) -> SimulatedScan:
+        """All of it."""
+        scanner, protocol = self.scanner, self.protocol
+
+        def whole(parts: list[Tensor]) -> Tensor:
+            return torch.cat(parts).unflatten(0, (protocol.slices, protocol.frames))
+
+        priors, blocks = [self.prior(index) for index in range(protocol.slices)], list(self.series(not progress))
+        tissue = Tissue(*(whole(list(parts)) for parts in zip(*(block[3] for block in blocks))))
+        shared: dict[str, Any] = {"affine": scanner.affine, "repetition_time": protocol.repetition_time}
+        shared["noise"] = self.noise
+        truth = Truth(
+            field_maps=tissue.field_map,
+            r2star=tissue.r2star,
+            magnetization=tissue.magnetization,
+            brain=tissue.brain,
+            active=tissue.active,
+            prior_field_map=torch.stack([part.field_map for _, part in priors]),
+            poses=self.course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3),
+            events=self.events,
+        )
+        return SimulatedScan(
+            scan=Scan(scanner.grid, scanner.trajectories, whole([block[2] for block in blocks]), **shared),
+            prior=Scan(scanner.grid, scanner.prior_trajectories, torch.stack([k[None] for k, _ in priors]), **shared),
+            truth=truth,
+        )
+
+
+def simulate_scan(
+    *,
+    seed: int = Simulation.seed,
+    protocol: Mapping[str, Any] | None = None,
+    physiology: Mapping[str, Any] | None = None,
+    progress: bool = False,
+) -> SimulatedScan:
+    """A spiral series of a simulated head, its prior, and the truth; on the CPU, and with no file written.
+
+    By default it is the scan that `mrdyn-recon` simulates: two slices and eight frames of the FieldMapNet
+    paper's sequence with eight coils, under deep breathing and 2 mm and 2° of motion.
+
+    Args:
+        seed: picks the subject and the noise. Seeds from 100000 up were never trained on.
+        protocol: changes to that scan, named as under `simulation.protocol.`, such as `{"frames": 20}`.
+        physiology: likewise for `simulation.physiology.`, such as `{"translation": 0, "rotation": 0}`.
+        progress: whether to show a bar.
+    """
+    default = demonstration()
+    changed = Simulation(seed, _changed(default.protocol, protocol), _changed(default.physiology, physiology))
+    return Subject(changed).in_memory(progress)
+
+
+def _changed(settings: _Settings, changes: Mapping[str, Any] | None) -> _Settings:
+    for name in changes or {}:
+        require_choice(f"The name in {type(settings).__name__.lower()}", name, list(vars(settings)))
+    return dataclasses.replace(settings, **(changes or {}))  # type: ignore[type-var]
+
+
+def field_in_tissue(tissue: Tissue) -> Tensor:
+    """The true field where there is signal, continued smoothly through air and bone, where it acts on nothing."""
+    has_signal = tissue.magnetization != 0
+    return extend_map(tissue.field_map, has_signal) if has_signal.any() else torch.zeros_like(tissue.field_map)
