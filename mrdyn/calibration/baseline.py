@@ -10,7 +10,7 @@ from mrdyn.calibration.field_map import estimate_field_map, fit_decay
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, echo_time_of
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of, leading_axes, require_shared
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import Regularization
 
@@ -71,6 +71,8 @@ def estimate_baseline(
             "The baseline has a single echo, which cannot separate R2* and the field from the magnetisation; "
             "give a scan with at least two echo times."
         )
+    for trajectory in trajectories:
+        require_shared(trajectory, "estimate_baseline")
     baseline = None
     for _ in range(passes):
         baseline = next_baseline(
@@ -108,7 +110,10 @@ def echo_images(
     """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`."""
     readouts = [trajectory.shifted(echo_time_of(trajectory)) for trajectory in trajectories]
     first, axis = readouts[0], -grid.ndim - 1
-    if all(torch.equal(r.k, first.k) and torch.allclose(r.times, first.times, atol=1e-8) for r in readouts):
+    is_shared = not any(map(leading_axes, readouts))
+    if is_shared and all(
+        torch.equal(r.k, first.k) and torch.allclose(r.times, first.times, atol=1e-8) for r in readouts
+    ):
         operator = FieldCorrectedNufft(grid, first).with_maps(**maps)
         return _ECHO_IMAGES.solve(operator, kspace, initial=initial).value
     operators = [FieldCorrectedNufft(grid, readout).with_maps(**maps) for readout in readouts]

@@ -13,7 +13,7 @@ from mrdyn.physics.operator import FieldCorrectedNufft, model_of
 from mrdyn.physics.precision import as_complex, full_precision, squared_magnitude
 from mrdyn.physics.toeplitz import ToeplitzNormal
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, require_match
+from mrdyn.sampling.trajectory import Trajectory, require_match, require_shared
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import typical
@@ -42,6 +42,7 @@ def estimate_coil_maps(
         `(..., coils, *grid.shape)`.
     """
     require_match(grid, trajectory)
+    require_shared(trajectory, "estimate_coil_maps (Trajectory.concatenate joins frames)")
     require_positive(resolution=resolution, iterations=iterations)
     require_trailing("k-space", torch.atleast_2d(kspace), (len(trajectory.k),), "samples")
     require_finite("k-space", kspace)

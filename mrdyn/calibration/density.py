@@ -13,18 +13,18 @@ _ITERATIONS = 12
 
 @public
 def density_compensation(grid: Grid, trajectory: Trajectory) -> Tensor:
-    """Weights w, `(samples,)`, such that `A.adjoint(w * y)` is roughly the image (Pipe and Menon 1999).
+    """Weights w, `(..., samples)`, such that `A.adjoint(w[..., None, :] * y)` is roughly the image (Pipe and Menon).
 
     A fully sampled Cartesian grid has weights of 1. They have the device and precision of `trajectory.k`.
     """
     require_match(grid, trajectory)
     k = trajectory.k
     doubled = Grid([2 * size for size in grid.shape], [2 * length for length in grid.fov])
-    operator = FieldCorrectedNufft(doubled, trajectory, tolerance=2e-4)
+    operator = FieldCorrectedNufft(doubled, Trajectory(k, torch.zeros_like(k[..., 0])), tolerance=2e-4)
     # A triangle in the image is a non-negative kernel in k-space, one sample of the grid wide.
     offsets = doubled.coordinates(device=k.device, dtype=k.dtype) / k.new_tensor(grid.fov)
     window = (1 - offsets.abs()).prod(-1) * 2**grid.ndim
-    weights = torch.ones_like(k[None, :, 0])
+    weights = torch.ones_like(k[..., None, :, 0])
     for _ in range(_ITERATIONS):
         weights = weights / operator(window * operator.adjoint(weights)).abs()
-    return weights[0]
+    return weights[..., 0, :]

@@ -21,7 +21,7 @@ from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_input
 from mrdyn.networks.weights import load_network
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import squared_magnitude
-from mrdyn.sampling.trajectory import echo_time_of
+from mrdyn.sampling.trajectory import echo_time_of, first_of
 
 ESTIMATORS = ("both", "network", "phase")
 _SMOOTHING = 1.0  # voxels
@@ -103,9 +103,10 @@ def _refined(product: Tensor, change: Tensor, prior: Tensor) -> Tensor:
 def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal: float) -> Tensor:
     """When each voxel's echo forms: the field's slope adds to k, so that is when k(t) + t ∇f is nearest zero."""
     require_trailing("prior_field_map", field_map, operator.grid.shape, "the operator's grid")
-    stride = max(1, len(operator.times) // _TIMING_SAMPLES)
-    times = (operator.times - echo_time_of(operator.trajectory) + nominal)[::stride].detach().to(field_map)
-    k = operator.k[::stride].detach().to(field_map) * field_map.new_tensor(operator.grid.voxel_size)
+    readout = first_of(operator.trajectory)  # turned or interleaved frames reach each radius at nearly the same time
+    stride = max(1, len(readout.times) // _TIMING_SAMPLES)
+    times = (readout.times - echo_time_of(readout) + nominal)[::stride].detach().to(field_map)
+    k = readout.k[::stride].detach().to(field_map) * field_map.new_tensor(operator.grid.voxel_size)
     gradients = slopes(field_map.detach()).movedim(-3, -1).reshape(-1, 1, 2)
     nearest = [(part * times[:, None] + k).square().sum(-1).argmin(-1) for part in gradients.split(512)]
     shifts = blur(times[torch.cat(nearest)].reshape(field_map.shape) - nominal, 0.7, 2)

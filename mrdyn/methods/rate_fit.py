@@ -52,7 +52,7 @@ class RateFit:
         """The operator at the baseline's rates plus `change`."""
         base, plan = base or self.baseline, self.plan
         rates = base.rates + change
-        moved = Plan(plan.sampler, rates, plan.coil_maps, plan.mask, plan.normal_form, plan.memory_budget)
+        moved = Plan(plan.samplers, rates, plan.coil_maps, plan.mask, plan.normal_form, plan.memory_budget)
         return base._replace(plan=moved, rates=rates)
 
     def signal(self, change: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ class RateFit:
         encoding, m, squares = (
             self.plan.encodings[0],
             self.magnetization.detach(),
-            self.plan.sampler.times.square(),
+            self.plan.samplers.times.square(),
         )
         curvatures = [[weight * valid for valid in self.differences.valid] for weight in self.weights.detach()]
         count = len(encoding.voxels)
@@ -170,7 +170,7 @@ class RateFit:
         matrix[count:, :count], matrix[:count, count:] = gram.imag, -gram.imag
         for block, part in zip((slice(count), slice(count, None)), curvatures):
             self.differences.add_to(matrix[block, block], encoding.voxels, part)
-        inverse = cholesky_inverse(matrix, self.plan.sampler.tolerance)
+        inverse = cholesky_inverse(matrix, encoding.sampler.tolerance)
 
         def solve(vector: Tensor) -> Tensor:
             rows = pack(encoding, vector[None, None])

@@ -12,6 +12,7 @@ from mrdyn.checks import InputError, public, require_finite, require_positive
 from mrdyn.methods.rate_fit import RateFit
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
 from mrdyn.physics.precision import full_precision
+from mrdyn.sampling.trajectory import require_shared
 from mrdyn.solvers.solution import Solution
 
 # A frame is flagged if its residual exceeds the usual one, which is mostly noise, by more than chance and by
@@ -98,6 +99,7 @@ class Tracker:
             step_tolerance=step_tolerance,
             max_linearizations=max_linearizations,
         )
+        require_shared(operator.trajectory, "Tracking, which takes differences between frames,")
         self._operator, first = operator, _frame(operator, first_kspace)
         magnetization, baseline = (
             as_image(operator, magnetization, "magnetization").to(first),

@@ -24,6 +24,10 @@ class Model(NamedTuple):
     rates: Tensor
     coil_maps: Tensor
 
+    def timing(self, like: Tensor) -> Tensor:
+        """The times in the precision of `like`, with an axis for the coils so that they broadcast against k-space."""
+        return self.times.to(like.real.dtype)[..., None, :]
+
     def forward(self, images: Tensor) -> Tensor:
         """A x."""
         return _Forward.apply(images, *self)
@@ -35,16 +39,16 @@ class Model(NamedTuple):
     def normal(self, images: Tensor, time_power: int = 0) -> Tensor:
         """Aᴴ diag(t ** time_power) A x."""
         if self.times.requires_grad and time_power:
-            return self.adjoint(self.forward(images) * self.times.to(images.real.dtype) ** time_power)
+            return self.adjoint(self.forward(images) * self.timing(images) ** time_power)
         return _Normal.apply(time_power, images, *self)
 
     def signal_change(self, images: Tensor, rate_change: Tensor) -> Tensor:
         """The first-order change of A x when the rates change."""
-        return self.forward(images * rate_change) * -self.times.to(images.real.dtype)
+        return self.forward(images * rate_change) * -self.timing(images)
 
     def signal_change_adjoint(self, images: Tensor, kspace: Tensor) -> Tensor:
         """The adjoint of `signal_change`, which is also the gradient of Re <y, A x> by the rates."""
-        return images.conj() * self.adjoint(kspace * -self.times.to(images.real.dtype))
+        return images.conj() * self.adjoint(kspace * -self.timing(images))
 
 
 def refuse_second_derivative(what: str) -> None:
@@ -59,17 +63,16 @@ def _form_gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) 
         refuse_second_derivative("by maps or trajectories")
     plan = model.plan
 
-    def by_sample(weighted: Tensor) -> Tensor:
-        products = y.conj() * plan.forward(weighted)
-        return products.reshape(-1, products.shape[-1]).sum(0)
+    def by_sample(weighted: Tensor, shape: torch.Size) -> Tensor:
+        return (y.conj() * plan.forward(weighted)).sum(-2).sum_to_size(shape)
 
     def by_k() -> Tensor:
         coordinates = plan.grid.coordinates(device=x.device, dtype=x.real.dtype).unbind(-1)
-        return 2 * math.pi * torch.stack([by_sample(axis * x).imag for axis in coordinates], dim=1)
+        return 2 * math.pi * torch.stack([by_sample(axis * x, model.k.shape[:-1]).imag for axis in coordinates], -1)
 
     rules = (
         by_k,
-        lambda: -by_sample(plan.rates.to(x.dtype) * x).real,
+        lambda: -by_sample(plan.rates.to(x.dtype) * x, model.times.shape).real,
         lambda: model.signal_change_adjoint(x, y).sum_to_size(model.rates.shape),
         lambda: plan.coil_gradient(x, y),
     )
@@ -129,7 +132,7 @@ class _Normal(_Linear):
             by_input = model.normal(gradient, ctx.time_power).sum_to_size(ctx.shape)
         if any(needed):
             # Re <A g, W A x> changes through each of its two factors.
-            weights = model.times.to(images.real.dtype) ** ctx.time_power
+            weights = model.timing(images) ** ctx.time_power
             first = _form_gradients(model, needed, images, weights * model.forward(gradient))
             second = _form_gradients(model, needed, gradient, weights * model.forward(images))
             by_maps = [None if a is None else a + b for a, b in zip(first, second)]  # type: ignore[operator,misc]

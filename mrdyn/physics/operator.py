@@ -12,7 +12,7 @@ from mrdyn.physics.normal import FORMS
 from mrdyn.physics.nufft import BACKENDS
 from mrdyn.physics.plan import Plan
 from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype
-from mrdyn.physics.sampler import Sampler
+from mrdyn.physics.sampler import Samplers
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match
 
@@ -23,12 +23,12 @@ class FieldCorrectedNufft(PhysicsModule):
     """y[c, m] = N^(-1/2) Σ_r s[c, r] x[r] exp(-t[m] z[r]) exp(-i 2 pi k[m] . r), z = R2* + i 2 pi f.
 
     Images are `(..., *grid.shape)` and k-space is `(..., coils, samples)`. Leading axes broadcast against
-    those of the maps. Results have the device and precision of the input. Gradients reach the input,
-    every map and the trajectory; any of them may be an `nn.Parameter`.
+    those of the maps and the trajectory. Results have the device and precision of the input. Gradients reach
+    the input, every map and the trajectory; any of them may be an `nn.Parameter`.
 
     Args:
         grid: the image grid.
-        trajectory: sample positions and times.
+        trajectory: sample positions and times. Frames whose trajectories are equal share their set-up.
         field_map: f, `(..., *grid.shape)` in Hz.
         r2star: R2*, `(..., *grid.shape)` in 1/s.
         coil_maps: s, `(..., coils, *grid.shape)`. Without them there is one uniform coil.
@@ -84,7 +84,7 @@ class FieldCorrectedNufft(PhysicsModule):
         for name, values in zip(_MAPS, (field_map, r2star, coil_maps, mask)):
             self._hold(name, values)
         self._check_maps()
-        self._sampler: Sampler | None = None
+        self._sampler: Samplers | None = None
         self._plan: Plan | None = None
 
     @property
@@ -135,7 +135,7 @@ class FieldCorrectedNufft(PhysicsModule):
         return other
 
     def extra_repr(self) -> str:
-        return f"{self.grid}, samples={len(self.times)}, coils={self.coils}, tolerance={self.tolerance}"
+        return f"{self.grid}, samples={self.times.shape[-1]}, coils={self.coils}, tolerance={self.tolerance}"
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_sampler": None, "_plan": None}
@@ -157,7 +157,7 @@ class FieldCorrectedNufft(PhysicsModule):
             if name == "mask" and (values.requires_grad or ((values != 0) & (values != 1)).any()):
                 raise InputError("mask must be fixed zeros and ones; put soft weights into coil_maps.")
             leading[name] = values.shape[: -ndim - (name == "coil_maps")]
-        broadcast_leading(grid=(), **leading)
+        broadcast_leading(k=self.k.shape[:-2], times=self.times.shape[:-1], **leading)
 
 
 def as_image(operator: FieldCorrectedNufft, image: Tensor, name: str = "The image") -> Tensor:
@@ -168,12 +168,13 @@ def as_image(operator: FieldCorrectedNufft, image: Tensor, name: str = "The imag
 
 def as_kspace(operator: FieldCorrectedNufft, kspace: Tensor) -> Tensor:
     """`kspace`, checked against the operator's coils and samples, as a complex tensor."""
-    if operator.coil_maps is None and kspace.ndim > 1 and kspace.shape[-2] > 1 and kspace.shape[-1] == len(operator.k):
+    samples = operator.times.shape[-1]
+    if operator.coil_maps is None and kspace.ndim > 1 and kspace.shape[-2] > 1 and kspace.shape[-1] == samples:
         raise InputError(
             f"k-space has shape {tuple(kspace.shape)}, but the operator has one coil; give it coil_maps, or make "
             "the axes (..., coils, samples) with one coil."
         )
-    require_trailing("k-space", kspace, (operator.coils, len(operator.times)), "coils, samples")
+    require_trailing("k-space", kspace, (operator.coils, samples), "coils, samples")
     return as_complex(kspace)
 
 
@@ -197,16 +198,12 @@ def model_of(operator: FieldCorrectedNufft, like: Tensor) -> Model:
     mask = everywhere if operator.mask is None else operator.mask.to(device, torch.bool)
 
     sampler, plan, settings = operator._sampler, operator._plan, (dtype, operator.tolerance, operator.backend)
-    if (
-        sampler is None
-        or (sampler.dtype, sampler.tolerance, sampler.backend) != settings
-        or not _same((sampler.k, k), (sampler.times, times))
-    ):
+    if sampler is None or sampler.settings != settings or not _same((sampler.k, k), (sampler.times, times)):
         require_match(grid, operator.trajectory)
-        sampler = Sampler(grid, k, times, *settings)
+        sampler = Samplers(grid, k, times, settings)
     if (
         plan is None
-        or plan.sampler is not sampler
+        or plan.samplers is not sampler
         or (plan.normal_form, plan.memory_budget) != (operator.normal_form, operator.memory_budget)
         or not _same((plan.rates, rates), (plan.coil_maps, coil_maps), (plan.mask, mask))
     ):

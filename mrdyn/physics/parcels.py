@@ -10,7 +10,7 @@ from mrdyn.checks import InputError, public, require_finite, require_trailing
 from mrdyn.physics.operator import FieldCorrectedNufft, rates_of
 from mrdyn.physics.precision import PhysicsModule, as_complex, full_precision
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, require_shared
 
 _ENTRIES_AT_ONCE = 2**19
 
@@ -56,6 +56,7 @@ class ParcelEncoder(PhysicsModule):
         tolerance: float = 1e-4,
     ) -> None:
         super().__init__()
+        require_shared(trajectory, "ParcelEncoder")
         maps = {
             "labels": labels,
             "weighting": weighting,

@@ -1,9 +1,10 @@
-"""Broadcast leading axes over encodings: one for each set of coil maps and mask."""
+"""Broadcast leading axes over encodings: one for each trajectory, set of coil maps and mask."""
 
 import math
 import sys
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from mrdyn.checks import broadcast_leading
 from mrdyn.physics.encoding import Encoding
 from mrdyn.physics.normal import FORMS, ComposedNormal, Normal, choose_form
 from mrdyn.physics.precision import full_precision
-from mrdyn.physics.sampler import Sampler
+from mrdyn.physics.sampler import Samplers
 
 Apply = Callable[[Tensor], Tensor]
 _USUAL_ITERATIONS = 30
@@ -21,7 +22,7 @@ class Plan:
     """A frozen operator for given values of the maps, without autograd.
 
     Args:
-        sampler: the trajectory's plans.
+        samplers: the trajectory's plans.
         rates: `(..., *grid.shape)`, complex128, in 1/s.
         coil_maps: `(..., coils, *grid.shape)`.
         mask: `(..., *grid.shape)`, boolean.
@@ -31,27 +32,39 @@ class Plan:
 
     def __init__(
         self,
-        sampler: Sampler,
+        samplers: Samplers,
         rates: Tensor,
         coil_maps: Tensor,
         mask: Tensor,
         normal_form: str,
         memory_budget: float,
     ) -> None:
-        self.sampler, self.grid = sampler, sampler.grid
+        self.samplers, self.grid = samplers, samplers.grid
         self.rates, self.coil_maps, self.mask = (part.detach().clone() for part in (rates, coil_maps, mask))
         self.normal_form, self.memory_budget = normal_form, memory_budget
         ndim = self.grid.ndim
-        self.groups = broadcast_leading(coil_maps=coil_maps.shape[: -ndim - 1], mask=mask.shape[:-ndim])
-        self.leading = broadcast_leading(maps=rates.shape[:-ndim], coil_maps_and_mask=self.groups)
-        parts = (
-            self.split(self.rates, ndim, self.leading)[:, :, 0],
-            self.coil_maps.expand(*self.groups, *coil_maps.shape[-ndim - 1 :]).reshape(
-                -1, *coil_maps.shape[-ndim - 1 :]
-            ),
-            self.mask.expand(*self.groups, *self.grid.shape).reshape(-1, *self.grid.shape),
-        )
-        self.encodings = [Encoding(sampler, *maps) for maps in zip(*parts)]
+        leading = {
+            "trajectory": samplers.leading,
+            "coil_maps": coil_maps.shape[: -ndim - 1],
+            "mask": mask.shape[:-ndim],
+        }
+        self.groups = broadcast_leading(**leading)
+        self.leading = broadcast_leading(maps=rates.shape[:-ndim], **leading)
+
+        # Groups with an equal trajectory, and the same coil maps and mask, are frames of one encoding.
+        members: dict[tuple[int, int, int], list[int]] = {}
+        for group, (path, coils, support) in enumerate(
+            zip(*(_numbers(part, self.groups) for part in leading.values()))
+        ):
+            members.setdefault((samplers.numbers[path], coils, support), []).append(group)
+        order = [group for groups in members.values() for group in groups]
+        self._sizes, self._coil_numbers = [len(groups) for groups in members.values()], [key[1] for key in members]
+        self._order = None if order == sorted(order) else self.mask.long().new_tensor(order)
+        all_coil_maps, masks = self.coil_maps[None].flatten(0, -ndim - 2), self.mask[None].flatten(0, -ndim - 1)
+        self.encodings = [
+            Encoding(samplers.distinct[path], part[:, 0], all_coil_maps[coils], masks[support])
+            for (path, coils, support), part in zip(members, self.split(self.rates, ndim, self.leading))
+        ]
         self._normals: dict[int, tuple[int, float, list[Normal]]] = {}
 
     def forward(self, images: Tensor) -> Tensor:
@@ -80,8 +93,7 @@ class Plan:
             settings = copies, iterations, self.normal_form, self.memory_budget / len(self.encodings)
             forms = [FORMS[choose_form(encoding, *settings)] for encoding in self.encodings]
             if [type(normal) for normal in normals] != forms:
-                weights = self.sampler.times**time_power
-                normals = [form(encoding, weights) for form, encoding in zip(forms, self.encodings)]
+                normals = [form(part, part.sampler.times**time_power) for form, part in zip(forms, self.encodings)]
             self._normals[time_power] = copies, iterations, normals
         return normals
 
@@ -89,8 +101,8 @@ class Plan:
         """If one of `forms` was chosen automatically, take forward then adjoint from now on, and say so."""
         if self.normal_form != "auto" or not any(isinstance(normal, forms) for normal in self._normals[0][2]):
             return False
-        weights = torch.ones_like(self.sampler.times)
-        self._normals[0] = sys.maxsize, math.inf, [ComposedNormal(encoding, weights) for encoding in self.encodings]
+        composed: list[Normal] = [ComposedNormal(part, torch.ones_like(part.sampler.times)) for part in self.encodings]
+        self._normals[0] = sys.maxsize, math.inf, composed
         return True
 
     @full_precision()
@@ -98,15 +110,20 @@ class Plan:
         """The gradient of Re <kspace, A images> by the coil maps, in their shape."""
         batch = self.batch_shape(torch.broadcast_shapes(images.shape[: -self.grid.ndim], kspace.shape[:-2]))
         pairs = zip(self.encodings, self.split(images, self.grid.ndim, batch), self.split(kspace, 2, batch))
-        gradients = torch.stack([encoding.coil_gradient(*pair) for encoding, *pair in pairs])
-        return gradients.reshape(*self.groups, *gradients.shape[1:]).sum_to_size(self.coil_maps.shape)
+        gradients = self.coil_maps.new_zeros(self.coil_maps.shape)[None].flatten(0, -self.grid.ndim - 2)
+        for number, (encoding, *pair) in zip(self._coil_numbers, pairs):
+            gradients[number] += encoding.coil_gradient(*pair)
+        return gradients.reshape(self.coil_maps.shape)
 
     @full_precision()
     def apply(self, functions: Sequence[Apply], values: Tensor, trailing: int) -> Tensor:
         """Give each encoding's function its `(frames, copies, ...)` share of `values`, and reassemble."""
         batch = self.batch_shape(values.shape[:-trailing])
         results = [function(part) for function, part in zip(functions, self.split(values, trailing, batch))]
-        stacked = results[0][None] if len(results) == 1 else torch.stack(results)
+        stacked = results[0] if len(results) == 1 else torch.cat(results)
+        stacked = stacked.unflatten(0, (math.prod(self.groups), -1))
+        if self._order is not None:
+            stacked = torch.empty_like(stacked).index_copy_(0, self._order, stacked)
         order = [axis for axes in self._axes(batch) for axis in axes]
         merged = stacked.reshape(*(batch[axis] for axis in order), *stacked.shape[3:])
         return merged.movedim(tuple(range(len(order))), tuple(order))
@@ -121,9 +138,16 @@ class Plan:
         kinds = [0 if group > 1 else 1 if size > 1 else 2 for group, size in zip(groups, maps)]
         return [[axis for axis, kind in enumerate(kinds) if kind == wanted] for wanted in range(3)]
 
-    def split(self, values: Tensor, trailing: int, batch: tuple[int, ...]) -> Tensor:
-        """`values` as `(encodings, frames, copies, ...)`, after broadcasting their leading axes to `batch`."""
+    def split(self, values: Tensor, trailing: int, batch: tuple[int, ...]) -> Sequence[Tensor]:
+        """Each encoding's share of `values`, `(frames, copies, ...)`, after broadcasting their leading axes to `batch`."""
         inner, axes = values.shape[values.ndim - trailing :], self._axes(batch)
         order = [axis for kind in axes for axis in kind]
         ordered = values.expand((*batch, *inner)).movedim(tuple(order), tuple(range(len(order))))
-        return ordered.reshape(*(math.prod(batch[axis] for axis in kind) for kind in axes), *inner)
+        grouped = ordered.reshape(*(math.prod(batch[axis] for axis in kind) for kind in axes), *inner)
+        grouped = grouped if self._order is None else grouped.index_select(0, self._order)
+        return [part.flatten(0, 1) for part in grouped.split(self._sizes)]
+
+
+def _numbers(shape: Sequence[int], groups: tuple[int, ...]) -> list[int]:
+    """For each group in turn, the flat index of its entry in leading axes of `shape`."""
+    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), groups).ravel().tolist()

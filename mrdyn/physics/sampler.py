@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from mrdyn.checks import broadcast_leading
 from mrdyn.physics.nufft import Nufft, choose_backend, plan_nufft
 from mrdyn.physics.segmentation import Rectangle, Segmentation, segment
 from mrdyn.sampling.grid import Grid
@@ -17,30 +18,38 @@ _KEPT = 12
 
 
 class Sampler:
-    """A frozen copy of a trajectory, at one precision and tolerance.
+    """One trajectory, at one precision and tolerance.
 
     Args:
         grid: the image grid.
-        k: `(samples, dims)` in cycles/m.
-        times: `(samples,)` in s.
+        k: `(samples, dims)` in cycles/m, float64.
+        times: `(samples,)` in s, float64.
         dtype: complex dtype of images and k-space.
         tolerance: relative error allowed to the whole operator.
         backend: NUFFT library.
+        twin: a sampler with the same times, whose time segmentations are then shared.
     """
 
     def __init__(
-        self, grid: Grid, k: Tensor, times: Tensor, dtype: torch.dtype, tolerance: float, backend: str
+        self,
+        grid: Grid,
+        k: Tensor,
+        times: Tensor,
+        dtype: torch.dtype,
+        tolerance: float,
+        backend: str,
+        twin: "Sampler | None" = None,
     ) -> None:
         self.grid, self.dtype, self.tolerance, self.backend = grid, dtype, tolerance, backend
-        self.k = k.detach().to(torch.float64, copy=True)
-        self.times = times.detach().to(torch.float64, copy=True)
+        self.k, self.times = k, times
         self.omega = 2 * math.pi * self.k * self.k.new_tensor(grid.voxel_size)
         # A NUFFT's tolerance is its typical error; a voxel in a corner errs about four times as much.
         self.nufft_tolerance = max(tolerance / 5, 2e-6 if dtype == torch.complex64 else 1e-13)
         self.device = k.device
         # Temporaries should stay in a CPU's cache, but be large enough to fill a GPU.
         self.workspace = 2**23 if self.device.type == "cpu" else 2**28
-        self._kept: OrderedDict[Hashable, Any] = OrderedDict()
+        self._nuffts: OrderedDict[Hashable, Any] = OrderedDict()
+        self._segmentations: OrderedDict[Hashable, Any] = OrderedDict() if twin is None else twin._segmentations
 
     def backend_for(self, shape: tuple[int, ...], transforms: int) -> str:
         """The NUFFT library for this many transforms at a time."""
@@ -48,18 +57,55 @@ class Sampler:
 
     def nufft(self, backend: str, shape: tuple[int, ...]) -> Nufft:
         """The transform of arrays of `shape` with the grid's voxel size."""
-        return self._keep(
-            (backend, shape), lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend)
+        return _keep(
+            self._nuffts,
+            (backend, shape),
+            lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend),
         )
 
     def segmentation(self, rectangle: Rectangle) -> Segmentation:
         """The time segmentation for rates within `rectangle`."""
-        return self._keep(rectangle, lambda: segment(self.times, rectangle, self.tolerance))
+        return _keep(self._segmentations, rectangle, lambda: segment(self.times, rectangle, self.tolerance))
 
-    def _keep(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
-        if key not in self._kept:
-            self._kept[key] = make()
-            if len(self._kept) > _KEPT:
-                self._kept.popitem(last=False)
-        self._kept.move_to_end(key)
-        return self._kept[key]
+
+class Samplers:
+    """A frozen copy with a `Sampler` for each distinct trajectory among the leading axes of `k` and `times`.
+
+    Attributes:
+        leading: the axes along which the trajectory may differ.
+        distinct: the samplers.
+        numbers: for each entry of the leading axes in turn, which of them it has.
+    """
+
+    def __init__(self, grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str]) -> None:
+        self.grid, self.settings = grid, settings
+        self.k, self.times = (part.detach().to(torch.float64, copy=True) for part in (k, times))
+        self.leading = broadcast_leading(k=k.shape[:-2], times=times.shape[:-1])
+        ks = self.k.expand(*self.leading, -1, -1).reshape(-1, *k.shape[-2:])
+        clocks = self.times.expand(*self.leading, -1).reshape(len(ks), -1)
+        found: dict[tuple[int, int], int] = {}
+        by_clock: dict[int, Sampler] = {}
+        self.distinct, self.numbers = list[Sampler](), list[int]()
+        for key in zip(_first_equal(ks), _first_equal(clocks)):
+            if key not in found:
+                found[key] = len(self.distinct)
+                self.distinct.append(Sampler(grid, ks[key[0]], clocks[key[1]], *settings, by_clock.get(key[1])))
+                by_clock[key[1]] = self.distinct[-1]
+            self.numbers.append(found[key])
+
+
+def _first_equal(rows: Tensor) -> list[int]:
+    """For each row, the first one that equals it."""
+    if len(rows) == 1:
+        return [0]
+    seen: dict[bytes, int] = {}
+    return [seen.setdefault(row.tobytes(), number) for number, row in enumerate(rows.cpu().numpy())]
+
+
+def _keep(kept: OrderedDict[Hashable, Any], key: Hashable, make: Callable[[], _Value]) -> _Value:
+    if key not in kept:
+        kept[key] = make()
+        if len(kept) > _KEPT:
+            kept.popitem(last=False)
+    kept.move_to_end(key)
+    return kept[key]

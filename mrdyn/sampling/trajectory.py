@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, require_finite, require_seconds
+from mrdyn.checks import InputError, broadcast_leading, require_finite, require_seconds
 from mrdyn.sampling.grid import Grid
 
 
@@ -14,9 +14,11 @@ from mrdyn.sampling.grid import Grid
 class Trajectory:
     """Sample positions and times, shots concatenated.
 
+    Leading axes give each frame or example its own trajectory, and broadcast like those of a map.
+
     Attributes:
-        k: `(samples, dims)` in cycles/m; column d goes with image axis d.
-        times: `(samples,)` in s since excitation.
+        k: `(..., samples, dims)` in cycles/m; column d goes with image axis d.
+        times: `(..., samples)` in s since excitation.
     """
 
     k: Tensor
@@ -30,13 +32,14 @@ class Trajectory:
                     "array, and torch.view_as_real converts kx + i ky."
                 )
             require_finite(f"The trajectory's {name}", values)
-        if self.k.ndim != 2 or self.k.shape[1] not in (2, 3) or len(self.k) == 0:
-            raise InputError(f"k has shape {tuple(self.k.shape)}; give it as (samples, 2) or (samples, 3).")
-        if self.times.shape != self.k.shape[:1]:
+        if self.k.ndim < 2 or self.k.shape[-1] not in (2, 3) or not self.k.numel():
+            raise InputError(f"k has shape {tuple(self.k.shape)}; give it as (..., samples, 2) or (..., samples, 3).")
+        if self.times.shape[-1:] != self.k.shape[-2:-1] or not self.times.numel():
             raise InputError(
-                f"times has shape {tuple(self.times.shape)} but k has {len(self.k)} samples; "
+                f"times has shape {tuple(self.times.shape)} but k has {self.k.shape[-2]} samples; "
                 "give one time for each sample."
             )
+        leading_axes(self)
         require_seconds("The sample times", float(self.times.detach().abs().max()))
 
     def to(self, device: torch.device | str) -> "Trajectory":
@@ -50,12 +53,44 @@ class Trajectory:
     @staticmethod
     def concatenate(parts: Sequence["Trajectory"]) -> "Trajectory":
         """Several shots or echoes as one trajectory."""
-        return Trajectory(torch.cat([part.k for part in parts]), torch.cat([part.times for part in parts]))
+        return Trajectory(_joined([part.k for part in parts], -2), _joined([part.times for part in parts], -1))
+
+
+def _joined(parts: list[Tensor], axis: int) -> Tensor:
+    leading = broadcast_leading(**{f"part {number}": part.shape[:axis] for number, part in enumerate(parts)})
+    return torch.cat([part.expand(*leading, *part.shape[axis:]) for part in parts], axis)
+
+
+def leading_axes(trajectory: Trajectory) -> tuple[int, ...]:
+    """The axes along which the trajectory differs; none if it is the same for all frames."""
+    return broadcast_leading(k=trajectory.k.shape[:-2], times=trajectory.times.shape[:-1])
+
+
+def of_frames(trajectory: Trajectory, frames: int | Sequence[int]) -> Trajectory:
+    """The part of a series' trajectory that one frame, or some frames, follow."""
+    k, times, key = trajectory.k, trajectory.times, frames if isinstance(frames, int) else list(frames)
+    return Trajectory(k[key] if k.ndim > 2 else k, times[key] if times.ndim > 1 else times)
+
+
+def first_of(trajectory: Trajectory) -> Trajectory:
+    """The trajectory of the first frame or example."""
+    k, times = trajectory.k, trajectory.times
+    return Trajectory(k[(0,) * (k.ndim - 2)], times[(0,) * (times.ndim - 1)]) if k.ndim + times.ndim > 3 else trajectory
+
+
+def require_shared(trajectory: Trajectory, user: str) -> None:
+    """Refuse a trajectory for each frame where only one for all will do."""
+    if leading := leading_axes(trajectory):
+        raise InputError(
+            f"{user} needs one trajectory for all frames, and this one has the leading axes {leading}; "
+            "give it the frames that share one."
+        )
 
 
 def echo_time_of(trajectory: Trajectory) -> float:
-    """The time, in s, at which the centre of k-space is sampled."""
-    k, times = trajectory.k.detach(), trajectory.times.detach()
+    """The time, in s, at which the centre of k-space is sampled; in the first frame, if frames differ."""
+    first = first_of(trajectory)
+    k, times = first.k.detach(), first.times.detach()
     return float(times[centre_sample(k, times)])
 
 
@@ -70,14 +105,14 @@ def centre_sample(k: Tensor, times: Tensor) -> int:
 
 
 def coverage(grid: Grid, k: Tensor) -> float:
-    """How far `k` (samples, dims) reaches along its best-covered axis, as a share of the grid's k-space."""
-    reach = k.detach().abs().amax(0).tolist()
+    """How far `k` (..., samples, dims) reaches along its best-covered axis, as a share of the grid's k-space."""
+    reach = k.detach().abs().flatten(0, -2).amax(0).tolist()
     return max(2 * extent * step for extent, step in zip(reach, grid.voxel_size))
 
 
 def require_match(grid: Grid, trajectory: Trajectory) -> None:
     """Refuse a trajectory whose dimension or scale cannot belong to `grid`."""
-    samples, dims = trajectory.k.shape
+    samples, dims = trajectory.k.shape[-2:]
     if dims != grid.ndim:
         raise InputError(f"k has {dims} columns but the grid has {grid.ndim} axes; give one for each axis.")
     share = coverage(grid, trajectory.k)

@@ -170,12 +170,12 @@ class LeastSquares:
 
     def _preconditioner(self, term: Term, leading: tuple[int, ...], images: Tensor | None) -> Apply:
         plan, ndim = self.plan, self.ndim
-        curvatures = [plan.split(part, ndim, leading).mean((1, 2)) for part in term.curvatures(images)]
+        curvatures = [plan.split(part, ndim, leading) for part in term.curvatures(images)]
         # Without a penalty the minimiser need not be unique. Plain CG finds the smallest one, and so
         # does a shifted Cholesky factor, which commutes with AᴴA; a circulant would not.
         is_penalised = bool(term.weight.any())
         inverses: list[Callable[[Tensor], Tensor]] = [
-            precondition(normal, term.differences, [part[index] for part in curvatures])
+            precondition(normal, term.differences, [part[index].mean((0, 1)) for part in curvatures])
             if is_penalised or isinstance(normal, DenseNormal)
             else torch.clone
             for index, normal in enumerate(plan.normals(leading))

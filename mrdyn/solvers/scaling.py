@@ -27,7 +27,7 @@ def typical(values: Tensor, ndim: int | None = None) -> Tensor:
 
 def mean_diagonal(operator: FieldCorrectedNufft) -> Tensor:
     """The typical diagonal entry of AᴴA, decay aside."""
-    density = len(operator.times) / operator.grid.size
+    density = operator.times.shape[-1] / operator.grid.size
     if operator.coil_maps is None:
         return operator.times.new_tensor(density)
     return density * typical(squared_magnitude(operator.coil_maps).sum(-operator.grid.ndim - 1))

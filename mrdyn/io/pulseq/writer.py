@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.pulseq.reader import import_extra
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, require_shared
 from mrdyn.storage import atomic
 
 _RASTER = 1e-5  # s, of gradients and blocks
@@ -44,6 +44,7 @@ def write_pulseq(
         max_slew: in T/m/s; the default admits `spiral` and `yarn_ball` with theirs.
     """
     require_positive(repetition_time=repetition_time, repetitions=repetitions, flip_angle=flip_angle)
+    require_shared(trajectory, "write_pulseq")
     pulseq = import_extra("pypulseq")
     k, times = trajectory.k.detach().cpu().double().numpy(), trajectory.times.detach().cpu().double().numpy()
     dwell = round(float(times[-1] - times[0]) / max(1, len(times) - 1), 7)
