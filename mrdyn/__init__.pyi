@@ -25,6 +25,7 @@ from .networks.weights import save_network as save_network
 from .physics.difference import SignalDifference as SignalDifference
 from .physics.operator import FieldCorrectedNufft as FieldCorrectedNufft
 from .physics.parcels import ParcelEncoder as ParcelEncoder
+from .pipelines.acquisition import correct_ghosts as correct_ghosts
 from .pipelines.calibration import Calibration as Calibration
 from .pipelines.calibration import calibrate as calibrate
 from .pipelines.fieldmap import fit_echoes as fit_echoes

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.field_map import estimate_field_map, fit_decay
+from mrdyn.calibration.field_map import fit_decay, following
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
@@ -90,12 +90,13 @@ def next_baseline(
     maps: Mapping[str, Tensor | None],
     last: Baseline | None,
     smoothness: float | None = None,
+    near: Tensor | None = None,
 ) -> Baseline:
-    """One pass of `estimate_baseline`, with the coil maps and mask in `maps`."""
+    """One pass of `estimate_baseline`, with the coil maps and mask in `maps`, and the wraps of the map `near`."""
     times = [echo_time_of(trajectory) for trajectory in trajectories]
     rates = {} if last is None else {"field_map": last.field_map, "r2star": last.r2star}
     images = echo_images(grid, trajectories, kspace, {**maps, **rates}, None if last is None else last.images)
-    field_map = estimate_field_map(images, times, smoothness=smoothness)
+    field_map = following(images, times, smoothness, near)
     r2star, magnetization = fit_decay(images, times, field_map)
     return Baseline(magnetization, r2star, field_map, images)
 

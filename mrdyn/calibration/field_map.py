@@ -57,6 +57,13 @@ def estimate_field_map(
     return without_derivative("estimate_field_map", field, images)
 
 
+def following(images: Tensor, echo_times: Sequence[float], smoothness: float | None, before: Tensor | None) -> Tensor:
+    """`estimate_field_map` for a frame of a series, within half a wrap of the map of the frame `before`, if any."""
+    times = checked_echo_times(images, echo_times)
+    start = None if before is None else _Likelihood(_normalised(images), times).guess_near(before)
+    return estimate_field_map(images, times, smoothness=smoothness, initial=start)
+
+
 def fit_decay(images: Tensor, echo_times: Sequence[float], field_map: Tensor) -> tuple[Tensor, Tensor]:
     """R2* (1/s) by a weighted, regularised log fit, and the complex magnetisation at t = 0."""
     times = per_frame(images.real.new_tensor(checked_echo_times(images, echo_times)), field_map.ndim)
@@ -133,6 +140,13 @@ class _Likelihood:
         best = min(range(3), key=costs.__getitem__)
         is_clear = len(self.products) > 1 and costs[best] < 0.7 * costs[0] - 1e-4 * float(self.weights.sum())
         return fill(candidates[best if is_clear else 0], trust)
+
+    def guess_near(self, field: Tensor) -> Tensor:
+        """The map nearest to `field` that the phases allow. The whole's change comes first, being the surest."""
+        shift = (
+            self.weights[0] * torch.exp(1j * (self.phases[0] - self.slopes[0] * field))
+        ).sum().angle() / self.slopes[0]
+        return fill(self._refined(field + shift), (10 * self.curvature).clamp_max(1))
 
     def _refined(self, field: Tensor) -> Tensor:
         for product, slope in zip(self.products, self.slopes):

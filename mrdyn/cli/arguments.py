@@ -11,7 +11,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 
 _PATH_KEYS = re.compile(
-    r"(output|data\.(kspace|prior|field_map|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
+    r"(output|data\.(kspace|prior|field_map|coil_maps|(?:trajectory_)?variable|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
     r"|magnitude|phase|files|priors|trial_type)|method\.checkpoint|network\.initial)=(.*)",
     re.DOTALL,
 )

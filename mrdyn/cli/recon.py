@@ -36,14 +36,14 @@ def _run(config: Any) -> None:
     from mrdyn.runs.ranks import choose_device
     from mrdyn.runs.runner import Destination, run
 
-    if config.method.name == "inspect":
-        for depth, line in inspect(config.data):
-            print("  " * depth + one_line(line), flush=True)
-        return
     device = choose_device(config.device)
     request = Request(
         config.method, config.data, config.calibration, config.sign, config.memory_gib, device, own_module
     )
+    if config.method.name == "inspect":
+        for depth, line in inspect(request):
+            print("  " * depth + one_line(line), flush=True)
+        return
     destination = Destination(config.output, config.overwrite, config.subject, config.task)
     if report := run(request, config.simulation, destination, OmegaConf.to_yaml(dataclasses.asdict(config))):
         print(f"Report: {report}")

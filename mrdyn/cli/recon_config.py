@@ -25,7 +25,7 @@ class ReconConfig:
     data: Data = field(default_factory=Data)
     calibration: CalibrationSettings = field(default_factory=CalibrationSettings)
     simulation: Simulation = field(default_factory=Simulation)
-    sign: str = "1"
+    sign: str | None = None
     output: str | None = None
     overwrite: bool = False
     subject: str | None = None

@@ -1,7 +1,7 @@
 """Open arrays in .npy, .npz, MATLAB and BART files. Those that the format allows are read piece by piece."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from scipy import io as matlab
 
 from mrdyn.checks import InputError
 from mrdyn.io.guards import reading, require_within
+from mrdyn.io.remarks import MissingSettingsError
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".cfl", ".hdr")
 
@@ -30,7 +31,7 @@ class Array(NamedTuple):
 
 
 def list_arrays(path: Path) -> dict[str, Array]:
-    """The numeric arrays in a file, by name; struct fields are named `struct.field`."""
+    """The numeric arrays in a file, by name; MATLAB's as `struct.field`, `cell{1}` and `structs(2).field`."""
     suffix = path.suffix.lower()
     if suffix not in ARRAY_SUFFIXES:
         raise InputError(f"{path} is not an array file; give one of {', '.join(ARRAY_SUFFIXES)}.")
@@ -43,23 +44,25 @@ def list_arrays(path: Path) -> dict[str, Array]:
             return {path.stem: _bart(path)}
         if h5py.is_hdf5(path):
             with h5py.File(path, "r") as file:
-                return dict(_matlab_hdf5(path, file))
+                return dict(_matlab_hdf5(path, "", file))
         for _, shape, _ in matlab.whosmat(path):
             require_within("array elements held in memory", math.prod(shape))
-        return dict(_matlab_fields("", matlab.loadmat(path, struct_as_record=False)))
+        return dict(_matlab_value("", matlab.loadmat(path, struct_as_record=False)))
 
 
 def open_array(path: Path, variable: str | None, option: str, *, prefer_complex: bool = False) -> Array:
     """The array named `variable`, or the only candidate; `option` is the config key that names it."""
     arrays = list_arrays(path)
     if variable is None:
-        names = [name for name, array in arrays.items() if math.prod(array.shape) > 16] or list(arrays)
+        whole = [name for name in arrays if name.partition("{")[0] not in arrays or "{" not in name]
+        names = [name for name in whole if math.prod(arrays[name].shape) > 16] or list(arrays)
         names = [name for name in names if prefer_complex and arrays[name].is_complex] or names
         variable = names[0] if len(names) == 1 else None
     if variable not in arrays:
         largest = sorted(arrays, key=lambda name: -math.prod(arrays[name].shape))[:8]
         listed = ", ".join(f"{name} {arrays[name].shape}" for name in largest)
-        raise InputError(f"{path} holds {listed or 'no numeric array'}; choose one with {option}.")
+        kind = MissingSettingsError if variable is None and arrays else InputError
+        raise kind(f"{path} holds {listed or 'no numeric array'}; choose one with {option}.")
     return arrays[variable]
 
 
@@ -98,26 +101,49 @@ def _bart(path: Path) -> Array:
     return _mapped(partial(np.memmap, data, "<c8", "r", shape=shape, order="F"))
 
 
-def _matlab_fields(prefix: str, fields: dict[str, Any]) -> Iterator[tuple[str, Array]]:
-    for name, value in fields.items():
-        if not isinstance(value, np.ndarray) or name.startswith("_"):
-            continue
-        if value.dtype.kind in "iufc":
-            yield prefix + name, Array(value.shape, value.dtype.kind == "c", value.__getitem__)
-        elif value.size == 1 and isinstance(value.flat[0], matlab.matlab.mat_struct):
-            yield from _matlab_fields(f"{prefix}{name}.", vars(value.flat[0]))
+def _matlab_value(name: str, value: Any) -> Iterator[tuple[str, Array]]:
+    if isinstance(value, dict | matlab.matlab.mat_struct):
+        for key, field in (value if isinstance(value, dict) else vars(value)).items():
+            if not key.startswith("_"):
+                yield from _matlab_value(f"{name}.{key}".lstrip("."), field)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "iufc":
+        yield name, Array(value.shape, value.dtype.kind == "c", value.__getitem__)
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.size:
+        brackets = "()" if isinstance(value.flat[0], matlab.matlab.mat_struct) else "{}"
+        yield from _members(name, brackets, value.ravel("F"), _matlab_value)
 
 
-def _matlab_hdf5(path: Path, group: h5py.Group) -> Iterator[tuple[str, Array]]:
-    for key, node in group.items():
-        if isinstance(node, h5py.Group) and not key.startswith("#"):
-            yield from _matlab_hdf5(path, node)
-        elif isinstance(node, h5py.Dataset) and (node.dtype.kind in "iufc" or node.dtype.names == ("real", "imag")):
-            is_complex = node.dtype.kind in "cV"
-            yield (
-                node.name[1:].replace("/", "."),
-                Array(node.shape[::-1], is_complex, partial(_read_hdf5, path, node.name)),
-            )
+def _matlab_hdf5(path: Path, name: str, node: Any) -> Iterator[tuple[str, Array]]:
+    if isinstance(node, h5py.Group):
+        for key, member in node.items():
+            if not key.startswith("#"):
+                yield from _matlab_hdf5(path, f"{name}.{key}".lstrip("."), member)
+    elif node.dtype.kind in "iufc" or node.dtype.names == ("real", "imag"):
+        yield name, Array(node.shape[::-1], node.dtype.kind in "cV", partial(_read_hdf5, path, node.name))
+    elif h5py.check_dtype(ref=node.dtype) and node.size:
+        yield from _members(name, "{}", [node.file[entry] for entry in node[()].ravel()], partial(_matlab_hdf5, path))
+
+
+def _members(
+    name: str,
+    brackets: str,
+    members: Sequence[Any] | np.ndarray,
+    walk: Callable[[str, Any], Iterator[tuple[str, Array]]],
+) -> Iterator[tuple[str, Array]]:
+    """The arrays in a cell or struct array. A lone member needs no number, and alike cells are also one array."""
+    if len(members) == 1:
+        yield from walk(name, members[0])
+        return
+    names = [f"{name}{brackets[0]}{number}{brackets[1]}" for number in range(1, len(members) + 1)]
+    found = {key: array for pair in zip(names, members) for key, array in walk(*pair)}
+    if list(found) == names and len({array.shape for array in found.values()}) == 1:
+        parts = list(found.values())
+
+        def read(key: tuple[slice, ...]) -> np.ndarray:
+            return np.stack([part.read(key[:-1]) for part in parts[key[-1]]], -1)
+
+        yield name, Array((*parts[0].shape, len(parts)), any(part.is_complex for part in parts), read)
+    yield from found.items()
 
 
 def _read_hdf5(path: Path, name: str, key: tuple[slice, ...]) -> np.ndarray:

@@ -14,19 +14,18 @@ class Derivatives:
     """The files of one subject under `folder`. Labels not given are taken from a BIDS-named `source`."""
 
     def __init__(self, folder: Path, source: str, subject: str | None, task: str | None) -> None:
-        found = dict(re.findall(r"(?:^|_)(sub|ses|task|acq|run)-([A-Za-z0-9]+)", Path(source).name))
+        found = dict(re.findall(r"(?:^|_)(sub|ses|task|acq|ce|rec|dir|run)-([A-Za-z0-9+]+)", Path(source).name))
         self.folder = folder
         self.announce: Callable[[Path], None] = lambda path: None  # hears of each file before it is written
         self.entities = {
             "sub": subject or found.get("sub", "unknown"),
             "ses": found.get("ses"),
             "task": task or found.get("task", "unknown"),
-            "acq": found.get("acq"),
-            "run": found.get("run"),
+            **{key: found.get(key) for key in ("acq", "ce", "rec", "dir", "run")},
         }
         for label in (subject, task):
-            if label is not None and not re.fullmatch(r"[A-Za-z0-9]+", label):
-                raise InputError(f"{label!r} is not a BIDS label; use only letters and digits for subject and task.")
+            if label is not None and not re.fullmatch(r"[A-Za-z0-9+]+", label):
+                raise InputError(f"{label!r} is not a BIDS label; use letters, digits and + for subject and task.")
 
     @property
     def products(self) -> list[str]:
@@ -66,6 +65,14 @@ class Derivatives:
             sidecar,
             known | {"SoftwareVersions": f"mrdyn {__version__}"},
         )
+
+
+def sign_convention(treatment: str) -> dict[str, str]:
+    """The sidecar's entries that state our convention, and what was done to the input's phase to reach it."""
+    return {
+        "SignConvention": "The field f is positive where it is higher, and an image at time t has the phase -2 pi f t",
+        "InputPhase": treatment,
+    }
 
 
 def write_table(path: Path, headings: Sequence[object], rows: Iterable[Sequence[float]]) -> None:

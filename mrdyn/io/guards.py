@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mrdyn.checks import InputError, require_file
+from mrdyn.io.remarks import MissingSettingsError
 
 LIMITS = {
     "voxels along an axis": 4096,
@@ -44,6 +45,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except InputError as error:
         if str(path) in str(error):
             raise
+        if isinstance(error, MissingSettingsError):
+            raise MissingSettingsError(f"{path}: {error.cause}", error.needed) from error
         raise InputError(f"{path}: {error}") from error
     except Exception as error:
         detail = " ".join(f"{type(error).__name__}: {error}".split())[:160]

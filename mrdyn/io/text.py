@@ -6,6 +6,7 @@ import gzip
 import io
 import json
 import math
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -43,13 +44,28 @@ def parse_number(text: object, where: str) -> float:
     return value
 
 
+def sidecar_files(image: Path) -> list[Path]:
+    """The JSON files that apply to a NIfTI file by BIDS' inheritance principle, the most general first."""
+    stem = re.sub(r"\.nii(\.gz)?$", "", image.name, flags=re.IGNORECASE)
+    *entities, suffix = stem.split("_")
+    # Links are not followed: in a DataLad set, they lead out of the tree.
+    parents, files = Path(os.path.abspath(image)).parents, []  # noqa: PTH100
+    depth = next((n + 1 for n, folder in enumerate(parents[:3]) if folder.name == stem.partition("_")[0]), 0)
+    for folder in reversed(parents[: depth + 1]) if stem.startswith("sub-") else []:
+        found = {path: path.stem.split("_") for path in sorted(folder.glob("*.json"))}
+        applying = [path for path, (*own, last) in found.items() if last == suffix and set(own) <= set(entities)]
+        files += sorted(applying, key=lambda path: len(found[path]))
+    beside = parents[0] / f"{stem}.json"
+    return files + [beside] * (beside.is_file() and beside not in files)
+
+
 def read_sidecar(image: Path) -> dict[str, Any]:
-    """The JSON beside a NIfTI file, with keys in lower case; empty if there is none."""
-    path = image.with_name(re.sub(r"\.nii(\.gz)?$", "", image.name, flags=re.IGNORECASE) + ".json")
-    if not path.is_file():
-        return {}
-    with reading(path, "JSON"):
-        return {key.strip().lower(): value for key, value in json.loads(read_text(path)).items()}
+    """All that a NIfTI file's sidecars say, with keys in lower case."""
+    merged: dict[str, Any] = {}
+    for path in sidecar_files(image):
+        with reading(path, "JSON"):
+            merged |= {key.strip().lower(): value for key, value in json.loads(read_text(path)).items()}
+    return merged
 
 
 def read_events(path: Path, trial_type: str | None = None) -> list[tuple[float, float]]:
@@ -61,16 +77,15 @@ def read_events(path: Path, trial_type: str | None = None) -> list[tuple[float, 
         names, rows = _table(read_text(path))
         if trial_type is not None and "trial_type" not in names:
             raise InputError("It has no trial_type column; leave data.trial_type unset.")
-        events, kinds = [], set()
+        events, kinds = [], {dict(zip(names, cells)).get("trial_type", "") for _, cells in rows}
+        wanted = kinds if trial_type is None else _matching(trial_type, kinds)
         for line, cells in rows:
             if any(cells[len(names) :]) or len(cells) <= max(names.index("onset"), names.index("duration")) - 1:
                 raise InputError(
                     f"Line {line} has {len(cells)} cells under {len(names)} headings; use tabs between them."
                 )
             row = dict(zip(names, cells))
-            kinds.add(row.get("trial_type", ""))
-            is_wanted = trial_type is None or row.get("trial_type", "").lower() == trial_type.lower()
-            if row.get("onset", "").lower() in (*_MISSING, "onset") or not is_wanted:
+            if row.get("onset", "").lower() in (*_MISSING, "onset") or row.get("trial_type", "") not in wanted:
                 continue
             duration = "0" if row.get("duration", "").lower() in _MISSING else row["duration"]
             events.append(
@@ -85,6 +100,14 @@ def read_events(path: Path, trial_type: str | None = None) -> list[tuple[float, 
             others = f" of type {trial_type!r}, only {', '.join(sorted(kinds))}" if trial_type else ""
             raise InputError(f"It lists no events{others}; give rows with an onset and a duration in seconds.")
         return events
+
+
+def _matching(trial_type: str, kinds: set[str]) -> set[str]:
+    """Letter case matters only where the table uses it to tell types apart."""
+    alike = {trial_type} & kinds or {kind for kind in kinds if kind.lower() == trial_type.lower()}
+    if len(alike) > 1:
+        raise InputError(f"It has the types {' and '.join(sorted(alike))}; set data.trial_type to one, in its case.")
+    return alike
 
 
 def _table(text: str) -> tuple[list[str], list[tuple[int, list[str]]]]:

@@ -139,7 +139,7 @@ class Plan:
         return [[axis for axis, kind in enumerate(kinds) if kind == wanted] for wanted in range(3)]
 
     def split(self, values: Tensor, trailing: int, batch: tuple[int, ...]) -> Sequence[Tensor]:
-        """Each encoding's share of `values`, `(frames, copies, ...)`, after broadcasting their leading axes to `batch`."""
+        """Each encoding's share of `values`, `(frames, copies, ...)`, with their leading axes broadcast to `batch`."""
         inner, axes = values.shape[values.ndim - trailing :], self._axes(batch)
         order = [axis for kind in axes for axis in kind]
         ordered = values.expand((*batch, *inner)).movedim(tuple(order), tuple(range(len(order))))

@@ -1,7 +1,7 @@
 """What a method supplies so that it can be executed, in memory or into a folder."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from torch import Tensor
 from mrdyn.io.derivatives import Derivatives
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.nifti import write_nifti
+from mrdyn.io.remarks import doubts_among, notes_among
+from mrdyn.methods.misfit import findings
 from mrdyn.pipelines.pieces import Piece, Pieces
 
 
@@ -80,6 +82,11 @@ class Pipeline(ABC):
         self.outputs: list[Output] = []
         self.earlier_stages: list[SliceStage | VolumeStage] = []
 
+    def remark(self, remarks: Sequence[str]) -> None:
+        """Take what a reader said as notes and warnings."""
+        self.notes += notes_among(remarks)
+        self.warnings += doubts_among(remarks)
+
     @abstractmethod
     def calibrate(self, index: int) -> Piece:
         """What all frames of slice `index` share."""
@@ -90,6 +97,18 @@ class Pipeline(ABC):
 
     def review(self, pieces: Pieces) -> None:  # noqa: B027
         """Add what the results reveal to `facts`, `warnings` and `sidecar`."""
+
+    def report_misfit(self, pieces: Pieces, causes: str) -> None:
+        """Warn of slices whose blocks have a large `misfit`, as `methods.misfit` gives it, naming likely `causes`."""
+        slices = pieces.complete()
+        stacked = torch.stack([torch.stack([part for _, part in pieces.stream(i, "misfit")]).amax(0) for i in slices])
+        self.sidecar["DataFitModel"] = True
+        for finding, places in findings(stacked):
+            listed = ", ".join(str(slices[place]) for place in places)
+            self.warnings.append(
+                f"The data do not fit the model in slice(s) {listed}: {finding}. Likely causes: {causes}."
+            )
+            self.sidecar |= {"DataFitModel": False, "Misfit": [*self.sidecar.get("Misfit", []), self.warnings[-1]]}
 
     def write(self, pieces: Pieces, derivatives: Derivatives) -> None:
         """Merge the pieces into the output files."""

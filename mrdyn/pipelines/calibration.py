@@ -8,16 +8,22 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from mrdyn.calibration.baseline import Baseline, echo_images, estimate_baseline
+from mrdyn.calibration.coil_maps import estimate_coil_maps
 from mrdyn.calibration.coils import coil_mixing
+from mrdyn.calibration.support import support_mask
 from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.preparation import prepare
+from mrdyn.methods.preparation import is_undersampled, quick_look
+from mrdyn.pipelines.acquisition import Acquisition
 from mrdyn.pipelines.pieces import Piece
 from mrdyn.pipelines.request import CalibrationSettings
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, leading_axes, of_frames
+from mrdyn.solvers.scaling import typical
 
 _PASSES = 2
+_CENTRE = 3.0  # cells of k-space; coil maps need that much of its centre fully sampled
+_MOST_JOINED_FRAMES = 16
 _FITTED = "fitted_"
 
 
@@ -31,6 +37,7 @@ class Calibrator:
         device: where the work is done.
         field_map: `(slices, *grid.shape)` in Hz, to correct with in place of the map of the prior's echoes.
         noise: `(coils, count)`, to whiten by in place of the prior's.
+        coil_maps: `(slices, coils, *grid.shape)`, of the physical coils, to use in place of an estimate.
     """
 
     def __init__(
@@ -42,12 +49,14 @@ class Calibrator:
         *,
         field_map: Tensor | None = None,
         noise: Tensor | None = None,
+        coil_maps: Tensor | None = None,
     ) -> None:
         settings.check()
         self.prior, self.frame, self.settings, self.device = prior, frame, settings, device
         self.given_map, self.noise = field_map, prior.noise if noise is None else noise
         self.grid, self.has_echoes = prior.geometry.grid, len(prior.trajectories) > 1
-        self.kept: list[Piece] = []
+        self.given_coil_maps, self.kept = coil_maps, list[Piece]()
+        self.joined_frames = self._frames_that_fill_the_centre()
 
     @staticmethod
     def of_first_frame(scan: RawData, device: torch.device, field_map: Tensor | None = None) -> "Calibrator":
@@ -63,31 +72,83 @@ class Calibrator:
         """Coil `mixing`, `coil_maps`, `mask`, `level` and any `static_map`; with `fit`, the maps of the echoes too."""
         if self.kept:
             return {name: values.to(self.device) for name, values in self.kept[index].items()}
-        raw = self.prior.read(index, range(self.frame, self.frame + 1))[0].detach().to(self.device)
-        piece = {"mixing": coil_mixing(raw, self.noise, self.settings.virtual_coils)}
-        given = None if self.given_map is None else self.given_map[index].to(self.device)
+        if (fit and self.has_echoes) or self.given_map is not None:
+            self.prior.require_timing()
+        prior, settings = self._acquisition(self.prior), self.settings
+        piece = {
+            "mixing": coil_mixing(
+                prior.kspace(index, [self.frame], None)[0].detach(), self.noise, settings.virtual_coils
+            )
+        }
+        if prior.is_epi:
+            piece["prior_ghosts"] = prior.ghosts(index, sorted(self.joined_frames))
+        if self.given_map is not None:
+            piece["static_map"] = self.given_map[index].to(self.device)
+        if self.given_coil_maps is not None:
+            piece["coil_maps"] = torch.tensordot(piece["mixing"], self.given_coil_maps[index].to(piece["mixing"]), 1)
         with torch.no_grad():
             trajectories, kspace = self.acquired(index, piece)
-            piece |= prepare(
-                self.grid,
-                trajectories[0],
-                kspace[0],
-                field_map=given,
-                mask_threshold=self.settings.mask_threshold,
-                mask_margin=self.settings.mask_margin,
-            )._asdict()
+            joined = self._joined(prior, index, self.joined_frames, piece)
+            if self.given_coil_maps is None:
+                piece["coil_maps"] = estimate_coil_maps(self.grid, *self._for_coil_maps(index, piece, joined))
+            magnitude = quick_look(self.grid, *joined, piece["coil_maps"], piece.get("static_map")).abs()
+            mask = support_mask(magnitude, threshold=settings.mask_threshold, margin=settings.mask_margin)
+            level = typical(magnitude)
+            piece |= {"mask": mask | (settings.mask_threshold == 0), "level": torch.where(level > 0, level, 1)}
             if fit and self.has_echoes:
-                baseline = estimate_baseline(
-                    self.grid, trajectories, kspace, coil_maps=piece["coil_maps"], mask=piece["mask"], passes=_PASSES
-                )
+                baseline = estimate_baseline(self.grid, trajectories, kspace, passes=_PASSES, **shared_maps(piece))  # type: ignore[arg-type]
                 piece |= {_FITTED + name: values for name, values in vars(baseline).items()}
-                piece["static_map"] = baseline.field_map
-        return piece if given is None else piece | {"static_map": given}
+                piece.setdefault("static_map", baseline.field_map)
+        return piece
 
     def acquired(self, index: int, calibration: Piece) -> tuple[list[Trajectory], Tensor]:
         """The prior's trajectories, and its k-space in virtual coils, `(echoes, coils, samples)`."""
-        raw = self.prior.read(index, range(self.frame, self.frame + 1))[0].to(self.device)
-        return [part.to(self.device) for part in self.prior.trajectories], calibration["mixing"].to(raw) @ raw
+        prior, ghosts = self._acquisition(self.prior), calibration.get("prior_ghosts")
+        kspace = prior.kspace(index, [self.frame], calibration["mixing"], ghosts)
+        return [of_frames(part, 0) for part in prior.trajectories([self.frame], ghosts)], kspace[0]
+
+    def doubts(self) -> list[str]:
+        """Why the prior may not be able to unfold a scan."""
+        prior, first = self.prior, self.prior.trajectories[0]
+        if prior.coils == 1 or self.given_coil_maps is not None:
+            return []
+        paths = [
+            of_frames(first, self.joined_frames),
+            *([] if prior.reference is None else prior.reference.trajectories),
+        ]
+        doubt = (
+            f"The scan {prior.name} is undersampled even at the centre of k-space, so its coil maps are unreliable "
+            "and the images may stay folded; give a fully sampled data.prior, or data.coil_maps."
+        )
+        return [doubt] * all(is_undersampled(self.grid, path.k, _CENTRE) for path in paths)
+
+    def _acquisition(self, scan: RawData) -> Acquisition:
+        return Acquisition(scan, self.device, self.settings.correct_ghosts)
+
+    def _frames_that_fill_the_centre(self) -> list[int]:
+        """The prior's frame and, if its trajectory differs from theirs and leaves gaps, its neighbours."""
+        first, frames = self.prior.trajectories[0], [self.frame]
+        nearest = sorted(range(self.prior.frames), key=lambda frame: abs(frame - self.frame))
+        while leading_axes(first) and len(frames) < min(_MOST_JOINED_FRAMES, len(nearest)):
+            if not is_undersampled(self.grid, of_frames(first, frames).k, 4 * _CENTRE):
+                break
+            frames = nearest[: len(frames) + 1]
+        return frames
+
+    def _joined(self, source: Acquisition, index: int, frames: list[int], piece: Piece) -> tuple[Trajectory, Tensor]:
+        """The first echo of some frames as one readout, `(coils, samples)`. A reference has the ghost of the prior."""
+        ghosts = piece.get("prior_ghosts") if source.is_epi else None
+        ghosts = ghosts if ghosts is None or source.scan is self.prior else ghosts[self.frame, None, :1]
+        trajectory, kspace = (
+            source.trajectories(frames, ghosts)[0],
+            source.kspace(index, frames, piece["mixing"], ghosts),
+        )
+        parts = [of_frames(trajectory, place) for place in range(len(frames))]
+        return Trajectory.concatenate(parts), torch.cat(kspace[:, 0].unbind(), -1)
+
+    def _for_coil_maps(self, index: int, piece: Piece, joined: tuple[Trajectory, Tensor]) -> tuple[Trajectory, Tensor]:
+        reference = self.prior.reference
+        return joined if reference is None else self._joined(self._acquisition(reference), index, [0], piece)
 
     def require_suits(self, scan: RawData, *, same_echo_time: bool) -> None:
         """Refuse a series whose voxels, coils or first echo time are not those of the prior."""
@@ -179,26 +240,30 @@ def calibrate(
     prior: Scan,
     *,
     field_map: Tensor | None = None,
+    coil_maps: Tensor | None = None,
     frame: int = -1,
     noise: Tensor | None = None,
     virtual_coils: int | None = CalibrationSettings.virtual_coils,
     mask_threshold: float = CalibrationSettings.mask_threshold,
     mask_margin: int = CalibrationSettings.mask_margin,
+    correct_ghosts: bool = CalibrationSettings.correct_ghosts,
     device: torch.device | str | None = None,
     progress: bool = False,
 ) -> Calibration:
     """Coil maps and support of every slice and, from several echoes, its field, R2* and magnetisation.
 
-    The estimates are constants to autograd. A `field_map` that is given stays in the graph.
+    The estimates are constants to autograd. Maps that are given stay in the graph.
 
     Args:
         prior: a scan of the same slices and coils as the series, or the series itself.
         field_map: `(slices, *grid.shape)` in Hz, to correct with in place of the map of the prior's echoes.
+        coil_maps: `(slices, coils, *grid.shape)`, of the scan's own coils, to use in place of an estimate.
         frame: of the prior. The command takes the last, or 0 if the series is its own prior.
         noise: `(coils, count)` to whiten by; by default the prior's. The command takes the series', if it has any.
         virtual_coils: how many to keep; all by default.
         mask_threshold: share of the typical magnitude above which a voxel is in the support; 0 keeps all.
         mask_margin: voxels added round the support.
+        correct_ghosts: whether EPI has its Nyquist ghost removed, in the prior and in the series.
         device: where to work; by default where the scan is, which for a file is the CPU.
         progress: whether to show a bar.
     """
@@ -206,9 +271,17 @@ def calibrate(
         raise InputError(f"frame is {frame} and the prior has {prior.frames} frame(s); choose one of those.")
     if field_map is not None:
         _checked("field_map", field_map, (prior.slices, *prior.grid.shape))
-    settings = CalibrationSettings(virtual_coils, mask_threshold, mask_margin)
+    if coil_maps is not None:
+        _checked("coil_maps", coil_maps, (prior.slices, prior.coils, *prior.grid.shape))
+    settings = CalibrationSettings(virtual_coils, mask_threshold, mask_margin, correct_ghosts)
     source = Calibrator(
-        raw_data(prior), frame % prior.frames, settings, device_for(prior, device), field_map=field_map, noise=noise
+        raw_data(prior),
+        frame % prior.frames,
+        settings,
+        device_for(prior, device),
+        field_map=field_map,
+        noise=noise,
+        coil_maps=coil_maps,
     )
     slices = tqdm(range(prior.slices), "Calibrating", unit="slice", disable=not progress)
     pieces = [source.calibrate(index, fit=True) for index in slices]

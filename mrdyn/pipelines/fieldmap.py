@@ -6,19 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.baseline import Baseline, estimate_baseline
-from mrdyn.calibration.field_map import estimate_field_map, fit_decay
+from mrdyn.calibration.baseline import Baseline, next_baseline
+from mrdyn.calibration.field_map import fit_decay, following
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.methods.misfit import misfit
 from mrdyn.pipelines.base import Output, Pipeline, Step
 from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, shared_maps
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.images import ImagePipeline
 from mrdyn.pipelines.opening import open_raw
-from mrdyn.pipelines.pieces import Piece
+from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import Method, MethodSettings, Request
+from mrdyn.sampling.trajectory import of_frames
 
 _TITLE = "Field map, R2* and magnetisation"
 _OUTPUTS = [
@@ -46,44 +48,56 @@ class _FromKspace(RawPipeline):
 
     def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: FieldMapSettings) -> None:
         super().__init__(scan, calibrator, memory_gib)
+        if len(scan.echo_times) > 1:
+            scan.require_timing()
         _require_echoes(scan.echo_times)
         self.settings, self.block = settings, min(self.block, 4)
         self.outputs = [*_OUTPUTS, Output("mask", "fmap", "desc-support_mask", {"Type": "ROI"}, static=True)]
 
     def process(self, step: Step) -> Piece:
-        baselines, maps = [], shared_maps(step.calibration)
+        baselines, maps, near = [], shared_maps(step.calibration), _last_map(step)
         for frame in step.frames:
-            trajectories, kspace = self.acquired(step.slice_index, range(frame, frame + 1), step.calibration)
-            baseline = estimate_baseline(
-                self.grid,
-                trajectories,
-                kspace[0],
-                smoothness=self.settings.smoothness,
-                passes=self.settings.passes,
-                **maps,
-            )
+            readouts, (kspace,) = self.acquired(step.slice_index, [frame], step.calibration)
+            trajectories, baseline = [of_frames(readout, 0) for readout in readouts], None
+            for _ in range(self.settings.passes):
+                baseline = next_baseline(
+                    self.grid, trajectories, kspace, maps, baseline, self.settings.smoothness, near
+                )
+            assert baseline is not None
             baselines.append(baseline)
+            near = baseline.field_map
             step.advance(1)
-        return _piece(baselines, self.scan.echo_times)
+        last, readout = baselines[-1], trajectories[0].shifted(self.scan.echo_times[0])
+        modelled = self.operator(step.calibration, readout, field_map=last.field_map, r2star=last.r2star)(
+            last.images[:1]
+        )
+        return _piece(baselines, self.scan.echo_times) | {"misfit": misfit(kspace[:1], modelled, last.images[:1])}
 
 
 class _FromImages(ImagePipeline):
     title, block = _TITLE, 1
 
     def __init__(self, request: Request) -> None:
-        super().__init__(request, by_slice=False)
+        super().__init__(request, by_slice=False, sign=request.sign)
         _require_echoes(self.echo_times)
         self.outputs, self.smoothness = _OUTPUTS, request.method.smoothness
-        self.images = self.images if request.sign == "1" else self.images.conj()
-        self.notes.append(
-            f"The phase is taken to {'fall' if request.sign == '1' else 'rise'} with time where the field is positive."
-        )
 
     def process(self, step: Step) -> Piece:
         (images,) = self.part(step.slice_index, step.frames)
-        field_map = estimate_field_map(images, self.echo_times, smoothness=self.smoothness)
+        field_map = following(images, self.echo_times, self.smoothness, _last_map(step))
         r2star, magnetization = fit_decay(images, self.echo_times, field_map)
-        return _piece([Baseline(magnetization, r2star, field_map, images)], self.echo_times)
+        times = images.real.new_tensor(self.echo_times).reshape(-1, *[1] * field_map.ndim)
+        modelled = magnetization * torch.exp(-times * (r2star + 2j * math.pi * field_map))
+        checked = {"misfit": misfit(images.flatten(1)[None], modelled.flatten(1)[None])} if self.has_magnitude else {}
+        return _piece([Baseline(magnetization, r2star, field_map, images)], self.echo_times) | checked
+
+    def review(self, pieces: Pieces) -> None:
+        if self.has_magnitude:
+            self.report_misfit(pieces, "wrong echo times, or files out of order; a wrong unit of phase; fat; or motion")
+
+
+def _last_map(step: Step) -> Tensor | None:
+    return None if step.previous is None else step.previous["field_map"][-1]
 
 
 def _require_echoes(times: list[float]) -> None:
@@ -135,4 +149,4 @@ def _open(request: Request) -> Pipeline:
     return _FromImages(request) if request.data.phase else open_raw(request, _FromKspace)
 
 
-METHOD = Method(FieldMapSettings, ("kspace", "trajectory", "sequence", "magnitude", "phase"), _open)
+METHOD = Method(FieldMapSettings, ("kspace", "trajectory", "sequence", "coil_maps", "magnitude", "phase"), _open)

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, public, require_choice
-from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.field_update import ESTIMATORS, update_field_map
@@ -21,7 +19,7 @@ from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for,
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.images import ImagePipeline
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings, Series, image_piece
-from mrdyn.pipelines.opening import open_raw
+from mrdyn.pipelines.opening import given_map, open_raw
 from mrdyn.pipelines.pieces import Piece
 from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.pipelines.request import RAW_FILES, Method, Request
@@ -66,10 +64,11 @@ class FieldMapNetPipeline(MbirPipeline):
                 "FieldMapNet starts from a static map; give a multi-echo scan as data.prior, or data.field_map."
             )
         self.update = _updater(self, scan.echo_times[0], settings.estimator, network)
+        self.fits_prior = True
         self.outputs.append(_FIELD_SERIES)
 
     def calibrate(self, index: int) -> Piece:
-        calibration = self.calibrator.calibrate(index, fit=True)
+        calibration = super().calibrate(index)
         static, level = calibration["static_map"], calibration["level"]
         trajectories, kspace = self.calibrator.acquired(index, calibration)
         image = self.solve(calibration, trajectories[0].shifted(self.prior.echo_times[0]), kspace[0], static)
@@ -97,21 +96,24 @@ class FieldMapNetPipeline(MbirPipeline):
             self.solve(calibration, readout, data, field_maps, None if echo else static)
             for echo, (readout, data) in enumerate(zip(readouts, echoes))
         ]
-        return image_piece(solutions) | {"field_map": field_maps, "static_images": static}
+        checked = self.checked(calibration, readouts[0], echoes[0], field_maps, solutions[0].value)
+        return image_piece(solutions) | checked | {"field_map": field_maps, "static_images": static}
 
 
 class _FromImages(ImagePipeline):
     title = _TITLE
 
     def __init__(self, request: Request) -> None:
-        super().__init__(request, by_slice=True)
+        super().__init__(request, by_slice=True, sign=None)
         data = request.data
         if data.field_map is None or data.prior is not None:
             raise InputError("With images, give the field at the first frame as data.field_map, and no data.prior.")
-        field_map = read_field_map(
-            Path(data.field_map), self.geometry, data.field_map_unit, data.field_map_flip, self.notes
+        field_map, remarks = given_map(request, self.geometry)
+        self.remark(remarks)
+        # A sign that is given relates the map to the images as they are stored.
+        self.prior_map = field_map * (
+            self._better_sign(field_map) if request.sign == "auto" else self.phase_sign if request.sign else 1
         )
-        self.prior_map = field_map * (self._better_sign(field_map) if request.sign == "auto" else int(request.sign))
         self.update = _updater(self, self.echo_times[0], request.method.estimator, _network(request))
         self.outputs = [_FIELD_SERIES]
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from torch import Tensor
 
 from mrdyn.checks import InputError
+from mrdyn.io.derivatives import sign_convention
 from mrdyn.io.images.echoes import read_echo_images
 from mrdyn.io.images.field_maps import companions
 from mrdyn.pipelines.base import Pipeline
@@ -20,17 +21,28 @@ def image_files(data: Data) -> tuple[list[Path], list[Path]]:
 
 
 class ImagePipeline(Pipeline):
-    """A pipeline on `data.phase` and `data.magnitude`, which are held in memory."""
+    """A pipeline on `data.phase` and `data.magnitude`, which are held in memory. `sign` is that of the phase."""
 
     block = 32
 
-    def __init__(self, request: Request, *, by_slice: bool) -> None:
+    def __init__(self, request: Request, *, by_slice: bool, sign: str | None) -> None:
         super().__init__(request.device)
         data = request.data
         phases, magnitudes = image_files(data)
+        self.has_magnitude = bool(magnitudes)
         if not magnitudes:
             self.warnings.append("Without data.magnitude, noise in the background counts as much as signal.")
-        self.images, self.echo_times, header = read_echo_images(phases, magnitudes, data.echo_times, self.notes)
+        echoes = read_echo_images(
+            phases, magnitudes, data.echo_times, None if sign in (None, "auto") else int(str(sign))
+        )
+        self.images, self.echo_times, header, self.phase_sign = (
+            echoes.values,
+            echoes.echo_times,
+            echoes.header,
+            echoes.sign,
+        )
+        self.remark(echoes.remarks)
+        self.sidecar |= sign_convention("conjugated" if echoes.sign < 0 else "taken as it is")
         if request.sign == "auto" and data.field_map is None:
             raise InputError("Images alone cannot tell the sign of the field; set sign=1 or sign=-1.")
         self.geometry = header.geometry(2 if by_slice or header.values.shape[2] == 1 else 3)

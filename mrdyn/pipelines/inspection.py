@@ -1,73 +1,122 @@
 """`method=inspect`: what a file holds, and how it would be read."""
 
+import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from mrdyn.checks import InputError
 from mrdyn.io.array_files import ARRAY_SUFFIXES, list_arrays
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.images.coil_maps import read_coil_maps
 from mrdyn.io.images.echoes import read_echo_images
-from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.images.nifti import read_nifti
 from mrdyn.io.pulseq.reader import read_sequence
+from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.io.text import read_events
 from mrdyn.pipelines.images import image_files
-from mrdyn.pipelines.opening import prior_options
-from mrdyn.pipelines.request import Data, paths
+from mrdyn.pipelines.opening import given_map, prior_options
+from mrdyn.pipelines.request import Request, paths
 
-_INSPECTED = ("kspace", "prior", "field_map", "magnitude", "phase", "events", "bold", "atlas")
+_INSPECTED = (
+    "kspace", "prior", "trajectory", "sequence", "coil_maps", "magnitude", "phase", "field_map",
+    "events", "bold", "atlas", "coverage",
+)  # fmt: skip
+_MOST_ENTRIES = 20
 
 
-def inspect(data: Data) -> Iterator[tuple[int, str]]:
-    """Lines, each with its depth of indentation, that say what each given file holds."""
-    files = [(name, path) for name in _INSPECTED for path in paths(getattr(data, name))]
+def inspect(request: Request) -> Iterator[tuple[int, str]]:
+    """Lines, each with its depth of indentation, that say what each given file holds and what it lacks.
+
+    A file that cannot be used does not keep the others from being described; its error comes last.
+    """
+    data, inspection, errors = request.data, _Inspection(request), []
+    files = [(key, path) for key in _INSPECTED for path in paths(getattr(data, key)) if str(path) != "cartesian"]
     if not files:
         raise InputError("There is nothing to inspect; name a file, as in method=inspect data.kspace=scan.h5.")
-    for name, path in files:
+    for key, path in files:
         yield 0, str(path)
-        yield from ((1, line) for line in _describe(name, path, data))
-    yield from ((0, note) for note in _interpretation(data))
+        try:
+            yield from ((1, line) for line in inspection.contents(path))
+            yield from ((1, f"Warning: {r}" if isinstance(r, Doubt) else r) for r in inspection.reading(key, path))
+        except MissingSettingsError as error:
+            yield 1, f"Missing: {error}"
+        except InputError as error:
+            errors.append(error)
+            yield 1, f"Cannot be used: {error}"
+    if errors:
+        raise errors[0]
 
 
-def _interpretation(data: Data) -> list[str]:
-    """What a run would note as it reads the phase images, and the field map onto the scan."""
-    notes, geometry = list[str](), None
-    if data.phase:
-        phases, magnitudes = image_files(data)
-        geometry = read_echo_images(phases, magnitudes, data.echo_times, notes).header.geometry(2)
-    if data.field_map:
-        geometry = read_scan(Path(data.kspace), data, least_coverage=0).geometry if data.kspace else geometry
-        read_field_map(Path(data.field_map), geometry, data.field_map_unit, data.field_map_flip, notes)
-    return notes
+class _Inspection:
+    def __init__(self, request: Request) -> None:
+        self.request, self.data = request, request.data
+        self.scan: RawData | None = None
+        self.geometry: Geometry | None = None
 
-
-def _describe(key: str, path: Path, data: Data) -> Iterator[str]:
-    name = path.name.lower()
-    if name.endswith((".nii", ".nii.gz")):
-        image = read_nifti(path)
-        finite = image.values[np.isfinite(image.values)]
-        yield f"Geometry: {image.geometry(3)}; {image.values.shape[3]} volume(s)"
-        yield f"Values: {finite.min(initial=np.inf):.4g} to {finite.max(initial=-np.inf):.4g}"
-        yield from (
-            f"Sidecar {label}: {value}"
-            for label, value in image.sidecar.items()
-            if label.startswith(("echotime", "units"))
-        )
-    elif name.endswith((".tsv", ".csv", ".txt")):
-        yield from (f"Event at {onset:g} s for {length:g} s" for onset, length in read_events(path, data.trial_type))
-    elif name.endswith(".seq"):
-        sequence = read_sequence(path)
-        yield f"{len(sequence.k)} readouts of {len(sequence.k[-1])} samples; FOV {sequence.fov} m"
-        yield f"k reaches {np.abs(np.concatenate(sequence.k)[:, :2]).max():.4g} cycles/m in the plane"
-    else:
-        if path.suffix.lower() in ARRAY_SUFFIXES:
+    def contents(self, path: Path) -> Iterator[str]:
+        """What any file of its format holds."""
+        name = path.name.lower()
+        if name.endswith((".nii", ".nii.gz")):
+            image = read_nifti(path)
+            finite = image.values[np.isfinite(image.values)]
+            yield f"Geometry: {image.geometry(3)}; {image.values.shape[3]} volume(s)"
+            yield f"Values: {finite.min(initial=np.inf):.4g} to {finite.max(initial=-np.inf):.4g}"
+            shown = [label for label in image.sidecar if label.startswith(("echotime", "units", "manufacturer"))]
+            yield from (f"Sidecar {label}: {image.sidecar[label]}" for label in shown)
+        elif name.endswith((".tsv", ".csv", ".txt")):
+            events = read_events(path, self.data.trial_type)
+            yield from (f"Event at {onset:g} s for {length:g} s" for onset, length in events)
+        elif name.endswith(".seq"):
+            sequence = read_sequence(path)
+            yield f"{len(sequence.k)} readouts of {len(sequence.k[-1])} samples; FOV {sequence.fov} m"
+            yield f"k reaches {np.abs(np.concatenate(sequence.k)[:, :2]).max():.4g} cycles/m in the plane"
+        elif path.suffix.lower() in ARRAY_SUFFIXES:
             for variable, array in list_arrays(path).items():
                 yield f"Array {variable}: {array.shape}, {'complex' if array.is_complex else 'real'}"
-        if key not in ("kspace", "prior"):
-            return
-        scan = read_scan(path, prior_options(data) if key == "prior" else data, least_coverage=0)
+
+    def reading(self, key: str, path: Path) -> Iterator[str]:
+        """How a run would read the file for this key."""
+        data = self.data
+        if key in ("kspace", "prior") and not path.name.lower().endswith((".nii", ".nii.gz", ".seq")):
+            yield from self._raw(key, path)
+        elif key == "coil_maps" and self.scan is not None:
+            yield from read_coil_maps(path, self.scan.geometry, self.scan.coils, self.scan.is_conjugate)[1]
+        elif key == "phase" and path == paths(data.phase)[-1]:
+            sign = {"1": 1, "-1": -1}.get(str(self.request.sign))
+            echoes = read_echo_images(*image_files(data), data.echo_times, sign)
+            self.geometry = echoes.header.geometry(2)
+            yield from echoes.remarks
+        elif key == "field_map":
+            yield from given_map(self.request, self.geometry)[1]
+
+    def _raw(self, key: str, path: Path) -> Iterator[str]:
+        try:
+            scan = read_scan(path, prior_options(self.data) if key == "prior" else self.data, least_coverage=0)
+        except InputError:
+            yield from _datasets(path)
+            raise
+        if key == "kspace":
+            self.scan, self.geometry = scan, scan.geometry
         yield from (f"{label}: {value}" for label, value in scan.facts().items())
-        yield from scan.notes
-        yield from (f"Warning: {warning}" for warning in scan.warnings)
+        yield from dict.fromkeys(scan.remarks)
+        if scan.missing_timing:
+            yield f"Missing, if a field or decay is to be modelled: {' '.join(scan.missing_timing)}"
+
+
+def _datasets(path: Path) -> list[str]:
+    """What an HDF5 file holds that is not MRD, or not all that a scan needs."""
+    found: list[str] = []
+
+    def note(name: str, node: object) -> None:
+        if isinstance(node, h5py.Dataset):
+            found.append(f"Dataset {name}: {node.shape}")
+
+    if path.suffix.lower() not in ARRAY_SUFFIXES and path.is_file() and h5py.is_hdf5(path):
+        with contextlib.suppress(OSError, RuntimeError, KeyError), h5py.File(path, "r") as file:
+            file.visititems(note)
+    return found[:_MOST_ENTRIES]

@@ -11,6 +11,7 @@ from torch import Tensor
 from mrdyn.checks import public, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.methods.misfit import misfit
 from mrdyn.pipelines.base import Output, Step
 from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for
 from mrdyn.pipelines.execution import in_memory
@@ -18,7 +19,7 @@ from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, of_frames
 from mrdyn.solvers.penalties import Roughness
 from mrdyn.solvers.scaling import Regularization
 from mrdyn.solvers.solution import Solution
@@ -76,14 +77,22 @@ class MbirPipeline(RawPipeline):
         self.regularization = Regularization(
             **{field.name: getattr(settings, field.name) for field in dataclasses.fields(Regularization)}
         )
+        self.fits_prior = calibrator.given_map is None
+        if calibrator.has_map:
+            scan.require_timing()
+            self.prior.require_timing()
         if not calibrator.has_map:
             self.warnings.append("No field is corrected; give data.field_map, or a multi-echo scan as data.prior.")
         elif calibrator.given_map is None:
             self.notes.append(f"The static field map is estimated from the echoes of the scan {self.prior.name}.")
+        is_timed = any(scan.echo_times) or not scan.missing_timing
         for echo, time in enumerate(scan.echo_times):
             entity = f"echo-{echo + 1}_" if len(scan.echo_times) > 1 else ""
             for function, part, units in ((torch.abs, "mag", "arbitrary"), (torch.angle, "phase", "rad")):
-                name, sidecar = f"{entity}part-{part}_desc-{settings.name}_bold", {"EchoTime": time, "Units": units}
+                name, sidecar = (
+                    f"{entity}part-{part}_desc-{settings.name}_bold",
+                    {"EchoTime": time if is_timed else None, "Units": units},
+                )
                 self.outputs.append(Output("images", "func", name, sidecar, view=partial(_of_echo, function, echo)))
         self.outputs += [
             Output("static_map", "fmap", "desc-static_fieldmap", {"Units": "Hz"}, static=True),
@@ -91,13 +100,29 @@ class MbirPipeline(RawPipeline):
         ]
 
     def calibrate(self, index: int) -> Piece:
-        calibration = self.calibrator.calibrate(index, fit=self.calibrator.given_map is None)
+        calibration = super().calibrate(index)
         return {"static_map": calibration["level"].new_zeros(self.grid.shape)} | calibration
 
     def process(self, step: Step) -> Piece:
         trajectories, kspace = self.acquired(step.slice_index, step.frames, step.calibration)
-        readouts = zip(self.at_echoes(trajectories), kspace.unbind(1))
-        return image_piece([self.solve(step.calibration, *echo, step.calibration["static_map"]) for echo in readouts])
+        calibration, readouts, field_map = (
+            step.calibration,
+            self.at_echoes(trajectories),
+            step.calibration["static_map"],
+        )
+        piece = image_piece([self.solve(calibration, *echo, field_map) for echo in zip(readouts, kspace.unbind(1))])
+        return piece | self.checked(calibration, readouts[0], kspace[:, 0], field_map, piece["images"][:, 0])
+
+    @torch.no_grad()
+    def checked(
+        self, calibration: Piece, readout: Trajectory, kspace: Tensor, field_maps: Tensor, images: Tensor
+    ) -> Piece:
+        """The `misfit` of a block's first echo. Its ends stand for it, since this costs a third of a solve."""
+        ends = sorted({0, len(images) - 1})
+        maps = field_maps[ends] if field_maps.ndim > self.grid.ndim else field_maps
+        operator = self.operator(calibration, of_frames(readout, ends), field_map=maps)
+        operator.tolerance = 1e-2
+        return {"misfit": misfit(kspace[ends], operator(images[ends]), images[ends])}
 
     def at_echoes(self, trajectories: Sequence[Trajectory]) -> list[Trajectory]:
         """The series' trajectories with times from each one's echo."""
@@ -124,6 +149,7 @@ class MbirPipeline(RawPipeline):
         return self.solve(calibration, self.at_echoes(trajectories)[0], kspace[:, 0], maps).value
 
     def review(self, pieces: Pieces) -> None:
+        super().review(pieces)
         is_stuck = pieces.whole("residual") > self.regularization.tolerance
         stuck = {str(i): row.nonzero().flatten().tolist() for i, row in zip(pieces.complete(), is_stuck) if row.any()}
         self.sidecar |= {"Converged": not stuck, "UnconvergedFrames": stuck or None}
@@ -133,7 +159,7 @@ class MbirPipeline(RawPipeline):
     def series(self, pieces: Pieces) -> Series:
         """The results of a library call."""
         entries = pieces.load(0, pieces.blocks[0])
-        found = {name: pieces.whole(name) for name in entries}
+        found = {name: pieces.whole(name) for name in entries if name != "misfit"}
         static = torch.stack([pieces.load(index)["static_map"] for index in range(pieces.slices)])
         first_echo, residual = found["images"][:, :, 0], found.get("residual")
         return Series(

@@ -26,7 +26,7 @@ from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings, Request
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, require_shared
 from mrdyn.sampling.yarn import yarn_ball
 
 _File = str | Path
@@ -222,11 +222,16 @@ class _Acquired(_ParcelPipeline, RawPipeline):
             raise InputError(
                 "nMapping needs a 3D readout and this scan is 2D; give a 3D scan, or three axes in data.matrix."
             )
+        if calibrator.given_coil_maps is not None and self.prior is scan:
+            raise InputError("Coil maps lack the object's phase; give a fully sampled scan as data.prior as well.")
         if scan.coils > 1 and self.prior is scan:
             raise InputError(
                 "Several coils need their maps; give a fully sampled scan of the same volume as data.prior."
             )
         self.trajectory, self.series = Trajectory.concatenate(scan.trajectories), None
+        require_shared(self.trajectory, "nMapping")
+        if calibrator.given_map is not None or (self.prior is not scan and calibrator.has_echoes):
+            scan.require_timing()
         if files.bold is not None:
             image = read_nifti(Path(files.bold))
             volumes = (

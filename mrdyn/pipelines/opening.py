@@ -6,14 +6,19 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
+from torch import Tensor
 
 from mrdyn.checks import InputError
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.images.coil_maps import read_coil_maps
 from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.raw.formats import read_scan
+from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.methods.sign import sign_evidence
 from mrdyn.pipelines.calibration import Calibrator
 from mrdyn.pipelines.raw import RawPipeline
 from mrdyn.pipelines.request import Data, Request
+from mrdyn.sampling.trajectory import of_frames
 
 _Opened = TypeVar("_Opened", bound=RawPipeline)
 
@@ -25,24 +30,33 @@ def prior_options(data: Data) -> Data:
     )
 
 
+def given_map(request: Request, geometry: Geometry | None) -> tuple[Tensor, list[str]]:
+    """`data.field_map` with any sign that is given, and the reader's remarks."""
+    data, sign = request.data, None if request.sign in (None, "auto") else int(str(request.sign))
+    return read_field_map(Path(str(data.field_map)), geometry, data.field_map_unit, data.field_map_flip, sign)
+
+
 def open_raw(request: Request, make: Callable[..., _Opened], *, least_coverage: float = 0.3) -> _Opened:
     """`make(scan, calibrator, memory_gib, settings)`, calibrated on the prior's last frame or the series' first."""
-    data, notes, given = request.data, list[str](), None
+    data, remarks, maps = request.data, list[str](), dict[str, Tensor]()
     scan = prior = read_scan(Path(str(data.kspace)), data, least_coverage=least_coverage)
     if data.prior is not None:
         prior = read_scan(Path(data.prior), prior_options(data))
     if data.field_map is not None:
-        volume = read_field_map(Path(data.field_map), scan.geometry, data.field_map_unit, data.field_map_flip, notes)
-        given = scan.geometry.by_slice(volume) * (-1 if request.sign == "-1" else 1)
-    elif request.sign != "1":
+        volume, remarks = given_map(request, scan.geometry)
+        maps["field_map"] = scan.geometry.by_slice(volume)
+    elif request.sign not in (None, "1"):
         raise InputError("sign applies to data.field_map or data.phase; a map estimated from raw data needs none.")
+    if data.coil_maps is not None:
+        maps["coil_maps"], notes = read_coil_maps(Path(data.coil_maps), scan.geometry, scan.coils, scan.is_conjugate)
+        remarks += notes
     frame = 0 if prior is scan else prior.frames - 1
-    calibrator = Calibrator(prior, frame, request.calibration, request.device, field_map=given, noise=scan.noise)
+    calibrator = Calibrator(prior, frame, request.calibration, request.device, noise=scan.noise, **maps)
     pipeline = make(scan, calibrator, request.memory_gib, request.method)
 
     of_prior = [f"{prior.name}: {note}" for note in prior.notes if note not in scan.notes]
-    pipeline.notes[:0] = [*scan.notes, *of_prior, *notes]
-    pipeline.warnings[:0] = dict.fromkeys(scan.warnings + prior.warnings)
+    pipeline.notes[:0] = [*scan.notes, *of_prior, *notes_among(remarks)]
+    pipeline.warnings[:0] = dict.fromkeys(scan.warnings + prior.warnings + doubts_among(remarks))
     if scan.frames > 1 and scan.repetition_time is None:
         pipeline.warnings.append(
             "The time between frames is unknown; set data.repetition_time to have it in the outputs."
@@ -56,9 +70,9 @@ def open_raw(request: Request, make: Callable[..., _Opened], *, least_coverage: 
 def _choose_sign(pipeline: RawPipeline) -> None:
     index, calibrator = pipeline.geometry.slices // 2, pipeline.calibrator
     assert calibrator.given_map is not None
-    calibration = RawPipeline.calibrate(pipeline, index)
+    calibration = pipeline.with_ghosts(index, calibrator.calibrate(index, fit=False))
     trajectories, kspace = pipeline.acquired(index, range(1), calibration)
-    readout = trajectories[0].shifted(pipeline.scan.echo_times[0])
+    readout = of_frames(trajectories[0], 0).shifted(pipeline.scan.echo_times[0])
     operator = pipeline.operator(calibration, readout, field_map=calibration["static_map"]).with_maps(mask=None)
     evidence = sign_evidence(operator, kspace[0, 0] / calibration["level"])
     sign = 1 if evidence.overall >= 1 else -1

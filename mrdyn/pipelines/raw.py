@@ -6,23 +6,28 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import require_positive
+from mrdyn.io.derivatives import sign_convention
 from mrdyn.io.raw.data import RawData
 from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.pipelines.acquisition import Acquisition
 from mrdyn.pipelines.base import Pipeline
 from mrdyn.pipelines.calibration import Calibrator
-from mrdyn.pipelines.pieces import Piece
+from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.sampling.trajectory import Trajectory
 
 MEMORY_GIB = 3.0
 _LARGEST_BLOCK = 72  # frames; more would save little time, since the set-up is spread thinly already
 _WORKING_IMAGES = 40  # that a solver holds for each frame
-_READ_AT_ONCE = 8  # frames, which bounds the memory of all coils where few are kept
+_CAUSES = (
+    "a trajectory, its unit or its timing that is not what was played; coil maps or a field map of another position; "
+    "a field map of the wrong sign or unit, or none; ghosts, folding or spikes; or too small a field of view"
+)
 
 
 class RawPipeline(Pipeline):
     """A pipeline on k-space. `memory_gib` bounds its block of frames and its normal operator."""
 
-    needs_same_echo_time = False
+    needs_same_echo_time, fits_prior = False, False
 
     def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float) -> None:
         super().__init__(calibrator.device)
@@ -31,6 +36,9 @@ class RawPipeline(Pipeline):
         self.scan, self.calibrator, self.prior = scan, calibrator, calibrator.prior
         self.geometry, self.grid, self.frames = scan.geometry, scan.geometry.grid, scan.frames
         self.repetition_time, self.facts = scan.repetition_time, scan.facts()
+        self.acquisition = Acquisition(scan, self.device, calibrator.settings.correct_ghosts)
+        self.sidecar |= sign_convention("conjugated" if scan.is_conjugate else "taken as it is")
+        self.warnings += calibrator.doubts()
 
         # A third of the budget goes to the block of frames, and the rest to the normal operator.
         self.budget = memory_gib * 2**30
@@ -38,13 +46,36 @@ class RawPipeline(Pipeline):
         self.block = max(1, min(_LARGEST_BLOCK, int(self.budget / 3 / frame_bytes)))
 
     def calibrate(self, index: int) -> Piece:
-        return self.calibrator.calibrate(index, fit=False)
+        return self.with_ghosts(index, self.calibrator.calibrate(index, fit=self.fits_prior))
+
+    def with_ghosts(self, index: int, calibration: Piece) -> Piece:
+        """The calibration of a slice, with the `ghosts` of the series if it is EPI."""
+        if not self.acquisition.is_epi:
+            return calibration
+        near = calibration["prior_ghosts"][self.calibrator.frame, 0] if "prior_ghosts" in calibration else None
+        return calibration | {"ghosts": self.acquisition.ghosts(index, near=near)}
 
     def acquired(self, index: int, frames: Sequence[int], calibration: Piece) -> tuple[list[Trajectory], Tensor]:
-        """The series' trajectories, and its k-space in virtual coils, `(frames, echoes, coils, samples)`."""
-        parts = (self.scan.read(index, frames[at : at + _READ_AT_ONCE]) for at in range(0, len(frames), _READ_AT_ONCE))
-        kspace = torch.cat([calibration["mixing"].to(self.device, part.dtype) @ part.to(self.device) for part in parts])
-        return [trajectory.to(self.device) for trajectory in self.scan.trajectories], kspace
+        """The trajectories of some frames, and their k-space in virtual coils, `(frames, echoes, coils, samples)`."""
+        ghosts = calibration.get("ghosts")
+        kspace = self.acquisition.kspace(index, frames, calibration["mixing"], ghosts)
+        return self.acquisition.trajectories(frames, ghosts), kspace
+
+    def review(self, pieces: Pieces) -> None:
+        """Say how large the ghosts were, and whether the model explains the data."""
+        slices = pieces.complete()
+        if self.acquisition.is_epi:
+            source = "navigators" if self.scan.navigators else "the data"
+            delay, phase = (
+                torch.stack([pieces.load(i)["ghosts"] for i in slices]).flatten(0, 2).median(0).values.tolist()
+            )
+            self.sidecar["NyquistGhostCorrection"] = f"From {source}, for each slice and frame"
+            self.notes.append(
+                f"Nyquist ghosts are corrected from {source}: a median delay of {delay:.2f} samples "
+                f"and phase of {phase:.2f} rad."
+            )
+        if "misfit" in pieces.load(slices[0], pieces.blocks[0]):
+            self.report_misfit(pieces, _CAUSES)
 
     def operator(self, calibration: Piece, trajectory: Trajectory, **maps: Tensor | None) -> FieldCorrectedNufft:
         """The operator of a slice."""

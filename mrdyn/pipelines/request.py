@@ -14,7 +14,7 @@ from mrdyn.checks import InputError, require_positive
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.pipelines.base import Pipeline
 
-RAW_FILES: tuple[str, ...] = ("kspace", "prior", "trajectory", "sequence", "prior_sequence")
+RAW_FILES: tuple[str, ...] = ("kspace", "prior", "trajectory", "sequence", "prior_sequence", "coil_maps")
 
 
 @dataclass
@@ -29,6 +29,7 @@ class Data(ReadOptions):
     field_map: str | None = None
     field_map_unit: str | None = None
     field_map_flip: list[int] = field(default_factory=list)
+    coil_maps: str | None = None
     magnitude: Any = None
     phase: Any = None
     events: str | None = None
@@ -41,11 +42,12 @@ class Data(ReadOptions):
 
 @dataclass
 class CalibrationSettings:
-    """Coils and support."""
+    """Coils, support and ghosts."""
 
     virtual_coils: int | None = None
     mask_threshold: float = 0.12
     mask_margin: int = 2
+    correct_ghosts: bool = True
 
     def check(self) -> None:
         """Refuse settings out of range."""
@@ -72,7 +74,7 @@ class Request:
     method: Any
     data: Data
     calibration: CalibrationSettings
-    sign: str
+    sign: str | None
     memory_gib: float
     device: torch.device
     build: Callable[[str | None, dict[str, Any]], Any]

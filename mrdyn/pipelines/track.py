@@ -14,6 +14,7 @@ from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.io.text import read_events
 from mrdyn.methods.alignment import align
 from mrdyn.methods.log_fit import log_fit, matching_sigma
+from mrdyn.methods.misfit import misfit
 from mrdyn.methods.tracking import TrackedMaps, Tracker, TrackingSettings, first_maps, stack_maps
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.pipelines.base import Output, Step
@@ -23,7 +24,7 @@ from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings, Request
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, require_shared
 
 _STATE = "tracker."
 _POOR_BASELINE = 0.3  # relative misfit of the strongest samples
@@ -42,10 +43,13 @@ class TrackSettings(TrackingSettings, MethodSettings):
 class TrackPipeline(RawPipeline):
     """Tracks from the prior's baseline. With `compares`, the conventional log fit is made too."""
 
-    title = "Dynamic R2* and field maps"
+    title, fits_prior = "Dynamic R2* and field maps", True
 
     def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: TrackSettings) -> None:
         super().__init__(scan, calibrator, memory_gib)
+        require_shared(scan.trajectories[0], "Tracking, which takes differences between frames,")
+        scan.require_timing()
+        self.prior.require_timing()
         if len(set(self.prior.echo_times)) < 2:
             raise InputError(
                 f"The baseline {self.prior.name} has a single echo, which cannot separate R2* and the field from the "
@@ -63,20 +67,20 @@ class TrackPipeline(RawPipeline):
         ]
 
     def calibrate(self, index: int) -> Piece:
-        calibration = self.calibrator.calibrate(index, fit=True)
+        calibration = super().calibrate(index)
         # R2* converges more slowly than the field, and only this method depends on it.
         prior = self.calibrator.acquired(index, calibration)
         baseline = next_baseline(self.grid, *prior, shared_maps(calibration), fitted(calibration))
         maps = {"magnetization": baseline.magnetization, "r2star": baseline.r2star, "field_map": baseline.field_map}
-        calibration |= maps | {"misfit": calibration["level"] * 0}
+        calibration |= maps | {"mismatch": calibration["level"] * 0}
         if self.prior is self.scan and self.calibrator.frame == 0:
             return calibration
         # The prior may have another flip angle or receiver gain, and the field drifts between scans.
         with torch.no_grad():
             operator, (first,) = self.joined(index, range(1), calibration)
-            gain, offset, misfit = align(operator(baseline.magnetization), first, operator.times)
+            gain, offset, mismatch = align(operator(baseline.magnetization), first, operator.times)
         moved = {"magnetization": gain * baseline.magnetization, "field_map": baseline.field_map + offset}
-        return calibration | moved | {"misfit": misfit}
+        return calibration | moved | {"mismatch": mismatch}
 
     def joined(self, index: int, frames: range, calibration: Piece) -> tuple[FieldCorrectedNufft, Tensor]:
         """The operator at the baseline, and k-space `(frames, coils, samples)`, with the echoes as one readout."""
@@ -99,9 +103,13 @@ class TrackPipeline(RawPipeline):
             results.append(tracker.step(data) if frame else first_maps(tracker))
             step.advance(1)
         piece = vars(stack_maps(results)) | {_STATE + name: part for name, part in tracker.state_dict().items()}
+        piece["misfit"] = misfit(
+            first[None], operator(calibration["magnetization"])[None], calibration["magnetization"][None]
+        )
         return piece | self._log_fit(step) if self.compares else piece
 
     def review(self, pieces: Pieces) -> None:
+        super().review(pieces)
         flagged, converged = pieces.whole("flagged"), pieces.whole("converged")
         rows = zip(pieces.complete(), flagged)
         self.sidecar["FlaggedFrames"] = {str(i): row.nonzero().flatten().tolist() for i, row in rows if row.any()}
@@ -114,7 +122,7 @@ class TrackPipeline(RawPipeline):
         self.sidecar["Converged"] = not unconverged
         if unconverged:
             self.warnings.append(f"{unconverged} frame(s) did not converge; raise method.max_linearizations.")
-        unlike = [index for index in pieces.complete() if pieces.load(index)["misfit"] > _POOR_BASELINE]
+        unlike = [index for index in pieces.complete() if pieces.load(index)["mismatch"] > _POOR_BASELINE]
         if unlike:
             self.warnings.append(
                 f"The prior explains the first frame poorly in slice(s) {', '.join(map(str, unlike))}, so changes "

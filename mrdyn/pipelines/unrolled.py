@@ -18,7 +18,7 @@ from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings, Series
 from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB
+from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings, Request
 
 
@@ -55,10 +55,12 @@ class UnrolledPipeline(MbirPipeline):
             # The network works at t = 0, where the phase is smooth.
             at_zero = self.network(data, self.operator(step.calibration, trajectory, field_map=field_map))
             images.append(at_zero * torch.exp(-2j * math.pi * time * field_map))
-        return {"images": torch.stack(images, 1)}
+        checked = self.checked(step.calibration, self.at_echoes(trajectories)[0], kspace[:, 0], field_map, images[0])
+        return checked | {"images": torch.stack(images, 1)}
 
     def review(self, pieces: Pieces) -> None:
-        """A network has no status."""
+        """A network has no status of convergence."""
+        RawPipeline.review(self, pieces)
 
 
 @public

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from mrdyn import __version__
 from mrdyn.checks import InputError
 from mrdyn.storage import write_json
 
@@ -73,9 +74,13 @@ class RunFolder:
         if foreign:
             raise InputError(f"{self.path} holds {foreign[0]}, which no run of mrdyn wrote; choose another output.")
         if state and state["fingerprint"] != self.fingerprint and not overwrite and not self._is_empty(ours):
+            release = state.get("release", "0.1.0")
+            other = (
+                "with other inputs or settings" if release == __version__ else f"of another release, mrdyn {release}"
+            )
             raise InputError(
-                f"{self.path} holds {'a finished' if state['finished'] else 'an unfinished'} run with other inputs "
-                "or settings; choose another output, or add overwrite=true to replace it."
+                f"{self.path} holds {'a finished' if state['finished'] else 'an unfinished'} run {other}; "
+                "choose another output, or add overwrite=true to replace it."
             )
         if not self.unfinished and (overwrite or not self.finished):
             self._clear(state)
@@ -123,5 +128,6 @@ class RunFolder:
     def _save(self, **changes: object) -> None:
         write_json(
             self._state_file,
-            {"version": _VERSION, "fingerprint": self.fingerprint, "products": self.products} | changes,
+            {"version": _VERSION, "release": __version__, "fingerprint": self.fingerprint, "products": self.products}
+            | changes,
         )

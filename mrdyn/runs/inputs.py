@@ -9,6 +9,7 @@ from typing import Any
 from mrdyn import __version__
 from mrdyn.checks import InputError, require_file
 from mrdyn.io.images.field_maps import companions
+from mrdyn.io.text import sidecar_files
 from mrdyn.pipelines.request import RAW_FILES, Data, Method, Request, paths
 from mrdyn.simulation.bold import write_resting_state
 from mrdyn.simulation.files import write_subject
@@ -60,7 +61,7 @@ def _given(data: Data) -> list[str]:
 def _read_with(path: Path) -> list[Path]:
     """The files that readers look for beside `path`."""
     group = [path, *(member for part in companions(path) for member in part)]
-    sidecars = [member.with_name(member.name.removesuffix(".gz")).with_suffix(".json") for member in group]
+    sidecars = [sidecar for member in group for sidecar in sidecar_files(member)]
     twin = {".dat": ".seq", ".cfl": ".hdr", ".hdr": ".cfl"}.get(path.suffix.lower())
     return group + sidecars + ([path.with_suffix(twin)] if twin else [])
 

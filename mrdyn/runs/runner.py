@@ -41,7 +41,7 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
     """
     method = all_methods()[request.method.name]
     require_positive(memory_gib=request.memory_gib)
-    require_choice("sign", request.sign, ("1", "-1", "auto"))
+    require_choice("sign", request.sign or "1", ("1", "-1", "auto"))
     request.calibration.check()
     source = inputs.source(method, request.data)
     fingerprint = inputs.fingerprint(request, dataclasses.asdict(simulation), destination.subject, destination.task)

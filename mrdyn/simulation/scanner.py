@@ -11,6 +11,7 @@ from mrdyn.calibration.density import density_compensation
 from mrdyn.checks import InputError, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.lines import echo_planar
 from mrdyn.sampling.spirals import spiral
 from mrdyn.sampling.trajectory import Trajectory
 from mrdyn.simulation import fields
@@ -32,8 +33,8 @@ class Scanner:
             raise InputError("The protocol needs echo_times, prior_echo_times and an snr from 0 up; set them.")
         self.head, self.protocol, self.seed, self.coils = head, protocol, seed, CoilArray(protocol.coils)
         self.grid = Grid((protocol.matrix,) * 2, (protocol.fov,) * 2)
-        self.trajectories = self._spirals(protocol.echo_times, protocol.undersampling)
-        self.prior_trajectories = self._spirals(protocol.prior_echo_times, 1.0)
+        self.trajectories = self._readouts(protocol.echo_times, protocol.undersampling)
+        self.prior_trajectories = self._readouts(protocol.prior_echo_times, 1.0)
         self._fine = Grid((_REFINEMENT * protocol.matrix,) * 2, self.grid.fov)
         self._operators = {
             is_prior: FieldCorrectedNufft(self._fine, Trajectory.concatenate(parts), tolerance=_TOLERANCE)
@@ -82,19 +83,44 @@ class Scanner:
                 field_map=still.field_map + course.breathing[frame] * pattern + course.drift[frame],
                 r2star=still.r2star + course.r2star_change[frame] * still.active,
             )
-            operator = self._operators[is_prior] = self._operators[is_prior].with_maps(
+            operator, phases = self._played(is_prior, frame)
+            operator = self._operators[is_prior] = operator.with_maps(
                 field_map=tissue.field_map,
                 r2star=tissue.r2star,
                 coil_maps=coil_maps,
                 mask=tissue.magnetization != 0,
             )
-            signal = operator(tissue.magnetization) / _REFINEMENT
+            signal = operator(tissue.magnetization) * (phases / _REFINEMENT)
             signal = signal + self.noise(signal.shape[-1], int(is_prior), slice_index, frame)
             spectra.append(signal.unflatten(-1, (echoes, -1)).transpose(0, 1))
             truths.append([part[::_REFINEMENT, ::_REFINEMENT] for part in tissue])
         return torch.stack(spectra), Tissue(*map(torch.stack, zip(*truths)))
 
-    def _spirals(self, echo_times: Sequence[float], undersampling: float) -> list[Trajectory]:
+    def _played(self, is_prior: bool, frame: int) -> tuple[FieldCorrectedNufft, Tensor | float]:
+        """The operator on the trajectory that the gradients really follow, and the phase of each sample."""
+        if self.protocol.direction != "epi":
+            return self._operators[is_prior], 1.0
+        first, last = torch.tensor(self.protocol.ghost).reshape(2, 2)
+        delay, phase = first.lerp(last, frame / max(1, self.protocol.frames - 1))
+        nominal = Trajectory.concatenate(self.prior_trajectories if is_prior else self.trajectories)
+        polarity = (
+            nominal.k[:, 0]
+            .reshape(-1, self.protocol.matrix)
+            .diff()[:, 0]
+            .sign()
+            .repeat_interleave(self.protocol.matrix)
+        )
+        k = nominal.k + delay * polarity[:, None] * torch.tensor([1 / self.protocol.fov, 0])
+        operator = FieldCorrectedNufft(self._fine, Trajectory(k, nominal.times), tolerance=_TOLERANCE)
+        return operator, torch.exp(0.5j * phase * polarity.float())
+
+    def _readouts(self, echo_times: Sequence[float], undersampling: float) -> list[Trajectory]:
+        if self.protocol.direction == "epi":
+            if self.protocol.shots != 1 or undersampling != int(undersampling) or len(self.protocol.ghost) != 4:
+                raise InputError(
+                    "Simulated EPI has one shot, a whole undersampling and four numbers in ghost; set them so."
+                )
+            return [echo_planar(self.grid, time, self.protocol.echo_spacing, int(undersampling)) for time in echo_times]
         first = spiral(
             self.grid,
             direction=self.protocol.direction,

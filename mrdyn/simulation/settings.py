@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Protocol:
-    """A 2D spiral protocol; the defaults are those of the FieldMapNet paper.
+    """A 2D protocol; the defaults are those of the FieldMapNet paper.
 
     Attributes:
         matrix: voxels along each in-plane axis.
@@ -15,7 +15,7 @@ class Protocol:
         slice_offset: height of the stack's middle above the brain's centre, in m.
         slice_thickness: in m.
         in_plane_rotation: of the image axes, in degrees.
-        direction: "in" or "out".
+        direction: "in" or "out" for a spiral, or "epi".
         shots: interleaves of each image.
         undersampling: of the series; the prior is always fully sampled.
         echo_times: of the series, in s.
@@ -25,6 +25,9 @@ class Protocol:
         coils: receive channels.
         snr: mean magnitude in the brain at the first echo over its noise, in a fully sampled image; 0 is no noise.
         field_strength: in T; it scales the susceptibility field.
+        echo_spacing: of EPI, in s.
+        ghost: of EPI at the start and at the end of the series: the gradient's delay in samples, and the phase between
+            forward and reversed lines in radians, as [delay, phase, last delay, last phase].
     """
 
     matrix: int = 80
@@ -44,6 +47,8 @@ class Protocol:
     coils: int = 32
     snr: float = 80.0
     field_strength: float = 3.0
+    echo_spacing: float = 5e-4
+    ghost: list[float] = field(default_factory=lambda: [0.4, 0.2, 0.45, 0.3])
 
 
 @dataclass

@@ -11,37 +11,57 @@ from torch import Tensor
 
 from mrdyn.checks import InputError, require_seconds
 from mrdyn.io.images.nifti import Image, read_nifti
+from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.io.text import parse_number
+
+_RISING = ("siemens", "philips")  # their phase images rise with the field, as fMRIPrep takes them to
+_INTEGER_PI = 4096
 
 
 class EchoImages(NamedTuple):
-    """Complex `values` `(frames, echoes, nx, ny, nz)`, their `echo_times` in s, and the first file's `header`."""
+    """Complex images in our convention.
+
+    Attributes:
+        values: `(frames, echoes, nx, ny, nz)`.
+        echo_times: in s.
+        header: of the first file.
+        sign: -1 if the files' phase rises with the field and was reversed, else 1.
+        remarks: how the files were interpreted.
+    """
 
     values: Tensor
     echo_times: list[float]
     header: Image
+    sign: int
+    remarks: list[str]
 
 
 def read_echo_images(
-    phases: Sequence[Path], magnitudes: Sequence[Path], echo_times: Sequence[float], notes: list[str]
+    phases: Sequence[Path], magnitudes: Sequence[Path], echo_times: Sequence[float], sign: int | None = None
 ) -> EchoImages:
     """Read one file for each echo, one file whose fourth axis is the echoes, or a BIDS phase difference.
 
-    Echo times come from `echo_times`, else from the sidecars. Without magnitudes every voxel counts alike.
+    Echo times come from `echo_times`, else from the sidecars, and `sign` by default from their manufacturer.
+    Without magnitudes every voxel counts alike.
     """
-    images = [read_nifti(path) for path in phases]
+    images, weights = ([read_nifti(path) for path in paths] for paths in (phases, magnitudes))
     first = images[0]
-    times = list(echo_times) or _sidecar_times(phases, images)
+    is_difference = len(images) == 1 and "echotime1" in first.sidecar
+    is_difference &= "phasediff" in phases[0].name or "echotime" not in first.sidecar or first.values.shape[3] == 1
+    times = list(echo_times) or _sidecar_times(phases, images, is_difference)
     require_seconds("The echo times", max(times))
-    weights = [read_nifti(path) for path in magnitudes]
     for path, image in zip([*phases, *magnitudes], [*images, *weights]):
         if image.values.shape != first.values.shape or not np.allclose(image.affine, first.affine, atol=0.05):
             raise InputError(f"{path} has another shape or position than {phases[0]}; give files of one scan.")
 
-    phase = np.stack([to_radians(image, path, notes) for image, path in zip(images, phases)])
+    sidecars = [image.sidecar for image in images + weights]
+    vendor = next((str(sidecar["manufacturer"]).strip() for sidecar in sidecars if sidecar.get("manufacturer")), "")
+    sign, remarks = _sign(vendor, "signconvention" in first.sidecar, sign)
+    radians, said = zip(*(to_radians(image, path, vendor) for image, path in zip(images, phases)))
+    phase, remarks = np.stack(radians), [*(remark for part in said for remark in part), *remarks]
     magnitude = np.stack([image.values for image in weights]) if weights else np.ones_like(phase[:1])
-    if len(images) == 1 and len(times) == 2 and ("echotime1" in first.sidecar or first.values.shape[3] == 1):
-        notes.append(f"{phases[0].name} is read as the phase of the second echo minus that of the first.")
+    if len(images) == 1 and len(times) == 2 and (is_difference or first.values.shape[3] == 1):
+        remarks.append(f"{phases[0].name} is read as the phase of the second echo minus that of the first.")
         phase = np.concatenate([np.zeros_like(phase), phase])
     elif len(images) == 1 and len(times) == first.values.shape[3]:
         phase, magnitude = phase.swapaxes(0, 4), magnitude.swapaxes(0, 4)
@@ -50,52 +70,83 @@ def read_echo_images(
             f"There are {len(times)} echo times for {len(phases)} phase and {len(magnitudes)} magnitude files of "
             f"{first.values.shape[3]} volumes; give one time for each echo in data.echo_times."
         )
-    values = np.nan_to_num(magnitude * np.exp(1j * phase), nan=0, posinf=0, neginf=0).astype(np.complex64)
-    return EchoImages(
-        torch.from_numpy(values).movedim(4, 0), times, first._replace(values=first.values[..., :1].copy())
+    values = np.nan_to_num(magnitude * np.exp(1j * sign * phase), nan=0, posinf=0, neginf=0).astype(np.complex64)
+    header = first._replace(values=first.values[..., :1].copy())
+    return EchoImages(torch.from_numpy(values).movedim(4, 0), times, header, sign, remarks)
+
+
+def _sign(vendor: str, is_ours: bool, given: int | None) -> tuple[int, list[str]]:
+    known = 1 if is_ours else -1 if vendor.lower().startswith(_RISING) else None
+    sign = given or known or 1
+    taken = f"The phase is taken to {'fall' if sign > 0 else 'rise'} with time where the field is positive"
+    if given and known == -given:
+        return sign, [
+            Doubt(f"{taken}, as sign={given} says; its sidecar implies the opposite, so consider leaving sign unset.")
+        ]
+    if given or known:
+        return sign, [
+            f"{taken}, as {f'sign={given} says' if given else 'mrdyn writes it' if is_ours else f'{vendor} stores it'}."
+        ]
+    cause = f"the convention of {vendor} is not known" if vendor else "no sidecar names the Manufacturer"
+    return sign, [
+        Doubt(f"{taken}, since {cause}; a map must be positive above the nasal cavity, or else needs sign=-1.")
+    ]
+
+
+def to_radians(image: Image, path: Path, vendor: str) -> tuple[np.ndarray, list[str]]:
+    """The phase and how it was read. Wrapped phase fills one turn, which reveals its scale against any sidecar."""
+    values = image.values[np.isfinite(image.values)]
+    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
+    peak, is_whole = max(high, -low), bool((values == values.round()).all())
+    steps = np.concatenate([np.abs(np.diff(image.values, axis=axis)).ravel() for axis in range(3)])
+    wraps, read_as = bool((steps > 0.9 * (high - low)).any()), f"The phase in {path.name} is read as"
+
+    def integers(top: float, is_signed: bool) -> np.ndarray:
+        """Scanners store 0 to 2^n - 1, or -2^n to 2^n - 1, for -pi to pi."""
+        return image.values * (math.pi / top) if is_signed else image.values * (2 * math.pi / top) - math.pi
+
+    # Unwrapped phase in radians may pass a turn, but neither wraps there nor runs to thousands.
+    could_be_radians = high - low < 2 * math.pi + 1e-3 or not (is_whole or wraps or peak > 1000)
+    says_radians = str(image.sidecar.get("units", "")).lower() in ("rad", "radian", "radians")
+    if (
+        low == high
+        or (says_radians and could_be_radians)
+        or (0.95 < (high - low) / (2 * math.pi) < 1.0002 and not is_whole)
+    ):
+        return image.values, []
+    # dcm2niix doubles Siemens' 0 to 4095 as it makes them signed.
+    is_signed = low < 0 or (is_whole and not (values % 2).any())
+    if is_whole and 7 < peak <= _INTEGER_PI and vendor.lower().startswith("siemens"):
+        return integers(_INTEGER_PI, is_signed), [f"{read_as} integers, with {_INTEGER_PI} standing for pi."]
+    if 342 < high - low <= 360.01 and (low >= 0 or peak <= 180.01) and (wraps or not is_whole):
+        return np.radians(image.values), [f"{read_as} degrees."]
+    top = 2.0 ** round(math.log2(peak))
+    if top >= (8 if is_whole else 2048) and 0.99 < peak / top < 1.001 and (wraps or top >= _INTEGER_PI):
+        return integers(top, low < 0), [f"{read_as} integers, with {top:.0f} standing for pi."]
+    if wraps:
+        # As with the scanners' integers, an unsigned range stands for -pi to pi.
+        scaled = (image.values - (high + low) / 2) * (2 * math.pi / (high - low))
+        return scaled, [f"The phase in {path.name} wraps between {low:.4g} and {high:.4g}, which is read as -pi to pi."]
+    if is_whole and 7 < peak <= _INTEGER_PI:
+        span = f"{-_INTEGER_PI if is_signed else 0} to {_INTEGER_PI}"
+        return integers(_INTEGER_PI, is_signed), [
+            Doubt(f"{read_as} integers with {span} for -pi to pi, as Siemens has it; with no wrap, that is a guess.")
+        ]
+    raise InputError(
+        f"The phase in {path} runs from {low:.4g} to {high:.4g} and never wraps, so its unit is unknown; "
+        'convert it to radians and put {"Units": "rad"} in its JSON sidecar.'
     )
 
 
-def to_radians(image: Image, path: Path, notes: list[str]) -> np.ndarray:
-    """Wrapped phase fills one turn, which reveals its scale: radians, degrees, integers or any slope."""
-    values = image.values[np.isfinite(image.values)]
-    low, high = float(values.min(initial=0)), float(values.max(initial=0))
-    is_whole = bool((values == values.round()).all())
-    is_turn = 0.95 * 2 * math.pi < high - low < 2 * math.pi + 1e-3
-    if str(image.sidecar.get("units", "")).lower() in ("rad", "radian", "radians") and not (is_whole and high > 7):
-        return image.values
-    if (is_turn and not is_whole) or low == high:
-        return image.values
-    if 342 < high - low <= 360.01 and (low >= 0 or max(high, -low) <= 180.01):
-        notes.append(f"The phase in {path.name} is read as degrees.")
-        return np.radians(image.values)
-    if is_whole and high > 7:
-        # Scanners store 0 to 2^n - 1, or -2^n to 2^n - 1, for -pi to pi.
-        top = 2.0 ** math.ceil(math.log2(max(high, -low)))
-        if max(high, -low) > 0.99 * top:
-            notes.append(f"The phase in {path.name} is read as integers, with {top:.0f} standing for pi.")
-            return image.values * (math.pi / top) if low < 0 else image.values * (2 * math.pi / top) - math.pi
-    steps = np.concatenate([np.abs(np.diff(image.values, axis=axis)).ravel() for axis in range(3)])
-    if not (steps > 0.9 * (high - low)).any():
-        raise InputError(
-            f"The phase in {path} runs from {low:.4g} to {high:.4g} and never wraps, so its unit is unknown; "
-            'convert it to radians and put {"Units": "rad"} in its JSON sidecar.'
-        )
-    notes.append(f"The phase in {path.name} wraps between {low:.4g} and {high:.4g}, which is read as -pi to pi.")
-    # As with the scanners' integers, an unsigned range stands for -pi to pi.
-    return (image.values - (high + low) / 2) * (2 * math.pi / (high - low))
-
-
-def _sidecar_times(paths: Sequence[Path], images: Sequence[Image]) -> list[float]:
+def _sidecar_times(paths: Sequence[Path], images: Sequence[Image], is_difference: bool) -> list[float]:
     times = []
-    for path, image in zip(paths, images):
+    for number, (path, image) in enumerate(zip(paths, images), 1):
         sidecar = image.sidecar
-        entry = [sidecar["echotime1"], sidecar.get("echotime2")] if "echotime1" in sidecar else sidecar.get("echotime")
+        own = sidecar.get("echotime", sidecar.get(f"echotime{number}"))
+        entry = [sidecar["echotime1"], sidecar.get("echotime2")] if is_difference else own
         if entry is None:
-            raise InputError(
-                f"{path} states no echo times; put EchoTime in its JSON sidecar or, for data.phase, set seconds as in "
-                "data.echo_times=[0.004,0.008,0.012]."
-            )
+            cause = f"{path} states no echo times (EchoTime in its JSON sidecar)"
+            raise MissingSettingsError(cause, ["data.echo_times=[SECONDS,SECONDS,...]"])
         times += [
             parse_number(time, f"The echo time of {path}") for time in (entry if isinstance(entry, list) else [entry])
         ]

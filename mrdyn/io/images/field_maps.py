@@ -17,6 +17,7 @@ from mrdyn.io.geometry import Geometry
 from mrdyn.io.guards import reading
 from mrdyn.io.images.echoes import read_echo_images
 from mrdyn.io.images.nifti import Image, read_nifti, resample
+from mrdyn.io.remarks import Doubt
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 
 _SPIKE = 40.0  # Hz from the local median
@@ -41,18 +42,18 @@ def companions(path: Path) -> tuple[list[Path], list[Path]]:
 
 
 def read_field_map(
-    path: Path, target: Geometry | None, unit: str | None, flips: Sequence[int], notes: list[str]
-) -> Tensor:
-    """A map in Hz, of the target's shape, with no step where the file is masked.
+    path: Path, target: Geometry | None, unit: str | None, flips: Sequence[int], sign: int | None = None
+) -> tuple[Tensor, list[str]]:
+    """A map in Hz, of the target's shape, with no step where the file is masked, and remarks on it.
 
     Args:
         path: NIfTI (a map, or a BIDS `_phasediff` or `_phase1` file) or an array file.
         target: the scan's geometry; without one the map keeps its own voxels.
         unit: "Hz", "rad/s" or "T"; by default the sidecar's, else Hz.
         flips: axes of the file's array to reverse.
-        notes: receives how the file was interpreted.
+        sign: -1 reverses a map, or says that phase images rise with the field; by default their sidecar tells.
     """
-    image = _in_hertz(path, unit, notes)
+    image, notes = _in_hertz(path, unit, sign)
     with reading(path, "a field map"):
         if image.values.shape[3] > 1:
             raise InputError(f"It holds {image.values.shape[3]} volumes; give one static map.")
@@ -67,7 +68,8 @@ def read_field_map(
             known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
         notes.append(f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz.")
-        return values if target is None else _onto(values, image, target, notes)
+        values, placement = (values, []) if target is None else _onto(values, image, target)
+        return values, notes + placement
 
 
 def _spikes(values: Tensor, known: Tensor) -> Tensor:
@@ -78,13 +80,12 @@ def _spikes(values: Tensor, known: Tensor) -> Tensor:
     return torch.from_numpy(deviation > _SPIKE)
 
 
-def _in_hertz(path: Path, unit: str | None, notes: list[str]) -> Image:
+def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, list[str]]:
     phases, magnitudes = companions(path)
     if phases:
-        echoes = read_echo_images(phases, magnitudes, [], notes)
-        notes.append("The phase is taken to fall with time where the field is positive; sign=-1 reverses that.")
+        echoes = read_echo_images(phases, magnitudes, [], sign)
         field = estimate_field_map(echoes.values[0], echoes.echo_times)
-        return echoes.header._replace(values=field[..., None].numpy())
+        return echoes.header._replace(values=field[..., None].numpy()), echoes.remarks
     if path.suffix.lower() in ARRAY_SUFFIXES:
         array = open_array(path, None, "a file that holds the map alone")
         with reading(path, "a field map"):
@@ -92,7 +93,14 @@ def _in_hertz(path: Path, unit: str | None, notes: list[str]) -> Image:
             image = Image(values.reshape(*[*values.shape, 1, 1][:3], -1), np.zeros((4, 4)), False, None, {})
     else:
         image = read_nifti(path)
-    stated = unit or image.sidecar.get("units")
+    stated, notes = unit or image.sidecar.get("units"), list[str]()
+    if image.sidecar.get("softwareversions") == "mrdyn 0.1.0":
+        notes.append(
+            Doubt(
+                f"{path.name} is from mrdyn 0.1.0, whose maps of Siemens and Philips data are reversed; "
+                "if it is one, make it again."
+            )
+        )
     if stated is None:
         reach = np.percentile(np.abs(np.nan_to_num(image.values, posinf=0, neginf=0)), 99.9)
         if reach > _MOST_UNSTATED_HERTZ:
@@ -103,16 +111,15 @@ def _in_hertz(path: Path, unit: str | None, notes: list[str]) -> Image:
         notes.append(f"{path.name} states no unit and is read as Hz; set data.field_map_unit otherwise.")
     name = str(stated or "hz").strip().lower()
     require_choice("The field map's unit (data.field_map_unit)", name, _TO_HERTZ)
-    return image._replace(values=image.values * _TO_HERTZ[name])
+    return image._replace(values=image.values * _TO_HERTZ[name] * (sign or 1)), notes
 
 
-def _onto(values: Tensor, image: Image, target: Geometry, notes: list[str]) -> Tensor:
+def _onto(values: Tensor, image: Image, target: Geometry) -> tuple[Tensor, list[str]]:
     affine, same_shape = image.affine, tuple(values.shape) == target.shape
     is_placeholder = np.allclose(affine, np.eye(4))
     if not (image.oriented and target.oriented) or (is_placeholder and same_shape):
         if same_shape:
-            notes.append("The field map is matched to the scan voxel by voxel, for want of a common orientation.")
-            return values
+            return values, ["The field map is matched to the scan voxel by voxel, for want of a common orientation."]
         steps, ndim = np.linalg.norm(affine[:3, :3], axis=0), target.grid.ndim
         same_fov = np.allclose((steps * values.shape)[:ndim] / 1e3, target.grid.fov, rtol=0.02)
         if not same_fov or (ndim == 2 and values.shape[2] != target.slices):
@@ -125,6 +132,5 @@ def _onto(values: Tensor, image: Image, target: Geometry, notes: list[str]) -> T
     sampled, covered = resample(values.numpy(), affine, target, order=1)
     if covered.mean() < 0.2:
         raise InputError(f"The map covers {covered.mean():.0%} of the scan ({target}); give one of the same session.")
-    if not covered.all():
-        notes.append(f"The field map covers {covered.mean():.0%} of the scan; its edge values are used beyond.")
-    return torch.from_numpy(sampled)
+    note = f"The field map covers {covered.mean():.0%} of the scan; its edge values are used beyond."
+    return torch.from_numpy(sampled), [] if covered.all() else [note]

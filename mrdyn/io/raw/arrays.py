@@ -1,27 +1,29 @@
 """Read k-space from a plain array, with its axes, units and timing given as options."""
 
+import dataclasses
+import itertools
 import math
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from mrdyn.checks import InputError
 from mrdyn.io.array_files import open_array
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.guards import reading, require_within
-from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.data import RawData, series_trajectory
 from mrdyn.io.raw.options import ReadOptions
-from mrdyn.io.raw.units import dwell_time_from, echo_times_from, grid_from, timed_shots, unit_scale
+from mrdyn.io.raw.units import Timing, grid_from, timed_shots, timing_from, unit_scale
+from mrdyn.io.raw.zero_fill import acquired_samples
+from mrdyn.io.remarks import MissingSettingsError
 from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.lines import find_lines
+from mrdyn.sampling.trajectory import Trajectory
 
 _AXES = ("slices", "frames", "echoes", "coils", "shots", "samples")
-_NEEDED = {
-    "trajectory": "FILE|cartesian",
-    "matrix": "[NX,NY]",
-    "fov": "[X,Y]",
-    "dwell_time": "SECONDS",
-    "echo_times": "[SECONDS]",
-}
+_NEEDED = {"trajectory": "FILE|cartesian", "matrix": "[NX,NY]", "fov": "[X,Y]"}
+_TRAJECTORY_AXES = ("frames", "echoes", "shots", "samples")
 _BART_AXES = {1: "samples", 2: "shots", 3: "coils", 5: "echoes", 10: "frames", 13: "slices"}
 _BART_CARTESIAN_AXES = {0: "samples", 1: "shots", 3: "coils", 5: "echoes", 10: "frames", 13: "slices"}
 
@@ -32,20 +34,21 @@ def read_arrays(path: Path, options: ReadOptions) -> RawData:
     with reading(path, "k-space"):
         if not array.is_complex or not math.prod(array.shape):
             raise InputError(f"The array {array.shape} is real or empty; give complex k-space.")
-        missing = [f"data.{name}={example}" for name, example in _NEEDED.items() if not getattr(options, name)]
-        places = _axis_places(array.shape, options, path.suffix.lower() in (".cfl", ".hdr"))
-        if missing:
-            raise InputError(f"An array does not say how it was acquired; add, in SI units, {' '.join(missing)}")
+        places = _axis_places(array.shape, options, _is_bart(path))
         sizes = {name: array.shape[places[name]] if name in places else 1 for name in _AXES}
+        missing = [f"data.{name}={example}" for name, example in _NEEDED.items() if not getattr(options, name)]
+        if missing or not places:
+            untimed = timing_from(options, len(options.echo_times) or sizes["echoes"], is_epi=False).missing
+            axes = [] if places else [f"data.axes=[one of {'|'.join(_AXES)} for each axis]"]
+            later = [f"and, to model a field or decay, {' '.join(untimed)}"] if untimed else []
+            raise MissingSettingsError(
+                f"The array {array.shape} does not say how it was acquired", axes + missing + later
+            )
         require_within("samples in one frame, over all coils", math.prod(sizes[name] for name in _AXES[2:]))
-        grid, notes = grid_from(options, [], []), list[str]()
+        grid = grid_from(options, [], [])
         if grid.ndim == 3 and sizes["slices"] > 1:
             raise InputError("It has slices but data.matrix has three axes; give two, or one volume.")
-        samples_first = places["samples"] < places.get("shots", len(array.shape))
-        k = _trajectory(options, grid, sizes["shots"], sizes["samples"], samples_first, notes)
-        clock = np.arange(sizes["samples"]) * dwell_time_from(options)
-        times = echo_times_from(options, [], sizes["echoes"])
-        trajectories = [timed_shots([(shot, clock) for shot in k], time) for time in times]
+        k, notes = _trajectory(options, grid, {name: sizes[name] for name in sorted(places, key=places.__getitem__)})
 
     def load(slice_index: int, frames: range) -> np.ndarray:
         key = [slice(None)] * len(array.shape)
@@ -59,26 +62,51 @@ def read_arrays(path: Path, options: ReadOptions) -> RawData:
         ordered = np.moveaxis(array.read(tuple(key)), order, range(len(order)))
         return ordered.reshape(len(frames), sizes["echoes"], sizes["coils"], -1)
 
+    lines = find_lines(torch.from_numpy(k[0, 0].reshape(-1, grid.ndim)))
+    with reading(path, "k-space"):
+        if options.echo_spacing and lines is None:
+            raise InputError("data.echo_spacing is for EPI, and its trajectory is not made of lines; leave it unset.")
+        # Shots that are lines and run both ways are one train, whose timing the dwell time cannot tell.
+        is_epi = lines is not None and lines.alternate and lines.length == sizes["samples"]
+        timing = timing_from(options, sizes["echoes"], is_epi=is_epi)
+        length = lines.length if lines and (options.echo_spacing or is_epi) else None
+        acquired = acquired_samples(load, sizes["slices"], sizes["frames"]) if length else None
+        trajectories = _timed(k, timing, length, acquired)
     geometry = Geometry.unoriented(grid, sizes["slices"], options.slice_spacing)
-    return RawData(
-        path,
-        geometry,
-        trajectories,
-        sizes["frames"],
-        sizes["coils"],
-        options.repetition_time,
-        load,
-        None,
-        notes,
-    )
+    scan = RawData(path, geometry, trajectories, sizes["frames"], sizes["coils"], options.repetition_time, load)
+    return dataclasses.replace(scan, remarks=notes, missing_timing=timing.missing, is_conjugate=bool(options.conjugate))
+
+
+def _timed(k: np.ndarray, timing: Timing, line_length: int | None, acquired: np.ndarray | None) -> list[Trajectory]:
+    """For `k`, `(frames or 1, echoes or 1, shots, samples, dims)`. With a `line_length`, lines come in EPI trains."""
+
+    def of_image(frame: int, echo: int) -> Trajectory:
+        shots, time = k[frame % k.shape[0], echo % k.shape[1]], timing.echo_times[echo]
+        if line_length is None:
+            return timed_shots([(shot, np.arange(len(shot)) * timing.dwell_time) for shot in shots], time)
+        trains = shots.reshape(1, -1, k.shape[-1]) if line_length == shots.shape[1] else shots
+        played = np.ones(trains.shape[:2], bool) if acquired is None else acquired[frame, echo]
+        # A line that was skipped takes no time.
+        turns = played.reshape(len(trains), -1, line_length).any(2).cumsum(1)
+        clocks = turns[..., None] * timing.echo_spacing + np.arange(line_length) * timing.dwell_time
+        return timed_shots(list(zip(trains, clocks.reshape(len(trains), -1))), time, in_step=True)
+
+    frames, length = range(len(k) if acquired is None else len(acquired)), k.shape[2] * k.shape[3]
+    return [series_trajectory([of_image(f, echo) for f in frames], length) for echo in range(len(timing.echo_times))]
+
+
+def _is_bart(path: Path) -> bool:
+    return path.suffix.lower() in (".cfl", ".hdr")
 
 
 def _axis_places(shape: tuple[int, ...], options: ReadOptions, is_bart: bool) -> dict[str, int]:
-    """Which axis of the array each name stands for. Axes of length 1 need no name."""
+    """Which axis of the array each name stands for. Axes of length 1 need no name; without names, none."""
     long_axes, names = [axis for axis, size in enumerate(shape) if size > 1], options.axes
     usual = _BART_CARTESIAN_AXES if shape[0] > 1 else _BART_AXES
     if not names and is_bart and set(long_axes) <= set(usual):
         names = [usual[axis] for axis in long_axes]
+    if not names:
+        return {}
     if (
         len(names) not in (len(shape), len(long_axes))
         or len(set(names) & set(_AXES)) != len(names)
@@ -91,40 +119,55 @@ def _axis_places(shape: tuple[int, ...], options: ReadOptions, is_bart: bool) ->
     return dict(zip(names, range(len(shape)) if len(names) == len(shape) else long_axes))
 
 
-def _trajectory(
-    options: ReadOptions, grid: Grid, shots: int, samples: int, samples_first: bool, notes: list[str]
-) -> np.ndarray:
-    """`(shots, samples, dims)` in cycles/m."""
+def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tuple[np.ndarray, list[str]]:
+    """`(frames or 1, echoes or 1, shots, samples, dims)` in cycles/m; `sizes` are in the order of the data's axes."""
     if options.trajectory == "cartesian":
         if grid.ndim != 2:
             raise InputError("data.trajectory=cartesian is for 2D slices; give a trajectory file for a volume.")
         # More samples than voxels is readout oversampling.
+        shots, samples = sizes.get("shots", 1), sizes["samples"]
         along = (np.arange(samples) - samples // 2) * min(1, grid.shape[0] / samples) / grid.fov[0]
-        return np.stack(np.meshgrid(along, (np.arange(shots) - shots // 2) / grid.fov[1]), -1)
+        return np.stack(np.meshgrid(along, (np.arange(shots) - shots // 2) / grid.fov[1]), -1)[None, None], []
 
     path = Path(str(options.trajectory))
     array = open_array(path, options.trajectory_variable, "data.trajectory_variable")
     with reading(path, "a trajectory"):
         k = np.squeeze(array.whole())
-        if k.size == shots * samples and np.iscomplexobj(k):
-            k = np.stack([k.real, k.imag], -1)
-        elif k.ndim > 1 and k.shape[0] * shots * samples == k.size:
-            fits_both_ways = k.shape[-1] * shots * samples == k.size
-            if fits_both_ways and path.suffix.lower() not in (".cfl", ".hdr"):
-                raise InputError(
-                    f"The trajectory {array.shape} has as many shots as columns, so its axes are ambiguous; "
-                    "save it as (samples, shots, columns)."
-                )
-            k = np.moveaxis(k, 0, -1)
-        layouts = {(samples, shots): True, (shots, samples): False, (samples * shots,): False}
-        transposed = samples_first and k.ndim == 3 if shots == samples else layouts.get(k.shape[:-1])
-        if transposed is None or k.shape[-1] < grid.ndim or k.size != shots * samples * k.shape[-1]:
+        if np.iscomplexobj(k) and k.imag.any():
+            forms = [np.stack([k.real, k.imag], -1)]
+        else:
+            forms = [np.moveaxis(k.real, axis, -1) for axis in ([0] if _is_bart(path) else [-1, 0]) if k.ndim > 1]
+        readings = [found for form in forms if form.shape[-1] >= grid.ndim for found in _readings(form, sizes)]
+        if len(readings) > 1:
             raise InputError(
-                f"The trajectory has shape {array.shape}, which does not fit {shots} shots of {samples} samples "
-                f"in {grid.ndim}D; check data.axes, and give kx + i ky or one column for each image axis."
+                f"The trajectory {array.shape} has axes of equal length, so which is which is ambiguous; save it as "
+                "kx + i ky or (samples, shots, columns), with every one of the data's frames and echoes, or none."
             )
-        k = (k.swapaxes(0, 1) if transposed else k).real.astype(float).reshape(shots, samples, -1)
-        if k[..., grid.ndim :].any():
-            notes.append(f"Trajectory columns after the first {grid.ndim} are not used.")
-        k = k[..., : grid.ndim]
-        return k * unit_scale(k.reshape(-1, grid.ndim), grid, options.trajectory_unit, notes)
+        if not readings or readings[0] is None:
+            raise InputError(
+                f"The trajectory has shape {array.shape}, which does not fit {sizes.get('shots', 1)} shots of "
+                f"{sizes['samples']} samples in {grid.ndim}D, for all slices alike; check data.axes, and give "
+                "kx + i ky or one column for each image axis."
+            )
+        k, extra = np.split(readings[0].astype(float), [grid.ndim], -1)
+        scale, notes = unit_scale(k.reshape(-1, grid.ndim), [grid], options.trajectory_unit)
+        return k * scale, [f"Trajectory columns after the first {grid.ndim} are not used."] * bool(extra.any()) + notes
+
+
+def _readings(k: np.ndarray, sizes: dict[str, int]) -> list[np.ndarray | None]:
+    """Each way to take `(..., columns)` for the axes of `_TRAJECTORY_AXES`; None for one that needs slices."""
+    long = {name: size for name, size in sizes.items() if size > 1 and name != "coils"}
+    optional, found = [name for name in long if name not in ("shots", "samples")], list[np.ndarray | None]()
+    for chosen in (names for count in range(len(optional) + 1) for names in itertools.combinations(optional, count)):
+        axes = {name: size for name, size in long.items() if name in chosen or name not in optional}
+        joined = {name: size for name, size in axes.items() if name != "shots"}
+        joined["samples"] = sizes["samples"] * sizes.get("shots", 1)
+        # Axes of equal length are taken in the order that they have in the data, which comes first here.
+        orders = (order for layout in (axes, joined) for order in itertools.permutations(layout.items()))
+        order = next((dict(order) for order in orders if tuple(size for _, size in order) == k.shape[:-1]), None)
+        if order is not None and "slices" in order:
+            found.append(None)
+        elif order is not None:
+            moved = k.transpose(*(list(order).index(name) for name in _TRAJECTORY_AXES if name in order), -1)
+            found.append(moved.reshape(*(axes.get(name, 1) for name in _TRAJECTORY_AXES), -1))
+    return found

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +12,20 @@ from torch import Tensor
 from mrdyn.checks import InputError
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.guards import reading, require_within
-from mrdyn.sampling.trajectory import Trajectory, coverage, echo_time_of
+from mrdyn.io.remarks import MissingSettingsError, doubts_among, notes_among
+from mrdyn.sampling.trajectory import Trajectory, coverage, echo_time_of, first_of, leading_axes
+
+Load = Callable[[int, range], np.ndarray | Tensor]
+
+
+class Navigators(NamedTuple):
+    """EPI lines without phase encoding, sampled like the imaging lines of the same direction.
+
+    `polarity` is +1 or -1 for each, and `load(slice, frames)` gives `(frames, 1, coils, lines * samples)`.
+    """
+
+    polarity: list[int]
+    load: Load
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +35,18 @@ class RawData:
     Attributes:
         path: the file; None for tensors.
         geometry: of the images.
-        trajectories: one for each echo, of equal length, with times since excitation.
+        trajectories: one for each echo, of equal length, with times since excitation. One that differs between
+            frames has them as its leading axis; a frame with fewer samples than others repeats its first ones.
         frames: how many complete ones there are.
         coils: how many.
         repetition_time: between frames in s, if known.
-        _load: the format's own, unchecked half of `read`.
+        load: the format's own, unchecked half of `read`.
         noise: `(coils, count)` samples without signal, if there are any.
-        notes: how the file was interpreted.
-        warnings: what is missing or doubtful.
+        remarks: how the file was interpreted, and what is doubtful.
+        missing_timing: the settings without which the times are only placeholders.
+        reference: calibration lines that are no part of the images, as one frame of one echo.
+        navigators: of an EPI scan, if it has any.
+        is_conjugate: whether the file holds the complex conjugate of our signal, which `read` undoes.
     """
 
     path: Path | None
@@ -37,10 +55,13 @@ class RawData:
     frames: int
     coils: int
     repetition_time: float | None
-    _load: Callable[[int, range], np.ndarray | Tensor]
+    load: Load
     noise: Tensor | None = None
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    missing_timing: list[str] = field(default_factory=list)
+    reference: "RawData | None" = None
+    navigators: Navigators | None = None
+    is_conjugate: bool = False
 
     def __post_init__(self) -> None:
         require_within("coils", self.coils)
@@ -54,6 +75,16 @@ class RawData:
         return "given as tensors" if self.path is None else self.path.name
 
     @property
+    def notes(self) -> list[str]:
+        """How the file was interpreted."""
+        return notes_among(self.remarks)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is missing or doubtful."""
+        return doubts_among(self.remarks)
+
+    @property
     def echo_times(self) -> list[float]:
         """In s."""
         return [round(echo_time_of(trajectory), 9) for trajectory in self.trajectories]
@@ -61,29 +92,48 @@ class RawData:
     @property
     def frame_samples(self) -> int:
         """Complex numbers in one frame of one slice."""
-        return self.coils * sum(len(trajectory.times) for trajectory in self.trajectories)
+        return self.coils * sum(trajectory.times.shape[-1] for trajectory in self.trajectories)
+
+    def require_timing(self) -> None:
+        """Refuse to model a field or decay with placeholders for times."""
+        if self.missing_timing:
+            cause = f"A field or decay is to be modelled, but {self.name} does not say when it was sampled"
+            raise MissingSettingsError(cause, self.missing_timing)
 
     def facts(self) -> dict[str, str]:
         """The scan in a few lines."""
-        first, repetition = self.trajectories[0], f"{self.repetition_time:g} s" if self.repetition_time else "unknown"
-        start, end = first.times.aminmax()
+        first = first_of(self.trajectories[0])
+        repetition = f"{self.repetition_time:g} s" if self.repetition_time else "unknown"
+        span = "" if self.missing_timing else ", {:.4g} to {:.4g} ms".format(*(1e3 * t for t in first.times.aminmax()))
+        times = ", ".join(f"{time * 1e3:.4g} ms" for time in self.echo_times)
+        own = "; it differs between frames" if leading_axes(self.trajectories[0]) else ""
         return {
             "Geometry": str(self.geometry),
             "Series": f"{self.frames} frame(s), {self.coils} coil(s), TR {repetition}",
-            "Echo times": ", ".join(f"{time * 1e3:.4g} ms" for time in self.echo_times),
-            "Readout": f"{len(first.times)} samples, {start * 1e3:.4g} to {end * 1e3:.4g} ms, "
-            f"reaching {coverage(self.geometry.grid, first.k):.0%} of the grid's k-space",
+            "Echo times": times if any(self.echo_times) or not self.missing_timing else "unknown",
+            "Readout": f"{len(first.times)} samples{span}, "
+            f"reaching {coverage(self.geometry.grid, first.k):.0%} of the grid's k-space{own}",
             "Noise": "no noise scan" if self.noise is None else f"{self.noise.shape[1]} samples for whitening",
         }
 
     def read(self, slice_index: int, frames: Sequence[int]) -> Tensor:
-        """K-space, `(frames, echoes, coils, samples)`, of a file in complex64 on the CPU."""
+        """K-space, `(frames, echoes, coils, samples)`; of a file, in complex64 on the CPU."""
+        return self._read(self.load, slice_index, frames)
+
+    def read_navigators(self, slice_index: int, frames: Sequence[int]) -> Tensor:
+        """`(frames, coils, lines, samples)`."""
+        assert self.navigators is not None
+        lines = self._read(self.navigators.load, slice_index, frames)[:, 0]
+        return lines.unflatten(-1, (len(self.navigators.polarity), -1))
+
+    def _read(self, load: Load, slice_index: int, frames: Sequence[int]) -> Tensor:
         if not isinstance(frames, range) or frames.step != 1:
-            return torch.cat([self.read(slice_index, range(frame, frame + 1)) for frame in frames])
+            return torch.cat([self._read(load, slice_index, range(frame, frame + 1)) for frame in frames])
         if self.path is None:
-            return torch.as_tensor(self._load(slice_index, frames))
+            return torch.as_tensor(load(slice_index, frames))
         with reading(self.path, "raw data"):
-            kspace = torch.from_numpy(np.array(self._load(slice_index, frames), dtype=np.complex64, order="C"))
+            values = np.array(load(slice_index, frames), dtype=np.complex64, order="C")
+            kspace = torch.from_numpy(np.conjugate(values, out=values) if self.is_conjugate else values)
             bad = ~torch.isfinite(kspace).flatten(1).all(1)
             if bad.any():
                 raise InputError(
@@ -91,3 +141,19 @@ class RawData:
                     f"{frames[int(bad.nonzero()[0])]}; export it again or replace them."
                 )
         return kspace
+
+
+def filled(count: int, length: int) -> np.ndarray:
+    """Indices that bring `count` samples to `length` by repeating the first ones, which adds no false data."""
+    return np.arange(length) % count
+
+
+def series_trajectory(frames: Sequence[Trajectory], length: int) -> Trajectory:
+    """The trajectories of all frames as one, filled to `length` samples; with no leading axis where they are equal."""
+
+    def stacked(parts: list[Tensor]) -> Tensor:
+        is_shared = all(part is parts[0] or torch.equal(part, parts[0]) for part in parts)
+        rows = [part[filled(len(part), length)] for part in (parts[:1] if is_shared else parts)]
+        return rows[0] if is_shared else torch.stack(rows)
+
+    return Trajectory(stacked([frame.k for frame in frames]), stacked([frame.times for frame in frames]))

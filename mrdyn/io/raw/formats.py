@@ -4,19 +4,22 @@ from pathlib import Path
 
 from mrdyn.checks import InputError, require_file
 from mrdyn.io.array_files import ARRAY_SUFFIXES
+from mrdyn.io.guards import reading
 from mrdyn.io.raw.arrays import read_arrays
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.mrd.reader import read_mrd
 from mrdyn.io.raw.options import ReadOptions
-from mrdyn.io.raw.siemens import read_siemens
+from mrdyn.io.raw.siemens.twix import read_siemens
+from mrdyn.io.raw.zero_fill import without_zero_fill
+from mrdyn.io.remarks import Doubt
 from mrdyn.sampling.trajectory import coverage
 
 MRD_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
 _FOR_ARRAYS = ("variable", "axes", "trajectory", "trajectory_variable")
 _UNUSED = {
     read_mrd: (*_FOR_ARRAYS, "sequence"),
-    read_arrays: ("echo_spacing", "group", "sequence"),
-    read_siemens: (*_FOR_ARRAYS, "trajectory_unit", "echo_spacing", "group"),
+    read_arrays: ("group", "sequence"),
+    read_siemens: (*_FOR_ARRAYS, "trajectory_unit", "group"),
 }
 _READERS = {
     **dict.fromkeys(MRD_SUFFIXES, read_mrd),
@@ -32,10 +35,15 @@ def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.3) 
         raise InputError(f"{path} is not raw data of a known format; give one of {', '.join(_READERS)}.")
     reader = _READERS[path.suffix.lower()]
     scan = reader(path, options)
+    with reading(path, "raw data"):
+        scan = without_zero_fill(scan)
+    if scan.is_conjugate:
+        cause = "Siemens records" if options.conjugate is None else "data.conjugate says that it holds"
+        scan.remarks.append(f"{cause} the complex conjugate of our signal model, so the data is conjugated.")
     # Not an error, since a series and its prior share their options and may differ in format.
     unused = [f"data.{name}" for name in _UNUSED[reader] if getattr(options, name) != getattr(ReadOptions(), name)]
     if unused:
-        scan.warnings.append(f"{path.name} is read without {', '.join(unused)}, which its format does not use.")
+        scan.remarks.append(Doubt(f"{path.name} is read without {', '.join(unused)}, which its format does not use."))
     share = coverage(scan.geometry.grid, scan.trajectories[0].k)
     if not least_coverage <= share <= 1.5:
         raise InputError(

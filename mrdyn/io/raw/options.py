@@ -18,10 +18,11 @@ class ReadOptions:
         slice_spacing: in m.
         dwell_time: between samples, in s.
         echo_times: in s; each is placed where its readout is nearest the centre of k-space.
-        echo_spacing: between the lines of an EPI train, in s.
+        echo_spacing: between the lines of an EPI train, in s; negative for an array whose last line came first.
         repetition_time: between frames, in s.
         group: the HDF5 group of an MRD file.
         sequence: the Pulseq file of a Siemens .dat; by default the .seq of the same name.
+        conjugate: whether the file holds the complex conjugate of our signal; by default, if it is from Siemens.
     """
 
     variable: str | None = None
@@ -38,3 +39,4 @@ class ReadOptions:
     repetition_time: float | None = None
     group: str | None = None
     sequence: str | None = None
+    conjugate: bool | None = None

@@ -16,9 +16,11 @@ from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.raw.options import ReadOptions
+from mrdyn.io.raw.zero_fill import without_zero_fill
 from mrdyn.physics.precision import as_complex
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, require_match
+from mrdyn.sampling.lines import find_lines
+from mrdyn.sampling.trajectory import Trajectory, leading_axes, require_match
 
 
 class Scan:
@@ -26,8 +28,9 @@ class Scan:
 
     Args:
         grid: of one slice, or of the volume.
-        trajectories: one for each echo, of equal length, with times since excitation.
-        kspace: `(slices, frames, echoes, coils, samples)`; a volume is one slice.
+        trajectories: one for each echo, of equal length, with times since excitation; it may differ by frame.
+        kspace: `(slices, frames, echoes, coils, samples)`; a volume is one slice. Samples that are zero in every
+            coil are taken for skipped, and left out of `kspace` and `trajectories`.
         affine: `(4, 4)` from voxel and slice indices to RAS in mm.
         repetition_time: between frames, in s.
         noise: `(coils, count)` samples without signal.
@@ -38,7 +41,7 @@ class Scan:
         slices: how many; 1 for a volume.
         frames: how many.
         coils: how many.
-        trajectories: one for each echo, with times since excitation.
+        trajectories: one for each echo, with times since excitation; with a leading axis if frames differ.
         echo_times: in s.
         repetition_time: between frames in s, or None.
         noise: `(coils, count)` samples without signal, for `whiten`, or None.
@@ -63,7 +66,9 @@ class Scan:
         def load(index: int, block: range) -> Tensor:
             return as_complex(kspace[index, block.start : block.stop])
 
-        self._show(RawData(None, geometry, list(trajectories), frames, coils, repetition_time, load, noise))
+        self._show(
+            without_zero_fill(RawData(None, geometry, list(trajectories), frames, coils, repetition_time, load, noise))
+        )
 
     def kspace(self, *, slice_index: int = 0, frames: Sequence[int] | None = None) -> Tensor:
         """One slice's `frames`, or all of them: `(frames, echoes, coils, samples)`."""
@@ -83,7 +88,10 @@ class Scan:
             flip: axes of the file's array to reverse.
         """
         geometry = self._scan.geometry
-        return geometry.by_slice(read_field_map(Path(path), geometry, unit, flip, self.notes))
+        self._scan.require_timing()
+        values, remarks = read_field_map(Path(path), geometry, unit, flip)
+        self.notes += remarks
+        return geometry.by_slice(values)
 
     def _show(self, scan: RawData) -> None:
         self._scan = scan
@@ -92,6 +100,8 @@ class Scan:
         self.frames, self.coils, self.noise, self.notes = scan.frames, scan.coils, scan.noise, list(scan.notes)
         self.trajectories, self.echo_times = scan.trajectories, scan.echo_times
         self.repetition_time = scan.repetition_time
+        if (lines := find_lines(scan.trajectories[0].k)) and lines.alternate:
+            self.notes.append("This is EPI: `kspace` still has its Nyquist ghost, which `correct_ghosts` removes.")
 
 
 class ScanFile(Scan):
@@ -101,14 +111,18 @@ class ScanFile(Scan):
         path: an MRD, Siemens, MATLAB, NumPy or BART file.
         **settings: what the file lacks, named as under `data.` on the command line, where messages point:
             variable, axes, trajectory, trajectory_variable, trajectory_unit, matrix, fov, slice_spacing,
-            dwell_time, echo_times, echo_spacing, repetition_time, group and sequence.
+            dwell_time, echo_times, echo_spacing, repetition_time, group, sequence and conjugate.
     """
 
     def __init__(self, path: str | Path, **settings: Any) -> None:
         for name in settings:
             require_choice("The setting's name", name, [field.name for field in dataclasses.fields(ReadOptions)])
         self._show(read_scan(Path(path), ReadOptions(**settings), least_coverage=0.05))
-        for message in self._scan.warnings:
+        missing = " ".join(self._scan.missing_timing)
+        untimed = (
+            f"The times of {Path(path).name} are placeholders, with which no field can be modelled; it lacks {missing}"
+        )
+        for message in self._scan.warnings + [untimed] * bool(missing):
             warnings.warn(message, stacklevel=2)
 
 
@@ -133,6 +147,11 @@ def _check_tensors(grid: Grid, trajectories: Sequence[Trajectory], kspace: Tenso
     require_finite("k-space", kspace)
     for trajectory in trajectories:
         require_match(grid, trajectory)
+        if any(part not in ((), kspace.shape[1:2]) for part in (trajectory.k.shape[:-2], trajectory.times.shape[:-1])):
+            raise InputError(
+                f"A trajectory has the leading axes {leading_axes(trajectory)} and k-space has {kspace.shape[1]} "
+                "frames; give one for each frame, or one for all."
+            )
 
 
 def _placed(grid: Grid, slices: int, affine: ArrayLike) -> Geometry:

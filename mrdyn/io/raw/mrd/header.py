@@ -18,6 +18,9 @@ class Header(NamedTuple):
     echo_times: list[float]
     repetition_time: float
     echo_spacing: float
+    vendor: str = ""
+    calibration_mode: str = ""
+    multiband_factor: int = 1
 
 
 def parse_header(xml: bytes | str, encoding_index: int) -> Header:
@@ -43,6 +46,11 @@ def parse_header(xml: bytes | str, encoding_index: int) -> Header:
         for entry in encoding.findall("{*}trajectoryDescription/*")
         if entry.tag.endswith(("Long", "Double"))
     }
+    bands = [
+        first(entry, "value")
+        for entry in root.findall("{*}userParameters/{*}userParameterLong")
+        if entry.findtext("{*}name", "").lower().endswith("multibandfactor")
+    ]
     return Header(
         *encoded,
         *(reconstructed if all(reconstructed[0][:2]) else encoded),
@@ -53,4 +61,7 @@ def parse_header(xml: bytes | str, encoding_index: int) -> Header:
         echo_times=[time / 1e3 for time in numbers(root, "sequenceParameters/TE")],
         repetition_time=first(root, "sequenceParameters/TR") / 1e3,
         echo_spacing=first(root, "sequenceParameters/echo_spacing") / 1e3 or parameters.get("echoSpacing", 0) / 1e6,
+        vendor=root.findtext("{*}acquisitionSystemInformation/{*}systemVendor", "").strip().lower(),
+        calibration_mode=encoding.findtext("{*}parallelImaging/{*}calibrationMode", "").strip().lower(),
+        multiband_factor=int(max(1, first(encoding, "parallelImaging/multiband/multiband_factor"), *bands)),
     )

@@ -25,7 +25,7 @@ def write_mrd(
     field_strength: float,
     noise: Tensor | None = None,
 ) -> None:
-    """Write 2D spiral data, with the trajectory in cycles/fov.
+    """Write 2D data, with the trajectory in cycles/fov.
 
     Args:
         path: the file.
@@ -52,7 +52,7 @@ def write_mrd(
                 encodedSpace=space,
                 reconSpace=space,
                 encodingLimits=xsd.encodingLimitsType(),
-                trajectory=xsd.trajectoryType.SPIRAL,
+                trajectory=xsd.trajectoryType.OTHER,
             )
         ],
         sequenceParameters=xsd.sequenceParametersType(

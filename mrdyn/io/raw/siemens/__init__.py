@@ -1,0 +1,1 @@
+"""Siemens .dat files, of a Pulseq sequence or of the vendor's own."""

@@ -1,0 +1,135 @@
+"""Siemens' own Cartesian GRE and EPI, put into MRD's terms as the vendor's converter would."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import ismrmrd
+import numpy as np
+from ismrmrd.hdf5 import acquisition_header_dtype
+from scipy.spatial.transform import Rotation
+
+from mrdyn.checks import InputError
+from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.mrd.assembly import Acquisitions, assemble
+from mrdyn.io.raw.mrd.header import Header
+from mrdyn.io.raw.options import ReadOptions
+
+OTHER_SEQUENCES = (
+    "Only Pulseq scans and Siemens' own Cartesian gradient-echo and EPI scans are read; convert any other with "
+    "siemens_to_ismrmrd."
+)
+_FLAGS = {
+    "NOISEADJSCAN": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
+    "PHASCOR": ismrmrd.ACQ_IS_PHASECORR_DATA,
+    "REFLECT": ismrmrd.ACQ_IS_REVERSE,
+    "PATREFSCAN": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
+    "PATREFANDIMASCAN": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING,
+    "RTFEEDBACK": ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
+    "HPFEEDBACK": ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
+    "REFPHASESTABSCAN": ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
+    "PHASESTABSCAN": ismrmrd.ACQ_IS_PHASE_STABILIZATION,
+}
+_COUNTERS = {
+    "kspace_encode_step_1": "Lin", "kspace_encode_step_2": "Par", "average": "Ave", "slice": "Sli",
+    "contrast": "Eco", "phase": "Phs", "repetition": "Rep", "set": "Set", "segment": "Seg",
+}  # fmt: skip
+_RAMPS = {
+    "rampUpTime": "alRegridRampupTime",
+    "flatTopTime": "alRegridFlattopTime",
+    "rampDownTime": "alRegridRampdownTime",
+    "acqDelayTime": "alRegridDelaySamplesTime",
+}
+# The protocol's codes.
+_CARTESIAN, _THREE_DIMENSIONAL, _NO_RAMPS, _TRAPEZOID, _INTEGRATED_REFERENCE = 1, 4, 1, 2, 2
+
+
+def read_product(path: Path, measurements: list[dict[str, Any]], options: ReadOptions) -> RawData:
+    """The last measurement, with the noise of any before it."""
+    protocol = measurements[-1]["hdr"]
+    _require_supported(protocol)
+    earlier = [block for part in measurements[:-1] for block in part["mdb"] if block.is_flag_set("NOISEADJSCAN")]
+    blocks = [*earlier, *measurements[-1]["mdb"]]
+    images = [block for block in blocks if block.is_image_scan()]
+    if not images:
+        raise InputError("It holds no imaging readouts; give the scan itself.")
+    heads, header = _heads(blocks, protocol["MeasYaps"]["sRXSPEC"]["alDwellTime"]), _header(protocol, images[0].mdh)
+    acquisitions = Acquisitions(
+        heads,
+        lambda encoding: header,
+        np.zeros(len(heads), int),
+        lambda number: np.zeros((heads["number_of_samples"][number], 0)),
+        lambda numbers: [blocks[number].data for number in numbers],
+    )
+    return assemble(path, acquisitions, options)
+
+
+def _require_supported(protocol: dict[str, Any]) -> None:
+    meas, yaps = protocol["Meas"], protocol["MeasYaps"]
+    kinds, label = set(re.findall(r"[A-Z]{2}", str(meas.get("tScanningSequence")))), str(meas.get("tSequenceString"))
+    is_gradient_echo = (
+        kinds & {"GR", "EP"} and "SE" not in kinds and not re.match(r"\W*(epse|epir|ep_b|tfi|tgse)", label)
+    )
+    is_cartesian = _code(yaps["sKSpace"].get("ucTrajectory", _CARTESIAN)) == _CARTESIAN
+    if not is_gradient_echo or not is_cartesian or [*meas.get("alRegridMode", []), _NO_RAMPS][0] > _TRAPEZOID:
+        raise InputError(f"Its sequence is {yaps['tSequenceFileName']}. {OTHER_SEQUENCES}")
+
+
+def _code(value: Any) -> int:
+    """Older software writes its codes as hexadecimal text."""
+    return int(value, 0) if isinstance(value, str) else int(value)
+
+
+def _header(protocol: dict[str, Any], first: Any) -> Header:
+    meas, yaps = protocol["Meas"], protocol["MeasYaps"]
+    space, slab = yaps["sKSpace"], yaps["sSliceArray"]["asSlice"][0]
+    fov = [slab[name] / 1e3 for name in ("dReadoutFOV", "dPhaseFOV", "dThickness")]
+    is_volume, columns = _code(space["ucDimension"]) == _THREE_DIMENSIONAL, space["lBaseResolution"]
+    matrix = [columns, round(columns * fov[1] / fov[0]), space["lImagesPerSlab"] if is_volume else 1]
+    extra = [space.get(f"d{axis}OversamplingForDialog") or 0 for axis in ("Phase", "Slice")]
+    factors = [meas.get("flReadoutOSFactor") or 2, 1 + extra[0], 1 + extra[1] * is_volume]
+    has_ramps = [*meas.get("alRegridMode", []), _NO_RAMPS][0] == _TRAPEZOID
+    is_integrated = _code(yaps.get("sPat", {}).get("ucRefScanMode", 1)) == _INTEGRATED_REFERENCE
+    return Header(
+        encoded_matrix=[round(size * factor) for size, factor in zip(matrix, factors)],
+        encoded_fov=[length * factor for length, factor in zip(fov, factors)],
+        matrix=matrix,
+        fov=fov,
+        centres=[int(first.CenterLin), int(first.CenterPar) * is_volume],
+        frames=yaps.get("lRepetitions", 0) + 1,
+        trajectory="epi" if "EP" in meas["tScanningSequence"] else "cartesian",
+        trajectory_parameters={name: float(meas[key][0]) for name, key in _RAMPS.items()} if has_ramps else {},
+        echo_times=[time / 1e6 for time in yaps["alTE"][: yaps.get("lContrasts", 1)]],
+        repetition_time=yaps["alTR"][0] / 1e6,
+        echo_spacing=(meas.get("lEchoSpacing") or protocol["Config"].get("EchoSpacing_us") or 0) / 1e6,
+        vendor="siemens",
+        calibration_mode="embedded" if is_integrated else "separate",
+        multiband_factor=yaps.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1),
+    )
+
+
+def _heads(blocks: list[Any], dwell_times: list[int]) -> np.ndarray:
+    """`dwell_times` are in ns, one for each echo."""
+    heads, parts = np.zeros(len(blocks), acquisition_header_dtype), [block.mdh for block in blocks]
+    heads["flags"] = [sum(1 << (_FLAGS[name] - 1) for name in b.get_active_flags() if name in _FLAGS) for b in blocks]
+    heads["scan_counter"] = np.arange(len(blocks))
+    for name, key in (
+        ("number_of_samples", "SamplesInScan"),
+        ("active_channels", "UsedChannels"),
+        ("center_sample", "CenterCol"),
+    ):
+        heads[name] = [getattr(part, key) for part in parts]
+    heads["discard_pre"], heads["discard_post"] = np.array([(part.CutOff.Pre, part.CutOff.Post) for part in parts]).T
+    for name, key in _COUNTERS.items():
+        heads["idx"][name] = [getattr(part.Counter, key) for part in parts]
+    heads["sample_time_us"] = np.take(dwell_times, heads["idx"]["contrast"], mode="clip") / 1e3
+    places = [part.SliceData.SlicePos for part in parts]
+    heads["position"] = [(place.Sag, place.Cor, place.Tra) for place in places]
+    # The quaternion has its scalar first, and its matrix has the columns phase, read and slice, in LPS.
+    quaternions = np.array([list(part.SliceData.Quaternion) for part in parts], float)
+    is_set = quaternions.any(1)
+    if is_set.any():
+        directions = Rotation.from_quat(quaternions[is_set], scalar_first=True).as_matrix()
+        for column, name in enumerate(("phase_dir", "read_dir", "slice_dir")):
+            heads[name][is_set] = directions[:, :, column]
+    return heads

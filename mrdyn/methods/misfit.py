@@ -1,0 +1,50 @@
+"""Whether a reconstruction explains its data. It is a net for faults that no reader can see."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from mrdyn.physics.precision import squared_magnitude
+from mrdyn.solvers.scaling import typical
+
+_MOST_UNEXPLAINED, _MOST_STRAY = 0.15, 0.2
+_BRIGHT = 0.15  # of the typical magnitude
+_LEAST_SIGNAL = 0.2  # of the strongest slice's; what is weaker lies outside the object
+
+
+@torch.no_grad()
+def misfit(measured: Tensor, modelled: Tensor, images: Tensor | None = None) -> Tensor:
+    """Three numbers for the worst of some frames, `(frames, coils, samples)`, and their `(frames, *grid.shape)`.
+
+    They are the share of the data that neither the model nor noise explains; the share of the border of the
+    field of view that is bright; and the size of the data above its noise.
+    """
+    scale = measured.abs().max().clamp_min(1e-30)
+    power, left = (squared_magnitude(part / scale).double() for part in (measured, measured - modelled))
+    # Most samples lie far from the centre, where the residual is noise; a noise scan may have another bandwidth.
+    noise = left.median(2).values / math.log(2)
+    chance = noise.sum(1) * left.shape[2] * (1.2 + 8 / math.sqrt(left[0].numel()))
+    signal = (power.sum((1, 2)) - chance).clamp_min(0)
+    unexplained = ((left.sum((1, 2)) - chance).clamp_min(0) / power.sum((1, 2)).clamp_min(1e-30)).sqrt()
+    stray = torch.zeros_like(signal)
+    if images is not None:
+        magnitude = images.abs().flatten(1)
+        level = typical(magnitude, 1)
+        floor = torch.maximum(_BRIGHT * level, 3 * level * (chance / signal.clamp_min(1e-30)).sqrt()[:, None])
+        bright = (magnitude > floor).reshape(images.shape)
+        stray = torch.cat([bright[:, [0, -1]].flatten(1), bright[:, :, [0, -1]].flatten(1)], 1).double().mean(1)
+    return torch.stack([unexplained.max(), stray.max(), signal.max().sqrt() * scale])
+
+
+def findings(misfits: Tensor) -> Iterator[tuple[str, list[int]]]:
+    """What is amiss in words, and in which of the rows of `(slices, 3)`."""
+    unexplained, stray, signal = misfits.T
+    for values, limit, words in (
+        (unexplained, _MOST_UNEXPLAINED, "up to {:.0%} of the signal is left unexplained, beyond the noise"),
+        (stray, _MOST_STRAY, "strong signal lies on up to {:.0%} of the border of the field of view"),
+    ):
+        is_amiss = (values > limit) & (signal > _LEAST_SIGNAL * signal.max())
+        if is_amiss.any():
+            yield words.format(float(values[is_amiss].max())), is_amiss.nonzero().flatten().tolist()
