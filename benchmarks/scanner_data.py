@@ -1,6 +1,7 @@
 """Nyquist ghosts and parallel imaging through the public pipelines, beside the plain methods."""
 
 import argparse
+import itertools
 import subprocess
 import tempfile
 import warnings
@@ -75,13 +76,17 @@ def magnitude_error(image: np.ndarray, truth: np.ndarray) -> float:
     return float(np.linalg.norm(image * (image @ truth) / (image @ image) - truth) / np.linalg.norm(truth))
 
 
-def espirit_error(kspace: np.ndarray, centre: int, truth: np.ndarray) -> float:
-    """Of sigpy's ESPIRiT and SENSE on zero-filled `(coils, nx, ny)`, with the best of four weights."""
+def espirit_errors(kspace: np.ndarray, centre: int, truth: np.ndarray) -> tuple[float, float]:
+    """Of ESPIRiT and SENSE on zero-filled `(coils, nx, ny)`, at its defaults and at the best of 16 settings."""
     from sigpy.mri import app
 
-    maps = app.EspiritCalib(kspace, calib_width=centre, show_pbar=False).run()
-    images = (app.SenseRecon(kspace, maps, lamda=weight, show_pbar=False).run() for weight in (0, 1e-3, 1e-2, 3e-2))
-    return min(magnitude_error(image, truth) for image in images)
+    errors = []
+    for kernel, crop in itertools.product((6, 4), (0.95, 0.8)):
+        maps = app.EspiritCalib(kspace, calib_width=centre, kernel_width=kernel, crop=crop, show_pbar=False).run()
+        for weight in (0, 1e-3, 1e-2, 3e-2):
+            image = app.SenseRecon(kspace, maps, lamda=weight, max_iter=30, show_pbar=False).run()
+            errors.append(magnitude_error(image, truth))
+    return errors[0], float(np.nanmin(errors))
 
 
 def transformed(values: np.ndarray, axes: tuple[int, ...] = (-2, -1), function: object = np.fft.fftn) -> np.ndarray:
@@ -133,11 +138,11 @@ def accelerated_scans(data: Path | None, folder: Path) -> Iterator[tuple[str, in
 
 def acceleration(data: Path | None) -> None:
     """The magnitude's error in the first frame."""
-    print_headings(["Scan", "mrdyn", "ESPIRiT and SENSE"])
+    print_headings(["Scan", "mrdyn", "sigpy, defaults", "sigpy, best of 16"])
     with tempfile.TemporaryDirectory() as folder:
         for name, centre, (scan, kspace, truth) in accelerated_scans(data, Path(folder)):
             ours = magnitude_error(reconstruct_static(scan).images[0, 0, 0].numpy(), truth)
-            print_row(name, ours, espirit_error(kspace, centre, truth))
+            print_row(name, ours, *espirit_errors(kspace, centre, truth))
 
 
 def shifts(images: Tensor) -> Tensor:

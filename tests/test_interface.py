@@ -131,6 +131,16 @@ def test_version_1_resume_state_opens(tmp_path):
     assert torch.allclose(piece["coil_maps"].norm(dim=0), torch.ones(16, 16), atol=1e-4)
 
 
+def test_a_folder_of_the_earlier_release_is_named_and_left_intact(tmp_path):
+    shutil.copytree(SAMPLES / "v1/run", tmp_path / ".mrdyn")
+    with (
+        pytest.raises(mrdyn.InputError, match="another release, mrdyn 0.1.0"),
+        RunFolder(tmp_path, "new", []).claimed(False),
+    ):
+        pass
+    assert len(list(tmp_path.rglob("*.safetensors"))) == 2
+
+
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patched:
         patched.setitem(storage.VERSIONS, "network", 2)

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.coils import principal_coils
 from mrdyn.calibration.density import density_compensation
 from mrdyn.calibration.smoothing import along_axes
+from mrdyn.calibration.unwrapping import common_phase
 from mrdyn.checks import InputError, public, require_finite, require_positive, require_trailing
 from mrdyn.physics.operator import FieldCorrectedNufft, model_of
 from mrdyn.physics.precision import as_complex, full_precision, squared_magnitude
@@ -79,8 +79,7 @@ class _CoarseFit:
             return uniform
         gridded = self.operator.adjoint(kspace[:, None, self.kept] / kspace.abs().max() * self.weights)
         gridded = gridded / typical(gridded.norm(dim=0))
-        principal = (principal_coils(gridded.flatten(1), 1).to(gridded) @ gridded.flatten(1)).reshape(self.coarse.shape)
-        image, coefficients = gridded.norm(dim=0) * principal.sgn(), None
+        image, coefficients = torch.polar(gridded.norm(dim=0), common_phase(gridded)), None
         for iteration in range(iterations):
             # Very smooth maps come first, so that aliasing is resolved in the image and not absorbed by them.
             weight = _FIRST_WEIGHT * (_LAST_WEIGHT / _FIRST_WEIGHT) ** ((iteration + 1) / iterations)

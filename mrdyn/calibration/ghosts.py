@@ -6,6 +6,7 @@ the forward lines is then ahead of that of the reversed ones by θ(x) = phase - 
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import full_precision, squared_magnitude
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.lines import Lines
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, first_of
 from mrdyn.solvers.scaling import typical
 
 _MOST_SHIFT = 6.0  # between the two directions, in steps of 1 / fov
@@ -47,9 +48,8 @@ def ghost_of_navigators(grid: Grid, k: Tensor, lines: Lines, navigators: Tensor,
     along, signs = lines.along(k).flatten(0, -2), lines.polarity.flatten().tolist()
     paths = torch.stack([along[signs.index(sign)] for sign in polarity])
     velocity, (x, rate) = _velocity(paths), _columns(grid, k, lines)
-    ghosts = x.new_zeros(len(navigators), 2)
 
-    def products() -> Tensor:
+    def products(ghosts: Tensor) -> Tensor:
         """Forward times conjugate reversed, `(frames, x)`, that the ghosts so far leave."""
         moved = paths + ghosts[:, :1, None] * velocity
         waves = torch.exp(2j * math.pi * moved[..., None] * x) * velocity.abs()[..., None]
@@ -64,41 +64,36 @@ def ghost_of_navigators(grid: Grid, k: Tensor, lines: Lines, navigators: Tensor,
         total = sum((one * other.conj() if sign > 0 else other * one.conj()).sum(1) for one, other, sign in pairs)
         return total * torch.exp(-1j * ghosts[:, 1:])
 
-    delays = _delays(grid, lines, rate, x)
-    peaks = products() @ torch.exp(1j * rate * x[:, None] * delays)
-    best = peaks.abs().argmax(1, keepdim=True)
-    ghosts = torch.cat([delays[best], peaks.gather(1, best).angle()], 1)
-    for _ in range(3):
-        left = products()
-        ghosts = ghosts + _fitted(left.abs() * left.angle(), left.abs(), -rate * x)
-    return ghosts
+    return _linear_phase(products, x, rate, _delays(grid, lines, rate, x), len(navigators))
 
 
 @full_precision()
-def ghost_of_images(grid: Grid, k: Tensor, lines: Lines, kspace: Tensor, start: Tensor | None = None) -> Tensor:
+def ghost_of_images(
+    grid: Grid, k: Tensor, lines: Lines, kspace: Tensor, start: Tensor | None = None, coil_maps: Tensor | None = None
+) -> Tensor:
     """Each frame's ghost from its own `(frames, coils, samples)`, near `start`, `(2,)`, if that is given.
 
-    Within a small patch the coils' images are one image, or a few if the scan is accelerated. A ghost adds more,
-    and puts signal where there was none; so the sum of the patches' log-determinants is least without it.
+    Within a small patch the coils' images are one image. A ghost adds another, and puts signal where there was
+    none; so the sum of the patches' log-determinants is least without it. An accelerated scan has too little
+    empty room for that, and is judged by what its `coil_maps` cannot explain, if it has any.
     """
     x, rate = _columns(grid, k, lines)
-    kspace = principal_coils(kspace, min(_COILS, kspace.shape[-2])).to(kspace) @ kspace
     if not kspace.any():
         return x.new_zeros(len(kspace), 2)
-    kspace = kspace / kspace.abs().max()
+    factor = acceleration(grid, k, lines)
+    if coil_maps is not None and 1 < factor < len(coil_maps):
+        products = _unexplained_products(grid, k, lines, kspace, coil_maps, factor)
+        return _linear_phase(products, x, rate, _delays(grid, lines, rate, x), len(kspace))
+    kspace = principal_coils(kspace, min(_COILS, kspace.shape[-2])).to(kspace) @ kspace
     if start is None:
-        first = (
-            k[:1] if k.ndim > 2 else k,
-            lines._replace(polarity=lines.polarity.reshape(-1, lines.polarity.shape[-1])[0]),
-        )
-        start = _searched(
-            _Halves(grid, *first, kspace[:1], x.new_zeros(())),
-            _delays(grid, lines, rate, x),
-            rate * x,
-            _is_folded(grid, k, lines),
-        )
+        first = first_of(_untimed(k)).k, lines._replace(polarity=lines.polarity[None].flatten(0, -2)[0])
+        patches = _Patches(_halves(grid, *first, kspace[:1], x.new_zeros(())))
+        start = _searched(patches, _delays(grid, lines, rate, x), rate * x, factor > 1)
         start = ghost_of_images(grid, *first, kspace[:1], start)[0]
-    halves, ghosts = _Halves(grid, k, lines, kspace, start[0]), start.expand(len(kspace), 2) * x.new_tensor([0, 1])
+    halves, ghosts = (
+        _Patches(_halves(grid, k, lines, kspace, start[0])),
+        start.expand(len(kspace), 2) * x.new_tensor([0, 1]),
+    )
     for step in _STEPS:
         angles = ghosts[:, 1:] - rate * x * ghosts[:, :1]
         below, here, above = (halves.cost(angles + offset) for offset in (-step, 0, step))
@@ -108,17 +103,64 @@ def ghost_of_images(grid: Grid, k: Tensor, lines: Lines, kspace: Tensor, start: 
     return ghosts + start * x.new_tensor([1, 0])
 
 
-class _Halves:
-    """The images of the forward and of the reversed lines alone, and their Gram matrices in patches."""
+def acceleration(grid: Grid, k: Tensor, lines: Lines) -> int:
+    """How many lines of the grid lie from one acquired line to the next."""
+    across = 1 - min(lines.axis, 1)
+    places = first_of(_untimed(k)).k[lines.length // 2 :: lines.length, across] * grid.fov[across]
+    steps = places.sort().values.diff()
+    return max(1, round(float(steps[steps > 0.5].median().nan_to_num(1))))
 
-    def __init__(self, grid: Grid, k: Tensor, lines: Lines, kspace: Tensor, delay: Tensor) -> None:
-        trajectory = delayed(Trajectory(k, torch.zeros_like(k[..., 0])), lines, delay)
-        weights = (_velocity(lines.along(k)).abs() * grid.fov[lines.axis]).to(kspace.real)
-        parts = [kspace * (weights * (lines.polarity == sign)[..., None]).flatten(-2)[..., None, :] for sign in (1, -1)]
-        # The frames come last, where a trajectory for each of them has its axis.
-        images = FieldCorrectedNufft(grid, trajectory).adjoint(torch.stack(parts).transpose(1, 2)[..., None, :])
-        images = images.movedim(3 + lines.axis, 3).transpose(1, 2)
-        self.images = images / typical(images.sum(0).norm(dim=1)).clamp_min(1e-30)  # (2, frames, coils, x, y, ...)
+
+def _untimed(k: Tensor) -> Trajectory:
+    return Trajectory(k, torch.zeros_like(k[..., 0]))
+
+
+def _halves(grid: Grid, k: Tensor, lines: Lines, kspace: Tensor, delay: Tensor) -> Tensor:
+    """The images of the forward and of the reversed lines alone, `(2, frames, coils, x, y, ...)`, of level 1."""
+    weights = (_velocity(lines.along(k)).abs() * grid.fov[lines.axis]).to(kspace.real) / kspace.abs().max()
+    parts = [kspace * (weights * (lines.polarity == sign)[..., None]).flatten(-2)[..., None, :] for sign in (1, -1)]
+    # The frames come last, where a trajectory for each of them has its axis.
+    operator = FieldCorrectedNufft(grid, delayed(_untimed(k), lines, delay))
+    images = (
+        operator.adjoint(torch.stack(parts).transpose(1, 2)[..., None, :]).movedim(3 + lines.axis, 3).transpose(1, 2)
+    )
+    return images / typical(images.sum(0).norm(dim=1)).clamp_min(1e-30)
+
+
+def _unexplained_products(
+    grid: Grid, k: Tensor, lines: Lines, kspace: Tensor, coil_maps: Tensor, factor: int
+) -> Callable[[Tensor], Tensor]:
+    """What no voxels that fold together can explain of the two halves must cancel; its product has the phase θ."""
+    maps = coil_maps.to(kspace).movedim(1 + lines.axis, 1)
+    folded = torch.stack([maps.roll(round(copy * maps.shape[2] / factor), 2) for copy in range(factor)], -1)
+    basis = torch.linalg.qr(folded.movedim(0, -2)).Q
+    x, rate = _columns(grid, k, lines)
+
+    def products(ghosts: Tensor) -> Tensor:
+        halves = _halves(grid, k, lines, kspace, ghosts[0, 0]).movedim(2, -1)[..., None]
+        forward, backward = halves - basis @ (basis.mH @ halves)
+        turn = torch.exp(-1j * (ghosts[:, 1:] - rate * x * (ghosts[:, :1] - ghosts[0, 0])))
+        return -(forward * backward.conj()).flatten(2).sum(2) * turn
+
+    return products
+
+
+def _linear_phase(products: Callable[[Tensor], Tensor], x: Tensor, rate: Tensor, delays: Tensor, frames: int) -> Tensor:
+    """The ghosts that leave no phase in `products(ghosts)`, `(frames, x)`."""
+    peaks = products(x.new_zeros(frames, 2)) @ torch.exp(1j * rate * x[:, None] * delays)
+    best = peaks.abs().argmax(1, keepdim=True)
+    ghosts = torch.cat([delays[best], peaks.gather(1, best).angle()], 1)
+    for _ in range(3):
+        left = products(ghosts)
+        ghosts = ghosts + _fitted(left.imag, left.abs(), -rate * x)
+    return ghosts
+
+
+class _Patches:
+    """The Gram matrices of the two halves' coils, in patches along the phase encoding."""
+
+    def __init__(self, images: Tensor) -> None:
+        self.images = images
         size = min(_PATCH, images.shape[4])
         patches = self.images.movedim(4, -1).unfold(-1, size, size).flatten(4, -2).movedim(2, -2)
         forward, backward = patches[:, :, :, :: patches.shape[3] // _MOST_PATCHES + 1].to(torch.complex128)
@@ -137,7 +179,7 @@ class _Halves:
         return squared_magnitude(self.images[0, 0] + self.images[1, 0] * turn).movedim(2, 0).flatten(1).sum(1)
 
 
-def _searched(halves: _Halves, delays: Tensor, slopes: Tensor, is_folded: bool) -> Tensor:
+def _searched(halves: _Patches, delays: Tensor, slopes: Tensor, is_folded: bool) -> Tensor:
     """The best ghost of a lattice, from a table of each column's cost by θ."""
     phases = torch.arange(_ANGLES, device=delays.device, dtype=delays.dtype) * (2 * math.pi / _ANGLES)
     table = torch.cat([halves.cost(phase.expand(1, len(slopes))) for phase in phases])
@@ -153,12 +195,6 @@ def _searched(halves: _Halves, delays: Tensor, slopes: Tensor, is_folded: bool) 
     width = max(1, round(_EDGE * len(powers[0])))
     near, far = (power[:width].sum() + power[-width:].sum() for power in powers)
     return torch.stack([delay, phase - math.pi * phase.sign() * ((near > 3 * far) & (not is_folded))])
-
-
-def _is_folded(grid: Grid, k: Tensor, lines: Lines) -> bool:
-    across = 1 - min(lines.axis, 1)
-    steps = (k[(0,) * (k.ndim - 2)][lines.length // 2 :: lines.length, across] * grid.fov[across]).sort().values.diff()
-    return bool((steps > 1.5).sum() > (steps > 0.5).sum() / 4)
 
 
 def _fitted(targets: Tensor, weights: Tensor, slopes: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What all frames of a slice share: the support and the level of the image."""
+"""What all frames of a slice share: how fully it is sampled, a first look at it, and its noise."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ _UNFOLDING = Regularization(weight=0.01, tolerance=2e-3, max_iterations=30)
 _FULL = 0.85  # share of the cells of k-space
 
 
-def sampled_share(grid: Grid, k: Tensor, radius: float) -> float:
+def _sampled_share(grid: Grid, k: Tensor, radius: float) -> float:
     """The share of the cells of k-space, 1 / fov wide, that hold a sample, within `radius` cells of the centre."""
     cycles = k.detach().flatten(0, -2).cpu() * torch.tensor(grid.fov, device="cpu")
     radii = cycles.abs().amax(0).clamp(0.5, radius)
@@ -28,7 +28,14 @@ def sampled_share(grid: Grid, k: Tensor, radius: float) -> float:
 def is_undersampled(grid: Grid, k: Tensor, radius: float | None = None) -> bool:
     """Whether samples leave gaps within `radius` cells of the centre; by default, in most of the k-space they reach."""
     reach = float((k.detach().abs().flatten(0, -2).amax(0) * k.new_tensor(grid.fov)).max())
-    return sampled_share(grid, k, 0.8 * reach if radius is None else radius) < _FULL
+    return _sampled_share(grid, k, 0.8 * reach if radius is None else radius) < _FULL
+
+
+def is_cartesian(grid: Grid, k: Tensor) -> bool:
+    """Whether the samples lie on the grid's own lines of k-space, along all axes but one."""
+    cycles = k.detach().flatten(0, -2) * k.new_tensor(grid.fov)
+    turns = torch.exp(2j * torch.pi * cycles).mean(0).abs()
+    return int((turns > 0.9).sum()) >= grid.ndim - 1
 
 
 def quick_look(
@@ -42,3 +49,14 @@ def quick_look(
     power = squared_magnitude(coil_maps).sum(0)
     weighted = kspace * density_compensation(grid, trajectory).to(kspace.real)
     return operator.adjoint(weighted) / power.clamp_min(1e-2 * typical(power))
+
+
+def relative_noise(grid: Grid, k: Tensor, kspace: Tensor, level: Tensor) -> Tensor:
+    """The noise of an image from `(coils, samples)`, as a share of its `level`.
+
+    Far from the centre of k-space, the coils' middling principal component is noise.
+    """
+    outer = kspace[:, k.norm(dim=1).argsort()[-len(k) // 4 :]] / level
+    outer = outer.to(torch.complex128)
+    variance = torch.linalg.eigvalsh(outer @ outer.mH / outer.shape[1]).median()
+    return (variance * grid.size / len(k)).clamp_min(0).sqrt().to(level.dtype)

@@ -14,7 +14,7 @@ from mrdyn.calibration.support import support_mask
 from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.preparation import is_undersampled, quick_look
+from mrdyn.methods.preparation import is_undersampled, quick_look, relative_noise
 from mrdyn.pipelines.acquisition import Acquisition
 from mrdyn.pipelines.pieces import Piece
 from mrdyn.pipelines.request import CalibrationSettings
@@ -23,6 +23,7 @@ from mrdyn.solvers.scaling import typical
 
 _PASSES = 2
 _CENTRE = 3.0  # cells of k-space; coil maps need that much of its centre fully sampled
+_NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
 _MOST_JOINED_FRAMES = 16
 _FITTED = "fitted_"
 
@@ -80,21 +81,29 @@ class Calibrator:
                 prior.kspace(index, [self.frame], None)[0].detach(), self.noise, settings.virtual_coils
             )
         }
-        if prior.is_epi:
-            piece["prior_ghosts"] = prior.ghosts(index, sorted(self.joined_frames))
         if self.given_map is not None:
             piece["static_map"] = self.given_map[index].to(self.device)
         if self.given_coil_maps is not None:
             piece["coil_maps"] = torch.tensordot(piece["mixing"], self.given_coil_maps[index].to(piece["mixing"]), 1)
         with torch.no_grad():
+            # Coil maps that need no ghost of the prior come first, since they help to find it.
+            if self.given_coil_maps is None and self.prior.reference is not None:
+                reference = self._acquisition(self.prior.reference)
+                ghosts = reference.ghosts(index, piece) if reference.is_epi else None
+                piece["coil_maps"] = estimate_coil_maps(self.grid, *_joined(reference, index, [0], piece, ghosts))
+            if prior.is_epi:
+                piece["prior_ghosts"] = prior.ghosts(index, piece, sorted(self.joined_frames))
             trajectories, kspace = self.acquired(index, piece)
-            joined = self._joined(prior, index, self.joined_frames, piece)
-            if self.given_coil_maps is None:
-                piece["coil_maps"] = estimate_coil_maps(self.grid, *self._for_coil_maps(index, piece, joined))
+            joined = _joined(prior, index, self.joined_frames, piece, piece.get("prior_ghosts"))
+            if "coil_maps" not in piece:
+                piece["coil_maps"] = estimate_coil_maps(self.grid, *joined)
             magnitude = quick_look(self.grid, *joined, piece["coil_maps"], piece.get("static_map")).abs()
-            mask = support_mask(magnitude, threshold=settings.mask_threshold, margin=settings.mask_margin)
-            level = typical(magnitude)
-            piece |= {"mask": mask | (settings.mask_threshold == 0), "level": torch.where(level > 0, level, 1)}
+            level = torch.where(magnitude.any(), typical(magnitude), 1)
+            floor = (_NOISE_FLOOR * relative_noise(self.grid, joined[0].k, joined[1], level)).clamp_max(_HIGHEST_FLOOR)
+            mask = support_mask(
+                magnitude, threshold=max(settings.mask_threshold, float(floor)), margin=settings.mask_margin
+            )
+            piece |= {"mask": mask | (settings.mask_threshold == 0), "level": level}
             if fit and self.has_echoes:
                 baseline = estimate_baseline(self.grid, trajectories, kspace, passes=_PASSES, **shared_maps(piece))  # type: ignore[arg-type]
                 piece |= {_FITTED + name: values for name, values in vars(baseline).items()}
@@ -122,34 +131,6 @@ class Calibrator:
         )
         return [doubt] * all(is_undersampled(self.grid, path.k, _CENTRE) for path in paths)
 
-    def _acquisition(self, scan: RawData) -> Acquisition:
-        return Acquisition(scan, self.device, self.settings.correct_ghosts)
-
-    def _frames_that_fill_the_centre(self) -> list[int]:
-        """The prior's frame and, if its trajectory differs from theirs and leaves gaps, its neighbours."""
-        first, frames = self.prior.trajectories[0], [self.frame]
-        nearest = sorted(range(self.prior.frames), key=lambda frame: abs(frame - self.frame))
-        while leading_axes(first) and len(frames) < min(_MOST_JOINED_FRAMES, len(nearest)):
-            if not is_undersampled(self.grid, of_frames(first, frames).k, 4 * _CENTRE):
-                break
-            frames = nearest[: len(frames) + 1]
-        return frames
-
-    def _joined(self, source: Acquisition, index: int, frames: list[int], piece: Piece) -> tuple[Trajectory, Tensor]:
-        """The first echo of some frames as one readout, `(coils, samples)`. A reference has the ghost of the prior."""
-        ghosts = piece.get("prior_ghosts") if source.is_epi else None
-        ghosts = ghosts if ghosts is None or source.scan is self.prior else ghosts[self.frame, None, :1]
-        trajectory, kspace = (
-            source.trajectories(frames, ghosts)[0],
-            source.kspace(index, frames, piece["mixing"], ghosts),
-        )
-        parts = [of_frames(trajectory, place) for place in range(len(frames))]
-        return Trajectory.concatenate(parts), torch.cat(kspace[:, 0].unbind(), -1)
-
-    def _for_coil_maps(self, index: int, piece: Piece, joined: tuple[Trajectory, Tensor]) -> tuple[Trajectory, Tensor]:
-        reference = self.prior.reference
-        return joined if reference is None else self._joined(self._acquisition(reference), index, [0], piece)
-
     def require_suits(self, scan: RawData, *, same_echo_time: bool) -> None:
         """Refuse a series whose voxels, coils or first echo time are not those of the prior."""
         prior = self.prior
@@ -164,6 +145,28 @@ class Calibrator:
                 f"The prior {prior.name} starts at an echo time of {prior.echo_times[0] * 1e3:.2f} ms and the series "
                 f"at {scan.echo_times[0] * 1e3:.2f} ms, so their phases cannot be compared; give a prior with the same."
             )
+
+    def _acquisition(self, scan: RawData) -> Acquisition:
+        return Acquisition(scan, self.device, self.settings.correct_ghosts)
+
+    def _frames_that_fill_the_centre(self) -> list[int]:
+        """The prior's frame and, if its trajectory differs from theirs and leaves gaps, its neighbours."""
+        first, frames = self.prior.trajectories[0], [self.frame]
+        nearest = sorted(range(self.prior.frames), key=lambda frame: abs(frame - self.frame))
+        while leading_axes(first) and len(frames) < min(_MOST_JOINED_FRAMES, len(nearest)):
+            if not is_undersampled(self.grid, of_frames(first, frames).k, 4 * _CENTRE):
+                break
+            frames = nearest[: len(frames) + 1]
+        return frames
+
+
+def _joined(
+    source: Acquisition, index: int, frames: list[int], piece: Piece, ghosts: Tensor | None
+) -> tuple[Trajectory, Tensor]:
+    """The first echo of some frames as one readout, `(coils, samples)`."""
+    trajectory, kspace = source.trajectories(frames, ghosts)[0], source.kspace(index, frames, piece["mixing"], ghosts)
+    parts = [of_frames(trajectory, place) for place in range(len(frames))]
+    return Trajectory.concatenate(parts), torch.cat(kspace[:, 0].unbind(), -1)
 
 
 def fitted(calibration: Piece) -> Baseline:

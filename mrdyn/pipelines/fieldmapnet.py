@@ -153,7 +153,7 @@ def reconstruct_series(
     *,
     network: _Network | None = None,
     estimator: str = FieldMapNetSettings.estimator,
-    weight: float = FieldMapNetSettings.weight,
+    weight: float | None = FieldMapNetSettings.weight,
     order: int = FieldMapNetSettings.order,
     potential: str = FieldMapNetSettings.potential,
     delta: float = FieldMapNetSettings.delta,

@@ -12,6 +12,7 @@ from mrdyn.checks import public, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.misfit import misfit
+from mrdyn.methods.preparation import is_cartesian, relative_noise
 from mrdyn.pipelines.base import Output, Step
 from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for
 from mrdyn.pipelines.execution import in_memory
@@ -19,10 +20,14 @@ from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings
-from mrdyn.sampling.trajectory import Trajectory, of_frames
+from mrdyn.sampling.trajectory import Trajectory, first_of, of_frames
 from mrdyn.solvers.penalties import Roughness
 from mrdyn.solvers.scaling import Regularization
 from mrdyn.solvers.solution import Solution
+
+_LEAST_WEIGHT, _USUAL_WEIGHT = 5e-4, 0.05
+_SECOND_DIFFERENCE = 0.3  # what an image of a head typically has, as a share of its level
+_SHORT_READOUT = 0.015  # s
 
 
 @dataclass
@@ -30,7 +35,7 @@ class MbirSettings(MethodSettings):
     """The penalty and the stopping rule, as `Regularization` describes them."""
 
     name: str = "mbir"
-    weight: float = 0.05
+    weight: float | None = None
     order: int = 2
     potential: str = "fair"
     delta: float = 0.5
@@ -40,7 +45,7 @@ class MbirSettings(MethodSettings):
     def check(self) -> None:
         require_positive(tolerance=self.tolerance, max_iterations=self.max_iterations)
         delta = self.delta if self.potential == "fair" else None
-        Roughness(self.weight, order=self.order, potential=self.potential, delta=delta)
+        Roughness(self.weight or 0.0, order=self.order, potential=self.potential, delta=delta)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,9 +79,13 @@ class MbirPipeline(RawPipeline):
     def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: MbirSettings) -> None:
         super().__init__(scan, calibrator, memory_gib)
         settings.check()
-        self.regularization = Regularization(
-            **{field.name: getattr(settings, field.name) for field in dataclasses.fields(Regularization)}
-        )
+        values = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Regularization)}
+        values["weight"] = _USUAL_WEIGHT if settings.weight is None else settings.weight
+        self.regularization = Regularization(**values)
+        # A long or curved readout needs the usual weight against the errors of its maps; lines only against noise.
+        first = scan.trajectories[0]
+        is_short = not calibrator.has_map or first.times.max() - first.times.min() < _SHORT_READOUT
+        self.follows_noise = settings.weight is None and is_short and is_cartesian(self.grid, first.k)
         self.fits_prior = calibrator.given_map is None
         if calibrator.has_map:
             scan.require_timing()
@@ -101,6 +110,10 @@ class MbirPipeline(RawPipeline):
 
     def calibrate(self, index: int) -> Piece:
         calibration = super().calibrate(index)
+        if self.follows_noise:
+            trajectories, kspace = self.acquired(index, range(1), calibration)
+            noise = relative_noise(self.grid, first_of(trajectories[0]).k, kspace[0, 0].detach(), calibration["level"])
+            calibration["weight"] = (noise / _SECOND_DIFFERENCE).square().clamp(_LEAST_WEIGHT, _USUAL_WEIGHT)
         return {"static_map": calibration["level"].new_zeros(self.grid.shape)} | calibration
 
     def process(self, step: Step) -> Piece:
@@ -138,7 +151,10 @@ class MbirPipeline(RawPipeline):
     ) -> Solution:
         """The images of one echo, `(..., coils, samples)`."""
         operator = self.operator(calibration, readout, field_map=field_map)
-        return self.regularization.solve(operator, kspace, calibration["level"].to(self.device), initial)
+        penalty = dataclasses.replace(
+            self.regularization, weight=float(calibration.get("weight", self.regularization.weight))
+        )
+        return penalty.solve(operator, kspace, calibration["level"].to(self.device), initial)
 
     def for_comparison(
         self, index: int, frames: Sequence[int], calibration: Piece, field_maps: Tensor | None
@@ -150,6 +166,9 @@ class MbirPipeline(RawPipeline):
 
     def review(self, pieces: Pieces) -> None:
         super().review(pieces)
+        if self.follows_noise:
+            weight = torch.stack([pieces.load(index)["weight"] for index in pieces.complete()]).median()
+            self.notes.append(f"The penalty's weight follows the noise, at about {weight:.2g}; method.weight fixes it.")
         is_stuck = pieces.whole("residual") > self.regularization.tolerance
         stuck = {str(i): row.nonzero().flatten().tolist() for i, row in zip(pieces.complete(), is_stuck) if row.any()}
         self.sidecar |= {"Converged": not stuck, "UnconvergedFrames": stuck or None}
@@ -188,7 +207,7 @@ def reconstruct_static(
     scan: Scan,
     calibration: Calibration | None = None,
     *,
-    weight: float = MbirSettings.weight,
+    weight: float | None = MbirSettings.weight,
     order: int = MbirSettings.order,
     potential: str = MbirSettings.potential,
     delta: float = MbirSettings.delta,
@@ -205,7 +224,8 @@ def reconstruct_static(
     Args:
         scan: the series.
         calibration: from `calibrate`; by default, of the series' first frame.
-        weight: of the roughness penalty, as a share of the diagonal of AᴴA.
+        weight: of the roughness penalty, as a share of the diagonal of AᴴA. By default 0.05, or less for a
+            Cartesian scan with little noise.
         order: of its differences, 1 or 2.
         potential: "fair" or "quadratic".
         delta: Fair's δ, as a share of the image's typical magnitude.

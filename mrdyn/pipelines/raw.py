@@ -53,7 +53,7 @@ class RawPipeline(Pipeline):
         if not self.acquisition.is_epi:
             return calibration
         near = calibration["prior_ghosts"][self.calibrator.frame, 0] if "prior_ghosts" in calibration else None
-        return calibration | {"ghosts": self.acquisition.ghosts(index, near=near)}
+        return calibration | {"ghosts": self.acquisition.ghosts(index, calibration, near=near)}
 
     def acquired(self, index: int, frames: Sequence[int], calibration: Piece) -> tuple[list[Trajectory], Tensor]:
         """The trajectories of some frames, and their k-space in virtual coils, `(frames, echoes, coils, samples)`."""

@@ -5,8 +5,9 @@ import shutil
 import nibabel
 import numpy as np
 import pytest
+import torch
 
-from mrdyn import UnrolledNetwork, save_network
+from mrdyn import InputError, ScanFile, UnrolledNetwork, calibrate, save_network
 from tests.commands import TINY_SCAN, only, recon, run, volume
 from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
 from tests.io.test_arrays import FORMS, write_form
@@ -251,3 +252,72 @@ def test_dynamic_maps_beat_a_static_one_in_field_and_image(tmp_path):
     assert [row[0] for row in rows] == ["No correction", "Static map", "Dynamic maps"]
     assert (static < none).all()
     assert (dynamic < [0.3, 0.7] * static).all()
+
+
+def test_inspect_describes_every_file_and_all_that_it_lacks(tmp_path, capsys):
+    np.save(tmp_path / "a.npy", np.ones((4, 50), complex))
+    untimed = write_mrd(tmp_path / "b.h5", readouts(make_sample()), header(echo_times=[]))
+    nibabel.save(nibabel.Nifti1Image(np.ones((4, 4, 4)), np.eye(4)), tmp_path / "c.nii")
+    recon("method=inspect", f"data.kspace={tmp_path}/a.npy", f"data.prior={untimed}", f"data.phase={tmp_path}/c.nii")
+    first, second, third = (line for line in capsys.readouterr().out.splitlines() if "Missing" in line)
+    assert all(f"data.{key}=" in first for key in ("axes", "trajectory", "matrix", "fov", "dwell_time", "echo_times"))
+    assert second.endswith("data.echo_times=[SECONDS,SECONDS]")
+    assert "no echo times" in third
+
+
+def test_timing_is_asked_for_only_when_a_field_is_modelled(tmp_path):
+    entries = [entry | {"sample_time_us": 0} for entry in readouts(make_sample()) if not entry["counters"]["contrast"]]
+    path = write_mrd(tmp_path / "a.h5", entries, header(echo_times=[]))
+    recon("method=mbir", f"data.kspace={path}", f"output={tmp_path}/out")
+    assert np.corrcoef(volume(tmp_path / "out")[..., 0, 0].ravel(), phantom(GRID)["image"].abs().ravel())[0, 1] > 0.9
+    assert "EchoTime" not in json.loads(only(tmp_path / "out", "*part-mag*.json").read_text())
+    np.save(tmp_path / "map.npy", np.ones((16, 16, 3)))
+    message = refusal(
+        "method=mbir", f"data.kspace={path}", f"data.field_map={tmp_path}/map.npy", f"output={tmp_path}/b"
+    )
+    assert message.endswith("data.echo_times=[SECONDS] data.dwell_time=SECONDS")
+    with pytest.warns(UserWarning, match="placeholders"):
+        scan = ScanFile(path)
+    with pytest.raises(InputError, match="data.dwell_time"):
+        calibrate(scan, field_map=torch.ones(3, 16, 16))
+
+
+@pytest.mark.parametrize("source", ["images", "kspace"])
+def test_a_series_of_maps_never_jumps_by_a_wrap(tmp_path, source):
+    """The echoes are 3 ms apart, so the map wraps at 166.7 Hz."""
+    sample, offsets = make_sample("out", slices=1, frames=3), np.array([160.0, 170, 180])
+    truth = phantom(GRID)
+    offsets -= float(truth["field_map"][truth["mask"]].mean())
+    later = np.exp(-2j * np.pi * offsets * 0.003)
+    if source == "kspace":
+        sample.kspace[0, :, 1] *= later[:, None, None, None]
+        given = [f"data.kspace={write_mrd(tmp_path / 'a.h5', readouts(sample))}", "method.passes=1"]
+    else:
+        phase = np.angle(np.exp(-2j * np.pi * 0.003 * truth["field_map"].numpy())[..., None, None] * later)
+        for echo in (0, 1):
+            nibabel.save(nibabel.Nifti1Image(echo * phase, np.eye(4)), tmp_path / f"{echo}.nii")
+            (tmp_path / f"{echo}.json").write_text('{"Units": "rad"}')
+        given = [f"data.phase=[{tmp_path}/0.nii,{tmp_path}/1.nii]", f"data.echo_times={ECHO_TIMES}"]
+    recon("method=fieldmap", *given, f"output={tmp_path}/out")
+    np.testing.assert_allclose(np.diff(volume(tmp_path / "out", "*_fieldmap.nii.gz"))[truth["inside"]], 10, atol=0.5)
+
+
+@pytest.mark.parametrize("fault", [None, "shuffled", "spikes"])
+def test_data_that_do_not_fit_are_named_in_log_report_and_sidecar(tmp_path, capsys, fault):
+    sample = make_sample("out", slices=2, frames=1)
+    sample.kspace += 0.01 * np.random.default_rng(0).standard_normal(sample.kspace.shape)
+    if fault == "shuffled":
+        sample.kspace[1] = np.random.default_rng(0).permutation(sample.kspace[1], axis=-1)
+    sample.kspace[1, ..., 5:60:9] += 5 * (fault == "spikes")
+    recon("method=mbir", f"data.kspace={write_mrd(tmp_path / 'a.h5', readouts(sample))}", f"output={tmp_path}/out")
+    sidecar = json.loads(only(tmp_path / "out", "*echo-1_part-mag*.json").read_text())
+    assert sidecar["DataFitModel"] == (fault is None)
+    for text in (capsys.readouterr().err, (tmp_path / "out/report.html").read_text(), str(sidecar)):
+        assert ("do not fit the model in slice(s) 1:" in text) == (fault is not None)
+
+
+def test_a_spiral_that_is_read_backwards_does_not_fit():
+    simulated = simulate_scan(protocol={"slices": 1, "frames": 1})
+    scan = Scan(simulated.scan.grid, simulated.scan.trajectories, simulated.scan.kspace()[None].flip(-1))
+    with pytest.warns(UserWarning, match="do not fit the model"):
+        reconstruct_static(scan)

@@ -42,7 +42,9 @@ def make_sample(direction="in", slices=3, frames=2):
     return Sample(trajectory, kspace.reshape(*kspace.shape[:4], SHOTS, -1).astype(np.complex64))
 
 
-def header(trajectory="spiral", encoded=(16, 16, 200, 200), matrix=16, echo_times=ECHO_TIMES, sequence="", extra=""):
+def header(
+    trajectory="spiral", encoded=(16, 16, 200, 200), matrix=16, echo_times=ECHO_TIMES, sequence="", extra="", vendor=""
+):
     def space(x, y, width, height):
         return (
             f"<matrixSize><x>{x}</x><y>{y}</y><z>1</z></matrixSize>"
@@ -52,6 +54,7 @@ def header(trajectory="spiral", encoded=(16, 16, 200, 200), matrix=16, echo_time
     times = "".join(f"<TE>{time * 1e3}</TE>" for time in echo_times)
     return f"""<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">
         <subjectInformation><patientName>SECRETNAME</patientName><patientID>SECRETID</patientID></subjectInformation>
+        <acquisitionSystemInformation><systemVendor>{vendor}</systemVendor></acquisitionSystemInformation>
         <encoding><encodedSpace>{space(*encoded)}</encodedSpace>
         <reconSpace>{space(matrix, matrix, 200, 200)}</reconSpace>
         <trajectory>{trajectory}</trajectory>{extra}</encoding>

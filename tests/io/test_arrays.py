@@ -1,10 +1,12 @@
 import dataclasses
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
 
 from mrdyn import InputError
+from mrdyn.io.array_files import list_arrays
 from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.raw.options import ReadOptions
 from tests.io.scans import DWELL, ECHO_TIMES, make_sample, write_bart, write_matlab_73
@@ -90,3 +92,39 @@ def test_a_trajectory_with_as_many_columns_as_shots(tmp_path):
         read_scan(path, options)
     write_bart(tmp_path / "k.cfl", sample.k.T)
     assert_is_sample(read_scan(path, dataclasses.replace(options, trajectory=str(tmp_path / "k.cfl"))), sample)
+
+
+@pytest.mark.parametrize("form", ["complex", "columns last", "matlab", "cells"])
+def test_a_trajectory_for_each_frame(tmp_path, form):
+    sample = make_sample(slices=1, frames=3)
+    path, options = write_form(tmp_path, "npy", sample)
+    k = (sample.k[..., 0] + 1j * sample.k[..., 1]) * np.exp(2.4j * np.arange(3))[:, None, None]
+    columns = np.stack([k.real, k.imag], -1)
+    if form == "cells":
+        cells = np.empty(3, object)
+        cells[:] = list(k.swapaxes(1, 2))
+        scipy.io.savemat(tmp_path / "k.mat", {"scan": {"k": cells}})
+        options.trajectory, options.trajectory_variable = str(tmp_path / "k.mat"), "scan.k"
+        assert list(list_arrays(tmp_path / "k.mat")) == ["scan.k", "scan.k{1}", "scan.k{2}", "scan.k{3}"]
+    else:
+        np.save(options.trajectory, {"complex": k, "columns last": columns.reshape(3, -1, 2), "matlab": k.T}[form])
+    np.testing.assert_allclose(read_scan(path, options).trajectories[1].k, columns.reshape(3, -1, 2))
+
+
+def test_cells_of_a_version_73_file_and_struct_arrays(tmp_path):
+    with h5py.File(tmp_path / "a.mat", "w") as file:
+        parts = [
+            file.create_dataset(f"#refs#/{name}", data=np.full((3, 2), value)) for name, value in zip("ab", (1.0, 2.0))
+        ]
+        file.create_dataset("k", data=[[part.ref for part in parts]], dtype=h5py.ref_dtype)
+    arrays = list_arrays(tmp_path / "a.mat")
+    assert (arrays["k"].shape, arrays["k"].whole()[0, 0].tolist(), arrays["k{2}"].shape) == ((2, 3, 2), [1, 2], (2, 3))
+    scipy.io.savemat(tmp_path / "b.mat", {"s": np.array([(np.ones(3),), (np.zeros(3),)], [("k", object)])})
+    assert list_arrays(tmp_path / "b.mat")["s(2).k"].whole().sum() == 0
+
+
+def test_units_that_agree_to_one_percent_are_not_ambiguous(tmp_path):
+    sample = make_sample()
+    path, options = write_form(tmp_path, "npz", sample)
+    scan = read_scan(path, dataclasses.replace(options, fov=[0.0161, 0.0161]))
+    np.testing.assert_allclose(scan.trajectories[0].k * 0.0161, sample.trajectory.k * 0.2, atol=1e-9)

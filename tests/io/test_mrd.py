@@ -10,6 +10,8 @@ from mrdyn.io.raw.options import ReadOptions
 from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
 from tests.truth import direct_sum, phantom
 
+MULTIBAND = "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband></parallelImaging>"
+
 
 def assert_is_sample(scan, sample):
     slices, frames = sample.kspace.shape[:2]
@@ -69,7 +71,7 @@ def test_every_layout_gives_the_same_scan(tmp_path, direction, form):
     path = write_mrd(tmp_path / "a.h5", FORMS[form](readouts(sample, numbering=[0, 2, 1])), group="scan 1")
     scan = read_scan(path, ReadOptions())
     assert_is_sample(scan, sample)
-    assert scan.repetition_time == 2
+    assert scan.repetition_time == (4 if form == "averages" else 2)
     assert (scan.noise is not None) == (form == "extras")
 
 
@@ -112,10 +114,14 @@ def test_an_aborted_scan_gives_its_complete_frames(tmp_path):
         read_scan(write_mrd(tmp_path / "b.h5", entries[:15] + entries[16:]), ReadOptions())
 
 
-def test_a_trajectory_that_changes_between_frames_is_not_misread(tmp_path):
-    entries = [e | {"k": e["k"] * (-1) ** e["counters"]["repetition"]} for e in readouts(make_sample())]
+def test_a_trajectory_may_change_between_frames_but_not_between_slices(tmp_path):
+    sample = make_sample()
+    entries = [e | {"k": e["k"] * (-1) ** e["counters"]["repetition"]} for e in readouts(sample)]
+    first, _ = read_scan(write_mrd(tmp_path / "a.h5", entries), ReadOptions()).trajectories
+    assert torch.allclose(first.k, torch.stack([sample.trajectory.k, -sample.trajectory.k]), atol=1e-4)
+    entries = [e | {"k": e["k"] * (-1) ** e["counters"]["slice"]} for e in readouts(sample)]
     with pytest.raises(InputError, match="another trajectory"):
-        read_scan(write_mrd(tmp_path / "a.h5", entries), ReadOptions()).read(0, range(2))
+        read_scan(write_mrd(tmp_path / "b.h5", entries), ReadOptions())
 
 
 @pytest.mark.parametrize("kind", ["cartesian", "epi", "epi labelled cartesian"])
@@ -158,7 +164,7 @@ def test_a_mark_on_the_patients_left_has_negative_x_in_an_oblique_scan(tmp_path)
 @pytest.mark.parametrize(
     ("xml", "message"),
     [
-        (header(echo_times=[]), "no echo times.*data.echo_times"),
+        (header(extra=MULTIBAND), "multiband"),
         (header(matrix=60000), "above the limit"),
         ("<broken", "cannot be read"),
     ],
@@ -176,14 +182,17 @@ def test_a_larger_fov_keeps_the_trajectory_and_a_lone_contrast_keeps_its_echo_ti
     assert scan.echo_times == [0.023]
 
 
-def test_a_rewinder_is_not_taken_for_the_echo(tmp_path):
+@pytest.mark.parametrize("counter", ["kspace_encode_step_1", "segment"])
+def test_a_rewinder_is_not_taken_for_the_echo_or_for_a_join(tmp_path, counter):
     entries = []
     for entry in readouts(make_sample("out")):
         k = np.r_[entry["k"][1:], entry["k"][-1] * np.linspace(1, 0, 12)[:, None]]
-        entries.append(entry | {"k": k, "data": np.ones((2, len(k)))})
+        counters = entry["counters"] | {"kspace_encode_step_1": 0, counter: entry["counters"]["kspace_encode_step_1"]}
+        entries.append(entry | {"k": k, "data": np.ones((2, len(k))), "counters": counters})
     scan = read_scan(write_mrd(tmp_path / "a.h5", entries), ReadOptions())
     assert float(scan.trajectories[0].times.min()) == pytest.approx(0.02)
-    assert scan.echo_times == ECHO_TIMES
+    assert (scan.echo_times, scan.repetition_time) == (ECHO_TIMES, 2)
+    assert torch.equal(*scan.trajectories[0].times.chunk(2))
 
 
 def test_slices_that_share_a_counter_are_not_merged(tmp_path):
@@ -241,3 +250,34 @@ def test_an_option_takes_effect_or_is_named_as_unused(tmp_path):
     scan = read_scan(path, ReadOptions(slice_spacing=0.007, trajectory="measured.npy"))
     assert scan.geometry.affine[2, 2] == pytest.approx(7)
     assert scan.warnings == ["a.h5 is read without data.trajectory, which its format does not use."]
+
+
+@pytest.mark.parametrize(
+    ("vendor", "option", "is_conjugated"),
+    [("SIEMENS", None, True), ("GE", None, False), ("Siemens", False, False), ("", True, True)],
+)
+def test_siemens_data_is_conjugated_with_its_noise(tmp_path, vendor, option, is_conjugated):
+    sample, noise = make_sample(), {"data": np.full((2, 9), 1j), "flags": [ismrmrd.ACQ_IS_NOISE_MEASUREMENT]}
+    path = write_mrd(tmp_path / "a.h5", [noise, *readouts(sample)], header(vendor=vendor))
+    scan = read_scan(path, ReadOptions(conjugate=option))
+    sample.kspace = sample.kspace.conj() if is_conjugated else sample.kspace
+    assert_is_sample(scan, sample)
+    assert scan.noise[0, 0] == (-1j if is_conjugated else 1j)
+
+
+@pytest.mark.parametrize(("shots", "partitions", "stored"), [(1, 1, True), (2, 1, False), (4, 1, True), (1, 4, False)])
+def test_every_shot_of_an_epi_has_the_same_times_and_adds_a_tr(tmp_path, shots, partitions, stored):
+    entries = []
+    for partition, shot, place in np.ndindex(partitions, shots, 16 // shots):
+        line, flags = place * shots + shot, [ismrmrd.ACQ_IS_REVERSE] * (place % 2)
+        counters = {"kspace_encode_step_1": line, "kspace_encode_step_2": partition, "segment": shot}
+        entry = {"data": np.ones((1, 16)), "counters": counters, "scan_counter": len(entries)}
+        k = np.c_[np.arange(-8, 8)[:: (-1) ** place], np.full(16, line - 8)]
+        entries.append(entry | ({"k": k} if stored else {"flags": flags}))
+    xml = header("other" if stored else "epi", echo_times=[0.02], sequence="<echo_spacing>1</echo_spacing>")
+    xml = xml.replace("<z>1</z>", f"<z>{partitions}</z>").replace("<z>3</z>", f"<z>{12 * partitions}</z>")
+    scan = read_scan(write_mrd(tmp_path / "a.h5", entries, xml), ReadOptions())
+    starts = scan.trajectories[0].times[::16].reshape(partitions, 16 // shots, shots)
+    expected = 0.02 - 8 * DWELL + 1e-3 * (np.arange(16 // shots) - 8 // shots)
+    np.testing.assert_allclose(starts, np.broadcast_to(expected[:, None], starts.shape), atol=1e-9)
+    assert scan.repetition_time == shots * partitions

@@ -137,7 +137,9 @@ def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tupl
             forms = [np.stack([k.real, k.imag], -1)]
         else:
             forms = [np.moveaxis(k.real, axis, -1) for axis in ([0] if _is_bart(path) else [-1, 0]) if k.ndim > 1]
-        readings = [found for form in forms if form.shape[-1] >= grid.ndim for found in _readings(form, sizes)]
+        found = [(form.shape[-1], reading) for form in forms for reading in _readings(form, sizes)]
+        exact = [reading for columns, reading in found if columns == grid.ndim]
+        readings = exact or [reading for columns, reading in found if columns > grid.ndim]
         if len(readings) > 1:
             raise InputError(
                 f"The trajectory {array.shape} has axes of equal length, so which is which is ambiguous; save it as "
