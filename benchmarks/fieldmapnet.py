@@ -1,4 +1,4 @@
-"""Accuracy of the shipped FieldMapNet, from k-space, on subjects that it was never trained or tuned on."""
+"""FieldMapNet's accuracy through the public pipeline, with an estimated prior, on heads never trained or tuned on."""
 
 import argparse
 import math
@@ -10,114 +10,133 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import print_headings, print_row, public_data, rms
-from mrdyn import FieldMapNet, Scan, SimulatedScan, calibrate, load_network, reconstruct_series, reconstruct_static
-from mrdyn.simulation.anatomy import Volume
-from mrdyn.simulation.head import Head
-from mrdyn.simulation.physiology import Course
-from mrdyn.simulation.settings import Physiology, Protocol, Simulation
-from mrdyn.simulation.subject import Subject
+from mrdyn import (
+    Calibration,
+    Scan,
+    Series,
+    SimulatedScan,
+    calibrate,
+    estimate_field_map,
+    reconstruct_series,
+    simulate_scan,
+)
+from mrdyn.io.raw.scan import raw_data
+from mrdyn.methods.motion import Stack
+from mrdyn.methods.task_regressor import task_regressor
+from mrdyn.pipelines.calibration import calibrator_of
+from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings
+from mrdyn.pipelines.raw import MEMORY_GIB
 
-FRAMES = 6
+ECHO_TIMES, REPETITION_TIME, SEED = (0.0267, 0.0277, 0.0289), 3.1, 100001
+STEPS = {"Phase": {"estimator": "phase", "motion": False}, "Motion and phase": {"estimator": "phase"}}
+ABLATED_FRAMES = 4
 
 
-def score(simulated: SimulatedScan, network: FieldMapNet, exact_prior: bool) -> dict[str, Tensor]:
-    """The errors of every brain voxel of every frame, for each estimate."""
+def scene(name: str, data: Path, moves: bool, frames: int) -> SimulatedScan:
+    """Every slice that holds brain, under deep breathing, drift and a task."""
+    heads = data / "heads"
+    single = dict.fromkeys(("magnitude", "field_map", "coil_maps"), str(heads / "slice_16_coils.npz"))
+    whole = {"magnitude": str(heads / "sub-01_magnitude1.nii.gz"), "field_map": str(heads / "sub-01_phasediff.nii.gz")}
+    head, slices = {"sub-01": (whole, 40), "slice_16_coils": (single, 1), "template": ({}, 46)}[name]
+    return simulate_scan(
+        seed=SEED,
+        protocol={"slices": slices, "slice_spacing": 0.003, "slice_offset": 0.0, "frames": frames},
+        physiology={"translation": 0.003 * moves, "rotation": 3.0 * moves, "block_duration": 15.5},
+        head=head | {"breathing": str(heads / "breathing_harmonics.npy")},
+    )
+
+
+def with_true_maps(simulated: SimulatedScan, calibration: Calibration) -> Tensor:
+    """The magnitudes that the same coil maps, support and penalty give."""
+    scan, source = raw_data(simulated.scan), calibrator_of(calibration, None)
+    pipeline, maps = MbirPipeline(scan, source, MEMORY_GIB, MbirSettings()), simulated.truth.field_maps
+    slices = [pipeline.for_comparison(i, range(scan.frames), piece, maps[i]) for i, piece in enumerate(source.kept)]
+    return torch.stack(slices).abs()
+
+
+def field_rows(name: str, simulated: SimulatedScan, calibration: Calibration, series: Series) -> None:
+    """The field's error, and on a few frames what each step adds."""
     scan, truth, brain = simulated.scan, simulated.truth, simulated.truth.brain > 0.5
-    calibration = calibrate(simulated.prior, field_map=truth.prior_field_map if exact_prior else None)
-    errors = {"static": calibration.field_map[:, None] - truth.field_maps}
-    for estimator in ("phase", "network", "both"):
-        series = reconstruct_series(scan, calibration, network=network, estimator=estimator)
-        errors[estimator] = series.field_maps - truth.field_maps
-    kspace = torch.stack([scan.kspace(slice_index=index) for index in range(scan.slices)])
-    frames = (Scan(scan.grid, scan.trajectories, frame, affine=scan.affine) for frame in kspace.split(1, 1))
-    known = (calibration.with_maps(field_map=maps) for maps in truth.field_maps.unbind(1))
-    best = torch.cat([reconstruct_static(*pair).static_images for pair in zip(frames, known)], 1).abs()
-    for name, images in (("static image", series.static_images), ("image", series.images[:, :, 0])):
-        errors[name] = 100 * (images.abs() - best) / rms(best[brain])
-    return {name: values[brain] for name, values in errors.items()}
+    errors, magnitude = series.field_maps - truth.field_maps, series.images[:, :, 0].abs()
+    has_signal = brain & (magnitude > 0.3 * magnitude[brain].median())
+    static = calibration.field_map[:, None] - truth.field_maps
+    print_headings(["Scan", "Static (Hz)", "Dynamic", "Dynamic, with signal", "Share with signal", "Median error"])
+    share, median = f"{has_signal.sum() / brain.sum():.1%}", float(errors[brain].abs().median())
+    print_row(name, rms(static[brain]), rms(errors[brain]), rms(errors[has_signal]), share, median)
+
+    few = list(range(scan.frames))[:: -(scan.frames // ABLATED_FRAMES)]
+    kspace = torch.stack([scan.kspace(slice_index=index)[few] for index in range(scan.slices)])
+    shorter = Scan(scan.grid, scan.trajectories, kspace, affine=scan.affine)
+    maps = [reconstruct_series(shorter, calibration, **options).field_maps for options in STEPS.values()]
+    steps = [static[:, few], *(part - truth.field_maps[:, few] for part in maps), errors[:, few]]
+    print_headings(["Scan", "Static", *STEPS, "Motion, network and phase"])
+    print_row(name, *(rms(part[brain[:, few]]) for part in steps))
 
 
-def measured_field(data: Path) -> Volume:
-    """The measured 3 T map, placed so that its frontal hot spot lies above the template's sinuses."""
-    values = torch.from_numpy(scipy.io.loadmat(data / "brain-field-maps/fmap_ss.mat")["fm"]).float()
-    step = 220 / 64
-    return Volume(values[None].contiguous(), (-33 * step, -38 * step, -44.0), (step, step, 3.0))
+def image_rows(name: str, simulated: SimulatedScan, calibration: Calibration, series: Series) -> None:
+    """Magnitude and pose errors, and tSNR and BOLD amplitude after realignment by the estimated poses."""
+    truth, brain, frames = simulated.truth, simulated.truth.brain > 0.5, simulated.scan.frames
+    images = [series.static_images.abs(), series.images[:, :, 0].abs(), with_true_maps(simulated, calibration)]
+    shift, turn = (float(part.norm(dim=1).max()) for part in (series.poses - truth.poses).chunk(2, 1))
+    print_headings(["Scan", "Magnitude error, static (%)", "Dynamic", "Worst pose error (mm)", "(°)"])
+    errors = (100 * rms((part - images[2])[brain]) / rms(images[2][brain]) for part in images[:2])
+    print_row(name, *errors, 1e3 * shift, math.degrees(turn))
+
+    stack = Stack((*brain.shape[2:], len(brain)), simulated.scan.affine, images[0])
+
+    def realigned(values: Tensor) -> Tensor:
+        return torch.stack([stack.realigned(*pair) for pair in zip(values.permute(1, 2, 3, 0), series.poses)])
+
+    inside, active = (realigned(part).mean(0) for part in (truth.brain, truth.active))
+    response = task_regressor(truth.events, frames, REPETITION_TIME).float()
+    response = (response - response.mean()) / response.max()
+    print_headings(["Scan", "Maps", "Median tSNR", "10th percentile", "BOLD amplitude over the simulated one"])
+    ratios = []
+    for label, values in zip(("static", "dynamic", "true"), map(realigned, images)):
+        quiet, course = values[:, (inside > 0.5) & (active < 0.01)], values[:, active > 0.95].mean(1).log()
+        ratios.append((quiet.mean(0) / quiet.std(0)).quantile(torch.tensor([0.5, 0.1])))
+        print_row(name, label, *ratios[-1].tolist(), float(course @ response / response.square().sum()) / ECHO_TIMES[0])
+    print_row(name, "won back", *(f"{part:.0%}" for part in (ratios[1] - ratios[0]) / (ratios[2] - ratios[0])), "")
 
 
-def measured_course(data: Path, seed: int) -> Course:
-    """A breathing belt scaled to deep breathing, and head motion scaled to 3 mm and 3 degrees."""
-    belt = torch.from_numpy(np.loadtxt(next((data / "respiration").glob("*.tsv.gz")))[:, 0]).float()
-    belt = belt[belt.isfinite()]
-    motion = torch.from_numpy(np.loadtxt(data / "bold/localizer_motion.tsv", skiprows=1)).float()
-    frames = torch.linspace(10 + seed % 10, len(motion) - 1, FRAMES).long()
-    moved = (motion - motion[0]).chunk(2, 1)
-    poses = torch.cat([part * peak / part.norm(dim=1).max() for part, peak in zip(moved, (3.0, math.radians(3)))], 1)
-    breathing = (belt[frames * 100] - belt[0]) * 3 / (math.sqrt(2) * belt.std())
-    return Course(breathing, torch.zeros(FRAMES), poses[frames], torch.zeros(FRAMES))
+def prior_ratios(data: Path, snr: float = 20.0) -> np.ndarray:
+    """For each slice of a measured map, the error of `estimate_field_map` over that of the two plain differences."""
+    maps = torch.from_numpy(scipy.io.loadmat(data / "brain-field-maps/fmap_ss.mat")["fm"]).float().unbind(2)
+    x, y = torch.meshgrid(*[torch.linspace(-1, 1, 64)] * 2, indexing="ij")
+    inside, times = (x / 0.62).square() + (y / 0.78).square() < 1, torch.tensor(ECHO_TIMES)[:, None, None]
+    generator, ratios = torch.Generator().manual_seed(0), []
+    for field in maps:
+        noise = torch.randn(3, 64, 64, dtype=torch.complex64, generator=generator) * math.sqrt(2) / snr
+        echoes = inside * torch.exp(1j * (x + y * y) - 2j * math.pi * field * times) + noise
+        error = rms((estimate_field_map(echoes, ECHO_TIMES) - field)[inside])
+        slopes = 2 * math.pi * (times[1:] - times[0])
+        # A wrap of the plain difference is not held against it.
+        plain = (echoes[0] * echoes[1:].conj() * torch.exp(-1j * slopes * field)).angle() / slopes
+        ratios.append([error / rms(part[inside]) for part in plain])
+    return np.array(ratios)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--subjects", type=int, default=3)
-    parser.add_argument("--first-seed", type=int, default=100001)
-    parser.add_argument("--weights", help="another network than the shipped one")
-    parser.add_argument("--from-row", type=int, default=0, help="skip the rows before this one")
+    parser.add_argument("scene", choices=["sub-01", "slice_16_coils", "template", "prior"])
+    parser.add_argument("--moves", action="store_true", help="by up to 3 mm and 3 degrees")
+    parser.add_argument("--frames", type=int, default=16, help="under 12 leaves out the tables of images")
     arguments, data = parser.parse_args(), public_data()
-    network = load_network(arguments.weights)
-    assert isinstance(network, FieldMapNet)
-
-    still, moving = Physiology(breathing=3.0), Physiology(breathing=3.0, translation=0.003, rotation=3.0)
-    rows = [
-        ("deep breathing", still, False, True, {}),
-        ("deep breathing and motion", moving, False, True, {}),
-        ("measured map, deep breathing", still, True, True, {}),
-        ("measured map, breathing and motion", moving, True, True, {}),
-        ("measured map, belt and motion trace", None, True, True, {}),
-        ("estimated prior, deep breathing", still, False, False, {}),
-        ("estimated prior, breathing and motion", moving, False, False, {}),
-        (
-            "motion, TE 15 ms, 4 mm",
-            moving,
-            False,
-            True,
-            {"matrix": 56, "fov": 0.224, "echo_times": [0.015], "shots": 2},
-        ),
-        (
-            "motion, TE 45 ms, 2 mm",
-            moving,
-            False,
-            True,
-            {"matrix": 104, "fov": 0.208, "echo_times": [0.045], "coils": 4},
-        ),
-    ]
-    print_headings(
-        [
-            "Scan",
-            "Static (Hz)",
-            "Phase",
-            "Network",
-            "Both",
-            "Image, static (%)",
-            "Image, dynamic",
-        ]
-    )
-    for name, physiology, is_measured, exact_prior, changes in rows[arguments.from_row :]:
-        if is_measured and data is None:
-            continue
-        scores = []
-        for index in range(1 if changes else arguments.subjects):
-            seed = arguments.first_seed + index
-            # Subjects take turns in height, so that together they cover the brain.
-            offset = 0.004 + 0.04 * ((index + 0.5) / arguments.subjects - 0.5)
-            settings = {"slices": 2, "slice_spacing": 0.04, "slice_offset": offset, "frames": FRAMES, "coils": 8}
-            protocol = Protocol(**settings | {"in_plane_rotation": 37.0 * index} | changes)
-            protocol.prior_echo_times = protocol.echo_times if exact_prior else protocol.prior_echo_times
-            head = Head(seed, measured_field=measured_field(data) if is_measured else None)
-            subject = Subject(Simulation(seed, protocol, physiology or still), head)
-            subject.course = subject.course if physiology else measured_course(data, seed)
-            with torch.no_grad():
-                scores.append(score(subject.in_memory(progress=False), network, exact_prior))
-        print_row(name, *(rms(torch.cat([part[column] for part in scores])) for column in scores[0]))
+    if data is None:
+        return
+    if arguments.scene == "prior":
+        print_headings(["Error over the plain difference's", "Echoes 1 and 2", "Echoes 1 and 3"])
+        ratios = prior_ratios(data)
+        print_row("median slice", *np.median(ratios, 0).tolist())
+        print_row("worst slice", *ratios.max(0).tolist())
+        return
+    name = f"{arguments.scene}, {'moving' if arguments.moves else 'still'}"
+    simulated = scene(arguments.scene, data, arguments.moves, arguments.frames)
+    with torch.no_grad():
+        calibration = calibrate(simulated.prior)
+        series = reconstruct_series(simulated.scan, calibration)
+        for rows in (field_rows, image_rows)[: 1 + (arguments.frames >= 12)]:
+            rows(name, simulated, calibration, series)
 
 
 if __name__ == "__main__":

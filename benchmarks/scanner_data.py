@@ -167,7 +167,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["ghosts", "acceleration", "series"])
     table, data_folder = parser.parse_args().table, public_data()
-    warnings.filterwarnings("ignore", "No field is corrected|The times of|.*left and right are unknown")
+    warnings.filterwarnings(
+        "ignore", "No field is corrected|The times of|.*left and right are unknown|The data do not fit"
+    )
     if table == "series":
         series()
     elif table == "acceleration":

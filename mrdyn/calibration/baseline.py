@@ -1,21 +1,30 @@
 """Magnetisation, R2* and field from multi-echo k-space."""
 
+import dataclasses
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.field_map import fit_decay, following
+from mrdyn.calibration.echo_phase import fallback_note, is_late
+from mrdyn.calibration.field_map import fit_decay, fit_field
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of, leading_axes, require_shared
 from mrdyn.solvers.implicit import without_derivative
-from mrdyn.solvers.scaling import Regularization
+from mrdyn.solvers.scaling import Regularization, typical
 
 # Light, so that it damps the steeper phase of a late echo no more than that of an early one.
 _ECHO_IMAGES = Regularization(weight=0.002, tolerance=3e-4)
+_CLOSE_ECHOES_WEIGHT = 0.008  # these are damped alike, and their ripple would go into the map
+# Each pass starts from the images of the one before, so all but the last can be rough.
+_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 10, 1e-2
+_SETTLING_PASSES, _MOST_PASSES, _MOST_COARSE_PASSES = 3, 10, 4
+_NEARLY_SETTLED, _SETTLED = 2.5, 0.3  # Hz: the change in a pass, as a root mean square over the signal
 
 
 @dataclass(frozen=True)
@@ -58,7 +67,7 @@ def estimate_baseline(
         coil_maps: `(coils, *grid.shape)`.
         mask: `grid.shape`.
         smoothness: of the field map, as in `estimate_field_map`.
-        passes: 1 fits uncorrected images.
+        passes: 1 fits uncorrected images. With 3 or more, they go on until the field map settles, to at most 10.
     """
     require_positive(passes=passes)
     if kspace.ndim != 3 or len(kspace) != len(trajectories):
@@ -73,32 +82,54 @@ def estimate_baseline(
         )
     for trajectory in trajectories:
         require_shared(trajectory, "estimate_baseline")
-    baseline = None
-    for _ in range(passes):
-        baseline = next_baseline(
-            grid, trajectories, kspace, {"coil_maps": coil_maps, "mask": mask}, baseline, smoothness
-        )
+    maps = {"coil_maps": coil_maps, "mask": mask}
+    baseline, fallback = fit_baseline(grid, trajectories, kspace, maps, smoothness, passes)
+    for note in fallback_note(float(fallback)):
+        logging.getLogger("mrdyn").warning(note)
     results = vars(baseline).values()
     return Baseline(*(without_derivative("estimate_baseline", part, kspace, coil_maps) for part in results))
 
 
 @torch.no_grad()
-def next_baseline(
+def fit_baseline(
     grid: Grid,
     trajectories: Sequence[Trajectory],
     kspace: Tensor,
     maps: Mapping[str, Tensor | None],
-    last: Baseline | None,
     smoothness: float | None = None,
+    passes: int = _SETTLING_PASSES,
     near: Tensor | None = None,
-) -> Baseline:
-    """One pass of `estimate_baseline`, with the coil maps and mask in `maps`, and the wraps of the map `near`."""
+) -> tuple[Baseline, Tensor]:
+    """`estimate_baseline` with the coil maps and mask in `maps` and the wraps of the map `near`, and its fallback."""
     times = [echo_time_of(trajectory) for trajectory in trajectories]
-    rates = {} if last is None else {"field_map": last.field_map, "r2star": last.r2star}
-    images = echo_images(grid, trajectories, kspace, {**maps, **rates}, None if last is None else last.images)
-    field_map = following(images, times, smoothness, near)
-    r2star, magnetization = fit_decay(images, times, field_map)
-    return Baseline(magnetization, r2star, field_map, images)
+    images, rates, precise, is_last = None, dict[str, Tensor](), None, False
+    # The phase at the echo time wraps soon, so it waits until the echoes' differences have taken most blur out.
+    is_coarse = smoothness is None and is_late(times)
+    most = passes if passes < _SETTLING_PASSES else max(passes, _MOST_PASSES)
+    for number in range(1, most + 1):
+        is_last = is_last or number == most
+        images = echo_images(grid, trajectories, kspace, {**maps, **rates}, images, rough=not is_last)
+        before = rates.get("field_map")
+        field_map, fallback = fit_field(
+            images,
+            times,
+            smoothness,
+            initial=before if number > 2 else None,
+            near=near,
+            precise=precise,
+            coarse=is_coarse,
+        )
+        r2star, magnetization = fit_decay(images, times, field_map)
+        if is_last:
+            break
+        rates, precise = {"field_map": field_map, "r2star": r2star}, None if is_coarse else field_map
+        signal = (images[0].abs() / typical(images[0].abs()).clamp_min(1e-30)).square().clamp_max(1)
+        moved = field_map if before is None else field_map - before
+        change = float((signal * moved.square()).sum() / signal.sum().clamp_min(1e-30)) ** 0.5
+        is_last = number + 1 >= passes and not is_coarse and change < _SETTLED
+        is_coarse = is_coarse and change > _NEARLY_SETTLED and number < _MOST_COARSE_PASSES
+    assert images is not None
+    return Baseline(magnetization, r2star, field_map, images), fallback
 
 
 def echo_images(
@@ -107,17 +138,23 @@ def echo_images(
     kspace: Tensor,
     maps: Mapping[str, Tensor | None],
     initial: Tensor | None = None,
+    *,
+    rough: bool = False,
 ) -> Tensor:
     """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`."""
     readouts = [trajectory.shifted(echo_time_of(trajectory)) for trajectory in trajectories]
     first, axis = readouts[0], -grid.ndim - 1
+    solver = dataclasses.replace(_ECHO_IMAGES, max_iterations=_ROUGH_ITERATIONS) if rough else _ECHO_IMAGES
+    if is_late([echo_time_of(trajectory) for trajectory in trajectories]):
+        solver = dataclasses.replace(solver, weight=_CLOSE_ECHOES_WEIGHT)
+    options: dict[str, Any] = {"tolerance": _ROUGH_TOLERANCE} if rough else {}
     is_shared = not any(map(leading_axes, readouts))
     if is_shared and all(
         torch.equal(r.k, first.k) and torch.allclose(r.times, first.times, atol=1e-8) for r in readouts
     ):
-        operator = FieldCorrectedNufft(grid, first).with_maps(**maps)
-        return _ECHO_IMAGES.solve(operator, kspace, initial=initial).value
-    operators = [FieldCorrectedNufft(grid, readout).with_maps(**maps) for readout in readouts]
+        operator = FieldCorrectedNufft(grid, first, **options).with_maps(**maps)
+        return solver.solve(operator, kspace, initial=initial).value
+    operators = [FieldCorrectedNufft(grid, readout, **options).with_maps(**maps) for readout in readouts]
     starts = [None] * len(operators) if initial is None else initial.unbind(axis)
     problems = zip(operators, kspace.unbind(-3), starts)
-    return torch.stack([_ECHO_IMAGES.solve(A, y, initial=start).value for A, y, start in problems], dim=axis)
+    return torch.stack([solver.solve(A, y, initial=start).value for A, y, start in problems], dim=axis)

@@ -1,13 +1,16 @@
 """Regularised field maps from echo images (Funai et al., IEEE TMI 2008), and R2* from the same echoes."""
 
 import itertools
+import logging
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.smoothing import blur, fill, smooth_fit, smoothness_for_noise
+from mrdyn.calibration.echo_phase import fallback_note, is_late, refined
+from mrdyn.calibration.smoothing import blur, fill, noise_of, smooth_fit, smoothness_for
 from mrdyn.calibration.unwrapping import unwrap, wrap
 from mrdyn.checks import InputError, public, require_finite, require_seconds
 from mrdyn.physics.precision import squared_magnitude
@@ -15,10 +18,17 @@ from mrdyn.sampling.grid import per_frame
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import typical
 
-_FIELD_CURVATURE = 1.0  # Hz: the second difference between voxels that a head's field typically has
+_FIELD_CURVATURE = 4.0  # Hz: the root mean square of second differences between voxels in measured maps
 _R2STAR_STEP = 4.0  # 1/s: the typical first difference of R2*
 _MAX_R2STAR = 200.0  # 1/s
 _MAJORISATIONS = 4
+
+
+class FieldFit(NamedTuple):
+    """A `field_map` in Hz, and the `fallback` share of the signal whose phase at t = 0 was too rough to use."""
+
+    field_map: Tensor
+    fallback: Tensor
 
 
 @public
@@ -35,6 +45,9 @@ def estimate_field_map(
     there is no signal. The search starts from the closest two echoes, unwrapped in space. The result is
     not differentiable.
 
+    With the default smoothness, echoes that are late and close together also give the phase at the echo time,
+    taking that at t = 0 to be smooth. Where it is not, the map is the minimiser above, and the log says so.
+
     Args:
         images: complex, `(echoes, *grid.shape)`.
         echo_times: in s; two or more, in any order and at any spacing.
@@ -44,24 +57,44 @@ def estimate_field_map(
     Returns:
         The field map in Hz, `grid.shape`.
     """
+    fit = fit_field(images, echo_times, smoothness, initial=initial)
+    for note in fallback_note(float(fit.fallback)):
+        logging.getLogger("mrdyn").warning(note)
+    return without_derivative("estimate_field_map", fit.field_map, images)
+
+
+@torch.no_grad()
+def fit_field(
+    images: Tensor,
+    echo_times: Sequence[float] | Tensor,
+    smoothness: float | None,
+    *,
+    initial: Tensor | None = None,
+    near: Tensor | None = None,
+    precise: Tensor | None = None,
+    coarse: bool = False,
+) -> FieldFit:
+    """`estimate_field_map`, whose first four arguments these are.
+
+    `near` is the map of the frame before, which this one is within half a wrap of. `precise` is an earlier map from
+    the phase at the echo time, and `coarse` leaves that phase out.
+    """
     times = checked_echo_times(images, echo_times)
     if smoothness is not None and not smoothness >= 0:
         raise InputError(f"smoothness is {smoothness}; give a number from 0 up.")
-    with torch.no_grad():
-        likelihood = _Likelihood(_normalised(images), times)
-        field = likelihood.first_guess() if initial is None else initial.to(likelihood.curvature)
-        if smoothness is None:
-            smoothness = smoothness_for_noise(*likelihood.majoriser(field), _FIELD_CURVATURE)
-        for _ in range(_MAJORISATIONS):
-            field = smooth_fit(*likelihood.majoriser(field), smoothness, order=2, initial=field, iterations=30)
-    return without_derivative("estimate_field_map", field, images)
-
-
-def following(images: Tensor, echo_times: Sequence[float], smoothness: float | None, before: Tensor | None) -> Tensor:
-    """`estimate_field_map` for a frame of a series, within half a wrap of the map of the frame `before`, if any."""
-    times = checked_echo_times(images, echo_times)
-    start = None if before is None else _Likelihood(_normalised(images), times).guess_near(before)
-    return estimate_field_map(images, times, smoothness=smoothness, initial=start)
+    likelihood = _Likelihood(_normalised(images), times)
+    if initial is not None:
+        field = initial.to(likelihood.curvature)
+    else:
+        field = likelihood.first_guess() if near is None else likelihood.guess_near(near)
+    noise = noise_of(*likelihood.majoriser(field)) if smoothness is None else None
+    weight = smoothness_for(noise, _FIELD_CURVATURE) if smoothness is None else smoothness
+    for _ in range(_MAJORISATIONS):
+        field = smooth_fit(*likelihood.majoriser(field), weight, order=2, initial=field, iterations=30)
+    if noise is None or coarse or not is_late(times):
+        return FieldFit(field, field.new_zeros(()))
+    plain = likelihood.majoriser(field)[0]
+    return FieldFit(*refined(images, times, field, plain, noise, precise))
 
 
 def fit_decay(images: Tensor, echo_times: Sequence[float], field_map: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,7 +105,7 @@ def fit_decay(images: Tensor, echo_times: Sequence[float], field_map: Tensor) ->
     weights = (power * centred.square()).sum(0)
     slopes = -(power * centred * power.log() / 2).sum(0) / weights
     weights = _without_background(weights / typical(weights), power.sum(0))
-    smoothness = smoothness_for_noise(slopes, weights, _R2STAR_STEP)
+    smoothness = smoothness_for(noise_of(slopes, weights), _R2STAR_STEP)
     r2star = smooth_fit(slopes, weights, smoothness, order=1, initial=fill(slopes, weights)).clamp(0, _MAX_R2STAR)
     evolution = torch.exp(-times * (r2star + 2j * math.pi * field_map))
     return r2star, (evolution.conj() * images).sum(0) / squared_magnitude(evolution).sum(0)

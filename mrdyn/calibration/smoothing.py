@@ -55,8 +55,8 @@ def smooth_fit(
     return initial + change.value
 
 
-def smoothness_for_noise(values: Tensor, weights: Tensor, expected_difference: float) -> float:
-    """The Bayesian weight (noise / expected difference)², with the noise read from the map itself.
+def noise_of(values: Tensor, weights: Tensor) -> float | None:
+    """The noise of a map in the object, from its second differences; None if the object is too small to tell.
 
     `weights` is the inverse of each voxel's variance, up to a factor that makes it about 1 in the object.
     """
@@ -65,7 +65,9 @@ def smoothness_for_noise(values: Tensor, weights: Tensor, expected_difference: f
         (part * weights.narrow(axis, 1, part.shape[axis]).sqrt())[valid]
         for axis, part, valid in zip(differences.axes, differences(values), differences.valid)
     ]
-    if not sum(map(len, samples)):
-        return 1.0
-    noise = float(torch.cat(samples).abs().median()) / 0.6745 / 6**0.5
-    return min(max((noise / expected_difference) ** 2, 0.003), 100.0)
+    return float(torch.cat(samples).abs().median()) / 0.6745 / 6**0.5 if sum(map(len, samples)) else None
+
+
+def smoothness_for(noise: float | None, expected_difference: float) -> float:
+    """The Bayesian weight, (noise / expected difference)²."""
+    return 1.0 if noise is None else min(max((noise / expected_difference) ** 2, 0.003), 100.0)

@@ -28,12 +28,25 @@ def support_mask(image: Tensor, *, threshold: float = 0.12, margin: int = 2) -> 
     ]
     mask = torch.stack(between).sum(0) >= 2
     for _ in range(margin):
-        grown = mask.clone()
-        for axis, size in enumerate(mask.shape):
-            grown.narrow(axis, 1, size - 1).logical_or_(mask.narrow(axis, 0, size - 1))
-            grown.narrow(axis, 0, size - 1).logical_or_(mask.narrow(axis, 1, size - 1))
-        mask = grown
+        mask = _grown(mask)
     return mask
+
+
+def without_corners(mask: Tensor) -> Tensor:
+    """`mask` without parts that lie wholly outside the inscribed ellipse, where a spiral's aliases fall."""
+    axes = [torch.linspace(-1, 1, size, device=mask.device) * (size > 1) for size in mask.shape]
+    kept = mask & (torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0) <= 1)
+    for _ in range(max(mask.shape) // 2):
+        kept = _grown(kept) & mask
+    return kept
+
+
+def _grown(mask: Tensor) -> Tensor:
+    grown = mask.clone()
+    for axis, size in enumerate(mask.shape):
+        grown.narrow(axis, 1, size - 1).logical_or_(mask.narrow(axis, 0, size - 1))
+        grown.narrow(axis, 0, size - 1).logical_or_(mask.narrow(axis, 1, size - 1))
+    return grown
 
 
 @public

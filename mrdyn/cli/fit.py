@@ -23,11 +23,14 @@ from mrdyn.networks.weights import SHIPPED_WEIGHTS, Network, load_network, save_
 from mrdyn.runs.folder import RunFolder
 from mrdyn.runs.ranks import rank
 from mrdyn.storage import digest, file_digest, write_text
+from mrdyn.training.cache import without_defaults
 from mrdyn.training.checkpoints import KeepLatest, SafeCheckpoints
 from mrdyn.training.data import ExampleData
 from mrdyn.training.task import Task
 
 _PRODUCTS = ("config.yaml", "checkpoint.safetensors", "network.safetensors", "csv", "tensorboard", "pictures")
+# Stands for the shipped weights of any release, so that a run which began from them keeps its name and resumes.
+_SHIPPED = "b1610da169cb3cbe3a4ca77936324edae6946100214cee4a717a86d2d73a1f22"
 _LABELS = {"mae": ("echoes", "truth"), "kspace": ("none", "echoes", "truth"), "unrolled": ("images",)}
 # Lightning's advice that does not apply: the data is in memory, and its order follows from the step.
 _ADVICE = ".*(many workers|is not resumable|isinstance.treespec|is not empty|persistent_workers)"
@@ -60,6 +63,8 @@ def fit(config: TrainConfig) -> None:
         if rank() == 0:
             write_text(folder.path / "config.yaml", OmegaConf.to_yaml(dataclasses.asdict(config)))
         resumes = folder.unfinished and checkpoint.exists()
+        if resumes and isinstance(task.network, FieldMapNet):
+            task.network = load_network(checkpoint).train()
         log.info(f"{'Resuming' if resumes else 'Training'} in {folder.path}")
         trainer = _trainer(config, folder.path, KeepLatest(checkpoint, config.seed))
         trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resumes else None)
@@ -76,10 +81,13 @@ def _network(settings: NetworkSettings) -> Network:
     require_choice("network.kind", settings.kind, ("fieldmapnet", "unrolled"))
     denoiser = own_module(settings.denoiser, settings.denoiser_arguments)
     if settings.initial is not None:
-        return load_network(_initial_weights(settings), denoiser=denoiser)
+        network = load_network(_initial_weights(settings), denoiser=denoiser)
+        if isinstance(network, FieldMapNet):
+            network.anchored |= settings.anchored
+        return network
     if settings.kind == "unrolled":
         return UnrolledNetwork(denoiser=denoiser, stages=settings.stages)
-    return FieldMapNet(channels=settings.channels, invariant=settings.invariant)
+    return FieldMapNet(channels=settings.channels, invariant=settings.invariant, anchored=settings.anchored)
 
 
 def _initial_weights(settings: NetworkSettings) -> Path:
@@ -91,7 +99,10 @@ def _fingerprint(config: TrainConfig, data: ExampleData) -> str:
     settings: dict[str, Any] = dataclasses.asdict(config) | {"output": None, "overwrite": None}
     settings["trainer"] |= dict.fromkeys(("accelerator", "devices", "num_nodes"))
     settings["data"] |= dict.fromkeys(("workers", "cache", "files", "priors"))
-    initial = config.network.initial and file_digest(_initial_weights(config.network))
+    settings["data"]["simulation"] = without_defaults(settings["data"]["simulation"], adjacent=False)
+    settings["network"] = without_defaults(settings["network"], anchored=False)
+    initial = config.network.initial
+    initial = _SHIPPED if initial == "shipped" else initial and file_digest(Path(initial))
     return digest([settings, initial, [path.name for path in data.builders]])
 
 

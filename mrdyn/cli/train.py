@@ -11,8 +11,10 @@ experiment=quick            a two-minute run of FieldMapNet on a few simulated s
     mrdyn-train
 experiment=paper            the paper's recipe: three-echo labels, MAE, Adam at 1e-4
     mrdyn-train experiment=paper "data.files=[sub-01.h5,sub-02.h5]"
-experiment=shipped          the recipe of the shipped weights (docs/training.md has its two stages)
+experiment=shipped          the recipe of the shipped weights (docs/training.md has its three stages)
     mrdyn-train experiment=shipped_start trainer.devices=4
+experiment=shipped_motion   its last stage, with estimated priors that move with the head
+    mrdyn-train experiment=shipped_motion
 experiment=image_loss       adapt the shipped weights through the reconstruction
     mrdyn-train experiment=image_loss
 experiment=self_supervised  adapt them on single-echo k-space alone

@@ -16,6 +16,7 @@ class NetworkSettings:
     initial: str | None = None
     channels: int = 16
     invariant: bool = True
+    anchored: bool = False
     stages: int = 4
     denoiser: str | None = None
     denoiser_arguments: dict[str, Any] = field(default_factory=dict)

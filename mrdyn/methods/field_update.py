@@ -20,14 +20,14 @@ from mrdyn.checks import (
 from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_inputs, slopes
 from mrdyn.networks.weights import load_network
 from mrdyn.physics.operator import FieldCorrectedNufft
-from mrdyn.physics.precision import squared_magnitude
+from mrdyn.physics.precision import full_precision, squared_magnitude
 from mrdyn.sampling.trajectory import echo_time_of, first_of
 
 ESTIMATORS = ("both", "network", "phase")
 _SMOOTHING = 1.0  # voxels
 _STEEP = 0.12  # cycles a voxel
 _TRUST_IN_NETWORK = 0.07  # the weight of phase at which half of what it says is believed
-_MOST_ECHO_SHIFT, _TIMING_SAMPLES = 4 / 3, 2000
+_MOST_ECHO_SHIFT, _TIMING_SAMPLES = 4 / 3, 1000
 _PIXELS_AT_ONCE = 2**17
 
 
@@ -100,6 +100,7 @@ def _refined(product: Tensor, change: Tensor, prior: Tensor) -> Tensor:
     return change + _unexplained(product * torch.exp(-steepness / _STEEP**2), change, _TRUST_IN_NETWORK)
 
 
+@full_precision()
 def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal: float) -> Tensor:
     """When each voxel's echo forms: the field's slope adds to k, so that is when k(t) + t ∇f is nearest zero."""
     require_trailing("prior_field_map", field_map, operator.grid.shape, "the operator's grid")
@@ -107,8 +108,11 @@ def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal:
     stride = max(1, len(readout.times) // _TIMING_SAMPLES)
     times = (readout.times - echo_time_of(readout) + nominal)[::stride].detach().to(field_map)
     k = readout.k[::stride].detach().to(field_map) * field_map.new_tensor(operator.grid.voxel_size)
-    gradients = slopes(field_map.detach()).movedim(-3, -1).reshape(-1, 1, 2)
-    nearest = [(part * times[:, None] + k).square().sum(-1).argmin(-1) for part in gradients.split(512)]
+    # |k + t ∇f|², expanded into one matrix product.
+    gradients = slopes(field_map.detach()).movedim(-3, -1).reshape(-1, 2)
+    of_voxels = torch.cat([gradients.square().sum(1, keepdim=True), gradients], 1)
+    of_samples, radii = torch.stack([times.square(), *(2 * times * k.T)]), k.square().sum(1)
+    nearest = [torch.addmm(radii, part, of_samples).min(-1).indices for part in of_voxels.split(256)]
     shifts = blur(times[torch.cat(nearest)].reshape(field_map.shape) - nominal, 0.7, 2)
     # Further out the echo leaves the sampled k-space, and the change comes from the network alone.
     return (nominal + shifts).clamp(nominal / _MOST_ECHO_SHIFT, nominal * _MOST_ECHO_SHIFT)

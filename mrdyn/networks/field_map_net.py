@@ -20,11 +20,12 @@ class FieldMapNet(nn.Module):
         channels: filters at full resolution.
         invariant: first turn the five inputs into five that do not depend on the coils' phase or the centre
             frequency: the phase change (two), the change of amplitude, and the prior map's slopes (two).
+        anchored: subtract the answer to the prior itself, so that an unchanged image gives exactly no change.
     """
 
-    def __init__(self, *, channels: int = 16, invariant: bool = False) -> None:
+    def __init__(self, *, channels: int = 16, invariant: bool = False, anchored: bool = False) -> None:
         super().__init__()
-        self.channels, self.invariant = channels, invariant
+        self.channels, self.invariant, self.anchored = channels, invariant, anchored
         self.encoder = _convolutions(5, channels, channels)
         self.bottom = _convolutions(channels, 2 * channels, 2 * channels, 2 * channels, channels)
         self.decoder = _convolutions(2 * channels, channels, channels)
@@ -39,12 +40,18 @@ class FieldMapNet(nn.Module):
         """The frame's map in cycles."""
         if inputs.ndim != 4 or inputs.shape[1] != 5:
             raise InputError(f"FieldMapNet got shape {tuple(inputs.shape)}; give it (batch, 5, ny, nx).")
+        change = self._change(inputs)
+        if self.anchored:
+            change = change - self._change(torch.cat([inputs[:, 2:4], inputs[:, 2:]], 1))
+        return inputs[:, 4:] + change
+
+    def _change(self, inputs: Tensor) -> Tensor:
         features = (_invariants(inputs) if self.invariant else inputs).to(self.head.weight.dtype)
         fine = self.encoder(features.contiguous(memory_format=torch.channels_last))
         coarse = self.bottom(functional.avg_pool2d(fine, 2, ceil_mode=True))
         raised = functional.interpolate(coarse, scale_factor=2.0, mode="bilinear")
         change = self.head(self.decoder(torch.cat([fine, raised[..., : fine.shape[2], : fine.shape[3]]], 1)))
-        return inputs[:, 4:] + change.to(inputs.dtype)
+        return change.to(inputs.dtype)
 
 
 def network_inputs(images: Tensor, prior_image: Tensor, prior_cycles: Tensor) -> Tensor:

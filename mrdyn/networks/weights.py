@@ -19,6 +19,7 @@ def describe(network: Network) -> dict[str, Any]:
     state = dict(network.state_dict())
     if isinstance(network, FieldMapNet):
         arguments: dict[str, Any] = {"channels": network.channels, "invariant": network.invariant}
+        arguments |= {"anchored": True} if network.anchored else {}
         return {"class": "FieldMapNet", "arguments": arguments, "state": state}
     arguments = {name: getattr(network, name) for name in ("stages", "tolerance", "max_iterations")}
     denoiser = f"{type(network.denoiser).__module__}.{type(network.denoiser).__qualname__}"

@@ -51,7 +51,10 @@ class VolumeStage(NamedTuple):
 
 
 class Output(NamedTuple):
-    """A NIfTI file of `view` of the pieces' `entry`. A `static` one comes from each slice's calibration."""
+    """A NIfTI file of `view` of the pieces' `entry`.
+
+    A `static` one comes from each slice's calibration, and that of a `volume_stage` is `(frames, slices, ...)`.
+    """
 
     entry: str
     datatype: str
@@ -59,12 +62,13 @@ class Output(NamedTuple):
     sidecar: dict[str, Any]
     static: bool = False
     view: Callable[[Tensor], Tensor] = torch.detach
+    volume_stage: str | None = None
 
 
 class Pipeline(ABC):
     """A method tied to its input. A subclass sets `geometry`, `frames` and `block`, the most frames at once.
 
-    Each slice is calibrated, goes through `earlier_stages`, and then through `process`.
+    Each slice is calibrated, goes through `earlier_stages`, `process`, and then `later_stages`.
     """
 
     title: str
@@ -81,6 +85,7 @@ class Pipeline(ABC):
         self.sidecar: dict[str, Any] = {}
         self.outputs: list[Output] = []
         self.earlier_stages: list[SliceStage | VolumeStage] = []
+        self.later_stages: list[VolumeStage] = []
 
     def remark(self, remarks: Sequence[str]) -> None:
         """Take what a reader said as notes and warnings."""
@@ -124,6 +129,11 @@ class Pipeline(ABC):
 
 
 def _parts(output: Output, pieces: Pieces) -> Iterator[tuple[int, int, np.ndarray]]:
+    if output.volume_stage is not None:
+        complete = pieces.complete()
+        for block, values in pieces.stream(None, output.entry, output.volume_stage):
+            yield from ((index, block.start, output.view(values[:, index]).numpy()) for index in complete)
+        return
     for index in range(pieces.slices):
         if not output.static:
             for block, values in pieces.stream(index, output.entry):

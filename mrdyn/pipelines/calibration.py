@@ -1,27 +1,28 @@
 """What a prior scan says about each slice: coil maps, support and static maps."""
 
 import copy
+import warnings
 from functools import cached_property
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from mrdyn.calibration.baseline import Baseline, echo_images, estimate_baseline
+from mrdyn.calibration.baseline import Baseline, echo_images, fit_baseline
 from mrdyn.calibration.coil_maps import estimate_coil_maps
 from mrdyn.calibration.coils import coil_mixing
-from mrdyn.calibration.support import support_mask
+from mrdyn.calibration.echo_phase import fallback_note
+from mrdyn.calibration.support import support_mask, without_corners
 from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.preparation import is_undersampled, quick_look, relative_noise
+from mrdyn.methods.preparation import is_cartesian, is_undersampled, quick_look, relative_noise
 from mrdyn.pipelines.acquisition import Acquisition
 from mrdyn.pipelines.pieces import Piece
 from mrdyn.pipelines.request import CalibrationSettings
 from mrdyn.sampling.trajectory import Trajectory, leading_axes, of_frames
 from mrdyn.solvers.scaling import typical
 
-_PASSES = 2
 _CENTRE = 3.0  # cells of k-space; coil maps need that much of its centre fully sampled
 _NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
 _MOST_JOINED_FRAMES = 16
@@ -103,9 +104,10 @@ class Calibrator:
             mask = support_mask(
                 magnitude, threshold=max(settings.mask_threshold, float(floor)), margin=settings.mask_margin
             )
+            mask = mask if is_cartesian(self.grid, joined[0].k) else without_corners(mask)
             piece |= {"mask": mask | (settings.mask_threshold == 0), "level": level}
             if fit and self.has_echoes:
-                baseline = estimate_baseline(self.grid, trajectories, kspace, passes=_PASSES, **shared_maps(piece))  # type: ignore[arg-type]
+                baseline, piece["fallback"] = fit_baseline(self.grid, trajectories, kspace, shared_maps(piece))
                 piece |= {_FITTED + name: values for name, values in vars(baseline).items()}
                 piece.setdefault("static_map", baseline.field_map)
         return piece
@@ -288,6 +290,8 @@ def calibrate(
     )
     slices = tqdm(range(prior.slices), "Calibrating", unit="slice", disable=not progress)
     pieces = [source.calibrate(index, fit=True) for index in slices]
+    for note in fallback_note(sum(float(piece.get("fallback", 0)) for piece in pieces) / len(pieces)):
+        warnings.warn(note, stacklevel=3)
     return Calibration(source, {name: torch.stack([piece[name] for piece in pieces]) for name in pieces[0]})
 
 

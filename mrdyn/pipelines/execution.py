@@ -48,23 +48,24 @@ def execute(
         announce: hears of resuming and, without a bar, of each slice.
     """
     mine = range(ranks.number, pieces.slices, ranks.total)
-    stages = [*pipeline.earlier_stages, SliceStage(LAST_STAGE, pipeline.process)]
+    stages = [*pipeline.earlier_stages, SliceStage(LAST_STAGE, pipeline.process), *pipeline.later_stages]
     names = [stage.name for stage in stages if isinstance(stage, SliceStage)]
     done = sum(len(b) for name in names for index in mine for b in pieces.blocks if pieces.has(index, b, name))
     if done:
         announce(f"Resuming after {done} frames.")
     total = len(names) * len(mine) * pieces.frames
     with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar:
-        for is_volume, group in itertools.groupby(stages, lambda stage: isinstance(stage, VolumeStage)):
-            together = list(group)
-            if is_volume:
+        groups = [list(group) for _, group in itertools.groupby(stages, type)]
+        # Slices are calibrated on their way into a stage, so a volume stage that comes first needs a turn before it.
+        for together in [[]] * isinstance(stages[0], VolumeStage) + groups:
+            if together and isinstance(together[0], VolumeStage):
                 _volume_stages([s for s in together if isinstance(s, VolumeStage)], pieces, ranks)
                 continue
             for place, index in enumerate(mine, 1):
                 if index not in pieces.failures():
                     with pieces.attempt(index):
                         _slice_stages(pipeline, [s for s in together if isinstance(s, SliceStage)], pieces, index, bar)
-                if bar.disable and len(mine) > 1:
+                if bar.disable and len(mine) > 1 and together:
                     state = "failed" if index in pieces.failures() else "is done"
                     stage = f" with its {together[-1].name}" if together[-1].name else ""
                     announce(f"Slice {index} {state}{stage} ({place} of {len(mine)}).")

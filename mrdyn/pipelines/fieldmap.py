@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.baseline import Baseline, next_baseline
-from mrdyn.calibration.field_map import fit_decay, following
+from mrdyn.calibration.baseline import Baseline, fit_baseline
+from mrdyn.calibration.echo_phase import fallback_note
+from mrdyn.calibration.field_map import fit_decay, fit_field
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
@@ -55,23 +56,22 @@ class _FromKspace(RawPipeline):
         self.outputs = [*_OUTPUTS, Output("mask", "fmap", "desc-support_mask", {"Type": "ROI"}, static=True)]
 
     def process(self, step: Step) -> Piece:
-        baselines, maps, near = [], shared_maps(step.calibration), _last_map(step)
+        fits, maps, near = [], shared_maps(step.calibration), _last_map(step)
         for frame in step.frames:
             readouts, (kspace,) = self.acquired(step.slice_index, [frame], step.calibration)
-            trajectories, baseline = [of_frames(readout, 0) for readout in readouts], None
-            for _ in range(self.settings.passes):
-                baseline = next_baseline(
-                    self.grid, trajectories, kspace, maps, baseline, self.settings.smoothness, near
-                )
-            assert baseline is not None
-            baselines.append(baseline)
-            near = baseline.field_map
+            trajectories, settings = [of_frames(readout, 0) for readout in readouts], self.settings
+            fits.append(fit_baseline(self.grid, trajectories, kspace, maps, settings.smoothness, settings.passes, near))
+            near = fits[-1][0].field_map
             step.advance(1)
-        last, readout = baselines[-1], trajectories[0].shifted(self.scan.echo_times[0])
+        last, readout = fits[-1][0], trajectories[0].shifted(self.scan.echo_times[0])
         modelled = self.operator(step.calibration, readout, field_map=last.field_map, r2star=last.r2star)(
             last.images[:1]
         )
-        return _piece(baselines, self.scan.echo_times) | {"misfit": misfit(kspace[:1], modelled, last.images[:1])}
+        return _piece(fits, self.scan.echo_times) | {"misfit": misfit(kspace[:1], modelled, last.images[:1])}
+
+    def review(self, pieces: Pieces) -> None:
+        super().review(pieces)
+        self.warnings += fallback_note(float(pieces.whole("fallback").mean()))
 
 
 class _FromImages(ImagePipeline):
@@ -84,14 +84,15 @@ class _FromImages(ImagePipeline):
 
     def process(self, step: Step) -> Piece:
         (images,) = self.part(step.slice_index, step.frames)
-        field_map = following(images, self.echo_times, self.smoothness, _last_map(step))
+        field_map, fallback = fit_field(images, self.echo_times, self.smoothness, near=_last_map(step))
         r2star, magnetization = fit_decay(images, self.echo_times, field_map)
         times = images.real.new_tensor(self.echo_times).reshape(-1, *[1] * field_map.ndim)
         modelled = magnetization * torch.exp(-times * (r2star + 2j * math.pi * field_map))
         checked = {"misfit": misfit(images.flatten(1)[None], modelled.flatten(1)[None])} if self.has_magnitude else {}
-        return _piece([Baseline(magnetization, r2star, field_map, images)], self.echo_times) | checked
+        return _piece([(Baseline(magnetization, r2star, field_map, images), fallback)], self.echo_times) | checked
 
     def review(self, pieces: Pieces) -> None:
+        self.warnings += fallback_note(float(pieces.whole("fallback").mean()))
         if self.has_magnitude:
             self.report_misfit(pieces, "wrong echo times, or files out of order; a wrong unit of phase; fat; or motion")
 
@@ -107,9 +108,10 @@ def _require_echoes(times: list[float]) -> None:
         )
 
 
-def _piece(baselines: list[Baseline], times: list[float]) -> Piece:
+def _piece(fits: list[tuple[Baseline, Tensor]], times: list[float]) -> Piece:
     """The maps, and the `plain` phase difference to compare them with."""
-    piece: dict[str, Tensor] = {name: torch.stack([vars(b)[name] for b in baselines]) for name in vars(baselines[0])}
+    frames = [vars(baseline) | {"fallback": fallback} for baseline, fallback in fits]
+    piece: dict[str, Tensor] = {name: torch.stack([frame[name] for frame in frames]) for name in frames[0]}
     later = next(echo for echo, time in enumerate(times) if time != times[0])
     product = piece["images"][:, 0] * piece["images"][:, later].conj()
     return piece | {"plain": product.angle() / (2 * math.pi * (times[later] - times[0]))}

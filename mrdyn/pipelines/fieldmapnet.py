@@ -1,5 +1,6 @@
 """`method=fieldmapnet`: a field map for each frame, and the series reconstructed with it."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -8,43 +9,74 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, public, require_choice
+from mrdyn.io.derivatives import Derivatives
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.field_update import ESTIMATORS, update_field_map
 from mrdyn.methods.sign import phase_agreement
 from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.networks.weights import load_network
-from mrdyn.pipelines.base import Output, Pipeline, Step
+from mrdyn.pipelines.base import Output, Pipeline, SliceStage, Step
 from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, fitted
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.images import ImagePipeline
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings, Series, image_piece
-from mrdyn.pipelines.opening import given_map, open_raw
-from mrdyn.pipelines.pieces import Piece
+from mrdyn.pipelines.motion import REALIGNED, Motion, MovedPrior
+from mrdyn.pipelines.opening import events_for, given_map, open_raw
+from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.pipelines.request import RAW_FILES, Method, Request
+from mrdyn.sampling.trajectory import Trajectory
 
 _TITLE = "FieldMapNet: a field map for each frame"
 _FIELD_SERIES = Output("field_map", "func", "desc-fieldmapnet_fieldmap", {"Units": "Hz"})
 _TRAINED_ECHO_TIMES, _TRAINED_VOXELS = (0.014, 0.047), (0.0019, 0.0041)  # s, m
+STATIC = "first pass"
+_SAME_MAP = 0.015  # cycles at the echo time, as a root mean square; a map that moves less needs no pass of its own
 _Network = Callable[[Tensor], Tensor]
 
 
 @dataclass
 class FieldMapNetSettings(MbirSettings):
-    """Those of `mbir`, the `estimator` of `update_field_map`, and a file of weights."""
+    """Those of `mbir`, the `estimator` of `update_field_map`, a file of weights, and whether the head may move."""
 
     name: str = "fieldmapnet"
     estimator: str = "both"
     checkpoint: str | None = None
+    motion: bool = True
 
     def check(self) -> None:
         super().check()
         require_choice("method.estimator", self.estimator, ESTIMATORS)
 
 
-class FieldMapNetPipeline(MbirPipeline):
-    """A pass with the static map, a map for each frame from its phase, and a pass with those."""
+class _WithMotion(Pipeline):
+    motion: Motion | None = None
+
+    def review(self, pieces: Pieces) -> None:
+        super().review(pieces)
+        if self.motion:
+            self.motion.review(pieces)
+
+    def write(self, pieces: Pieces, derivatives: Derivatives) -> None:
+        super().write(pieces, derivatives)
+        if self.motion:
+            self.motion.write(pieces, derivatives)
+
+    def with_prior(self, calibration: Piece, image: Tensor, prior_map: Tensor) -> Piece:
+        """A slice's calibration with what `prior_for` needs."""
+        parts = self.motion.parts(image, prior_map) if self.motion else {}
+        return calibration | {"prior_image": image, "prior_map": prior_map} | parts
+
+    def prior_for(self, step: Step) -> MovedPrior:
+        """The prior, moved with the head if motion is estimated."""
+        if self.motion:
+            return self.motion.prior(step)
+        return MovedPrior(*(step.calibration[name] for name in ("static_map", "prior_map", "prior_image")))
+
+
+class FieldMapNetPipeline(_WithMotion, MbirPipeline):
+    """A pass with the static map, each frame's pose, its map from its phase, and a pass with those maps."""
 
     title, needs_same_echo_time = _TITLE, True
 
@@ -66,6 +98,9 @@ class FieldMapNetPipeline(MbirPipeline):
         self.update = _updater(self, scan.echo_times[0], settings.estimator, network)
         self.fits_prior = True
         self.outputs.append(_FIELD_SERIES)
+        self.earlier_stages.append(SliceStage(STATIC, self._first_pass))
+        if settings.motion:
+            self.motion = Motion(self, scan.echo_times[0], _static_magnitudes, _dynamic_magnitudes)
 
     def calibrate(self, index: int) -> Piece:
         calibration = super().calibrate(index)
@@ -74,9 +109,8 @@ class FieldMapNetPipeline(MbirPipeline):
         image = self.solve(calibration, trajectories[0].shifted(self.prior.echo_times[0]), kspace[0], static)
         # The series may have another flip angle than the prior, and Fair's δ must follow it.
         gain = self.acquired(index, range(1), calibration)[1][0, 0].abs().max() / kspace[0].abs().max()
-        return calibration | {
-            "prior_map": fitted(calibration).field_map if self.calibrator.has_echoes else static,
-            "prior_image": image.value,
+        prior_map = fitted(calibration).field_map if self.calibrator.has_echoes else static
+        return self.with_prior(calibration, image.value, prior_map) | {
             "prior_level": level,
             "level": level * torch.where(torch.isfinite(gain) & (gain > 0), gain, 1),
         }
@@ -85,22 +119,48 @@ class FieldMapNetPipeline(MbirPipeline):
         calibration = step.calibration
         trajectories, kspace = self.acquired(step.slice_index, step.frames, calibration)
         readouts, echoes = self.at_echoes(trajectories), kspace.unbind(1)
-        static = self.solve(calibration, readouts[0], echoes[0], calibration["static_map"]).value
+        images, prior = self.to_compare(step, readouts[0], echoes[0])
         field_maps = self.update(
-            static,
-            calibration["prior_image"],
-            calibration["prior_map"],
-            operator=self.operator(calibration, trajectories[0]),
+            images, prior.image, prior.prior_map, operator=self.operator(calibration, trajectories[0])
         )
         solutions = [
-            self.solve(calibration, readout, data, field_maps, None if echo else static)
+            self.solve(calibration, readout, data, field_maps, None if echo else images)
             for echo, (readout, data) in enumerate(zip(readouts, echoes))
         ]
         checked = self.checked(calibration, readouts[0], echoes[0], field_maps, solutions[0].value)
-        return image_piece(solutions) | checked | {"field_map": field_maps, "static_images": static}
+        return image_piece(solutions) | checked | {"field_map": field_maps}
+
+    def to_compare(self, step: Step, readout: Trajectory, kspace: Tensor) -> tuple[Tensor, MovedPrior]:
+        """The first echo's images under the prior's map as it has moved, and that prior."""
+        calibration, images, prior = step.calibration, step.earlier(STATIC)["images"], self.prior_for(step)
+        signal = calibration["prior_image"].detach().abs()
+        moved = (prior.static_map - calibration["static_map"]).detach() * self.scan.echo_times[0] * signal
+        if moved.norm(dim=(-2, -1)).max() > _SAME_MAP * signal.norm():
+            images = self.solve(calibration, readout, kspace, prior.static_map, images).value
+        return images, prior
+
+    def series(self, pieces: Pieces) -> Series:
+        found = {"static_images": pieces.whole("images", STATIC)}
+        if self.motion:
+            found["poses"] = pieces.series(None, "poses", stage=REALIGNED)
+            found["realigned"] = pieces.series(None, "realigned", stage=REALIGNED).transpose(0, 1)
+        return dataclasses.replace(super().series(pieces), **found)  # type: ignore[arg-type]
+
+    def _first_pass(self, step: Step) -> Piece:
+        trajectories, kspace = self.acquired(step.slice_index, step.frames, step.calibration)
+        readout, static_map = self.at_echoes(trajectories)[0], step.calibration["static_map"]
+        return {"images": self.solve(step.calibration, readout, kspace[:, 0], static_map).value}
 
 
-class _FromImages(ImagePipeline):
+def _static_magnitudes(pieces: Pieces, block: range, index: int) -> Tensor:
+    return pieces.load(index, block, STATIC)["images"].abs()
+
+
+def _dynamic_magnitudes(pieces: Pieces, block: range, index: int) -> Tensor:
+    return pieces.load(index, block)["images"][:, 0].abs()
+
+
+class _FromImages(_WithMotion, ImagePipeline):
     title = _TITLE
 
     def __init__(self, request: Request) -> None:
@@ -116,13 +176,16 @@ class _FromImages(ImagePipeline):
         )
         self.update = _updater(self, self.echo_times[0], request.method.estimator, _network(request))
         self.outputs = [_FIELD_SERIES]
+        if request.method.motion and self.has_magnitude:
+            self.motion = Motion(self, self.echo_times[0], lambda _, block, i: self.part(i, block)[:, 0].abs(), None)
 
     def calibrate(self, index: int) -> Piece:
-        return {"prior_image": self.part(index, range(1))[0, 0], "prior_map": self.geometry.part(self.prior_map, index)}
+        field_map = self.geometry.part(self.prior_map, index).to(self.device)
+        return self.with_prior({"static_map": field_map}, self.part(index, range(1))[0, 0], field_map)
 
     def process(self, step: Step) -> Piece:
-        images = self.part(step.slice_index, step.frames)[:, 0]
-        return {"field_map": self.update(images, step.calibration["prior_image"], step.calibration["prior_map"])}
+        images, prior = self.part(step.slice_index, step.frames)[:, 0], self.prior_for(step)
+        return {"field_map": self.update(images, prior.image, prior.prior_map)}
 
     def _better_sign(self, field_map: Tensor) -> int:
         kept, reversed_ = (phase_agreement(self.images[0, 0], s * field_map, self.echo_times[0]) for s in (1, -1))
@@ -153,6 +216,7 @@ def reconstruct_series(
     *,
     network: _Network | None = None,
     estimator: str = FieldMapNetSettings.estimator,
+    motion: bool = FieldMapNetSettings.motion,
     weight: float | None = FieldMapNetSettings.weight,
     order: int = FieldMapNetSettings.order,
     potential: str = FieldMapNetSettings.potential,
@@ -173,9 +237,10 @@ def reconstruct_series(
         calibration: of a prior whose first echo time is the series'; by default, of the series' first frame.
         network: a `FieldMapNet`, on the device of the work. By default the shipped weights.
         estimator: "both", "network" or "phase", as in `update_field_map`.
+        motion: whether each frame's pose is estimated and the prior moved with the head.
     """
     penalty = weight, order, potential, delta, tolerance, max_iterations
-    settings = FieldMapNetSettings(FieldMapNetSettings.name, *penalty, estimator)
+    settings = FieldMapNetSettings(FieldMapNetSettings.name, *penalty, estimator, None, motion)
     calibrator = calibrator_for(scan, calibration, device)
     pipeline = FieldMapNetPipeline(raw_data(scan), calibrator, memory_gib, settings, network)
     return pipeline.series(in_memory(pipeline, progress))
@@ -192,9 +257,17 @@ def _network(request: Request) -> FieldMapNet | None:
 
 
 def _open(request: Request) -> Pipeline:
-    if request.data.phase:
-        return _FromImages(request)
-    return open_raw(request, partial(FieldMapNetPipeline, network=_network(request)))
+    data, make = request.data, partial(FieldMapNetPipeline, network=_network(request))
+    pipeline = _FromImages(request) if data.phase else open_raw(request, make)
+    # A simulated scan brings its events unasked.
+    if data.events is not None and (pipeline.motion or not data.truth):
+        if pipeline.motion is None:
+            raise InputError(
+                "data.events is compared with the realigned series, which needs method.motion=true and magnitudes; "
+                "give those, or leave data.events out."
+            )
+        pipeline.motion.events = events_for(pipeline, data)
+    return pipeline
 
 
-METHOD = Method(FieldMapNetSettings, (*RAW_FILES, "field_map", "magnitude", "phase"), _open, _network)
+METHOD = Method(FieldMapNetSettings, (*RAW_FILES, "field_map", "magnitude", "phase", "events"), _open, _network)

@@ -59,6 +59,9 @@ class Series:
         converged: `(slices, frames)`, whether every echo reached the tolerance; None for a network's images.
         iterations: `(slices, frames)`, the most that an echo took; None likewise.
         residual: `(slices, frames)`, the largest of an echo, as in `Solution`; None likewise.
+        poses: `(frames, 6)`, the head's translation in m and rotation vector in radians since the prior, in RAS
+            and about its origin; None if motion was not estimated.
+        realigned: `(slices, frames, *grid.shape)`, the first echo's magnitude with that motion undone; None likewise.
         notes: the choices that were made.
     """
 
@@ -69,6 +72,8 @@ class Series:
     iterations: Tensor | None
     residual: Tensor | None
     notes: list[str]
+    poses: Tensor | None = None
+    realigned: Tensor | None = None
 
 
 class MbirPipeline(RawPipeline):
@@ -184,7 +189,7 @@ class MbirPipeline(RawPipeline):
         return Series(
             images=found["images"],
             field_maps=found.get("field_map", static[:, None].expand(first_echo.shape)),
-            static_images=found.get("static_images", first_echo),
+            static_images=first_echo,
             converged=None if residual is None else residual <= self.regularization.tolerance,
             iterations=found.get("iterations"),
             residual=residual,

@@ -14,7 +14,9 @@ from mrdyn.io.images.coil_maps import read_coil_maps
 from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.remarks import doubts_among, notes_among
+from mrdyn.io.text import read_events
 from mrdyn.methods.sign import sign_evidence
+from mrdyn.pipelines.base import Pipeline
 from mrdyn.pipelines.calibration import Calibrator
 from mrdyn.pipelines.raw import RawPipeline
 from mrdyn.pipelines.request import Data, Request
@@ -34,6 +36,16 @@ def given_map(request: Request, geometry: Geometry | None) -> tuple[Tensor, list
     """`data.field_map` with any sign that is given, and the reader's remarks."""
     data, sign = request.data, None if request.sign in (None, "auto") else int(str(request.sign))
     return read_field_map(Path(str(data.field_map)), geometry, data.field_map_unit, data.field_map_flip, sign)
+
+
+def events_for(pipeline: Pipeline, data: Data) -> list[tuple[float, float]]:
+    """The onsets and durations in `data.events`, in s, if they suit the series."""
+    events = read_events(Path(str(data.events)), data.trial_type)
+    if pipeline.repetition_time is None:
+        raise InputError("data.events needs the time between frames; set data.repetition_time in seconds.")
+    if min(onset for onset, _ in events) >= pipeline.frames * pipeline.repetition_time:
+        raise InputError(f"All events of {data.events} begin after the scan ends; give onsets in seconds.")
+    return events
 
 
 def open_raw(request: Request, make: Callable[..., _Opened], *, least_coverage: float = 0.3) -> _Opened:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.echo_phase import fallback_note
 from mrdyn.checks import require_positive
 from mrdyn.io.derivatives import sign_convention
 from mrdyn.io.raw.data import RawData
@@ -74,6 +75,8 @@ class RawPipeline(Pipeline):
                 f"Nyquist ghosts are corrected from {source}: a median delay of {delay:.2f} samples "
                 f"and phase of {phase:.2f} rad."
             )
+        if not self.calibrator.kept:
+            self.warnings += fallback_note(sum(float(pieces.load(i).get("fallback", 0)) for i in slices) / len(slices))
         if "misfit" in pieces.load(slices[0], pieces.blocks[0]):
             self.report_misfit(pieces, _CAUSES)
 

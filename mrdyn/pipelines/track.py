@@ -2,16 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.baseline import echo_images, next_baseline
+from mrdyn.calibration.baseline import echo_images
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.io.text import read_events
 from mrdyn.methods.alignment import align
 from mrdyn.methods.log_fit import log_fit, matching_sigma
 from mrdyn.methods.misfit import misfit
@@ -20,7 +18,7 @@ from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.pipelines.base import Output, Step
 from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, fitted, shared_maps
 from mrdyn.pipelines.execution import in_memory
-from mrdyn.pipelines.opening import open_raw
+from mrdyn.pipelines.opening import events_for, open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings, Request
@@ -68,9 +66,7 @@ class TrackPipeline(RawPipeline):
 
     def calibrate(self, index: int) -> Piece:
         calibration = super().calibrate(index)
-        # R2* converges more slowly than the field, and only this method depends on it.
-        prior = self.calibrator.acquired(index, calibration)
-        baseline = next_baseline(self.grid, *prior, shared_maps(calibration), fitted(calibration))
+        baseline = fitted(calibration)
         maps = {"magnetization": baseline.magnetization, "r2star": baseline.r2star, "field_map": baseline.field_map}
         calibration |= maps | {"mismatch": calibration["level"] * 0}
         if self.prior is self.scan and self.calibrator.frame == 0:
@@ -179,11 +175,7 @@ def _open(request: Request) -> TrackPipeline:
     pipeline, data = open_raw(request, TrackPipeline), request.data
     pipeline.compares = True
     if data.events is not None:
-        pipeline.events = read_events(Path(data.events), data.trial_type)
-        if pipeline.repetition_time is None:
-            raise InputError("data.events needs the time between frames; set data.repetition_time in seconds.")
-        if min(onset for onset, _ in pipeline.events) >= pipeline.frames * pipeline.repetition_time:
-            raise InputError(f"All events of {data.events} begin after the scan ends; give onsets in seconds.")
+        pipeline.events = events_for(pipeline, data)
     return pipeline
 
 

@@ -20,7 +20,7 @@ def write_report(path: Path, method: str, pipeline: Pipeline, pieces: Pieces, tr
 
 def _outputs(display: Display) -> list[Section]:
     panels = []
-    for output in display.pipeline.outputs:
+    for output in (output for output in display.pipeline.outputs if output.volume_stage is None):
         stack = display.static(output.entry) if output.static else display.series(output.entry)
         values, unit = output.view(stack.flatten(0, 1)).unflatten(0, stack.shape[:2]), output.sidecar.get("Units", "")
         panels.append((output.name, values, (diverging_scale if (values < 0).any() else magnitude_scale)(values, unit)))

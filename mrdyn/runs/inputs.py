@@ -41,7 +41,17 @@ def source(method: Method, data: Data) -> str | None:
 def files(request: Request) -> list[Path]:
     """Every file that the run reads."""
     named = [path for name in _FILES for path in paths(getattr(request.data, name)) if str(path) != "cartesian"]
-    named += paths(getattr(request.method, "checkpoint", None))
+    return _with_companions(named + paths(getattr(request.method, "checkpoint", None)))
+
+
+def head_files(method: Method, simulation: Simulation, scan: str | None) -> list[Path]:
+    """Every file that the simulator reads. Refuses them if it would not."""
+    if simulation.head.paths and (scan or "bold" in method.files):
+        raise InputError("simulation.head applies to a simulated k-space series only; leave it out, or the scan.")
+    return _with_companions(paths(simulation.head.paths))
+
+
+def _with_companions(named: list[Path]) -> list[Path]:
     for path in named:
         require_file(path)
     return list(dict.fromkeys(named + [other for path in named for other in _read_with(path) if other.is_file()]))

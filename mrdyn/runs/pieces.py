@@ -42,7 +42,9 @@ class StoredPieces(Pieces):
         return {index: file.read_text(encoding="utf-8") for index, file in files.items() if file.exists()}
 
     def forget_failures(self) -> None:
-        """Let the slices that failed be tried again."""
+        """Let the slices that failed be tried again, and with them the work that needs all slices."""
+        for file in self.folder.glob("volume_*.safetensors") if self.failures() else []:
+            file.unlink()
         for index in range(self.slices):
             self._failure(index).unlink(missing_ok=True)
 

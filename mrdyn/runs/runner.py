@@ -20,7 +20,7 @@ from mrdyn.runs.folder import RunFolder
 from mrdyn.runs.pieces import StoredPieces
 from mrdyn.runs.ranks import joined
 from mrdyn.simulation.settings import Simulation
-from mrdyn.storage import write_text
+from mrdyn.storage import file_digest, write_text
 
 log = logging.getLogger("mrdyn")
 
@@ -44,11 +44,13 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
     require_choice("sign", request.sign or "1", ("1", "-1", "auto"))
     request.calibration.check()
     source = inputs.source(method, request.data)
-    fingerprint = inputs.fingerprint(request, dataclasses.asdict(simulation), destination.subject, destination.task)
+    measured = inputs.head_files(method, simulation, source)
+    simulated = [dataclasses.asdict(simulation), *map(file_digest, measured)]
+    fingerprint = inputs.fingerprint(request, *simulated, destination.subject, destination.task)
     path = Path(destination.output or f"outputs/{request.method.name}-{fingerprint[:8]}")
     derivatives = Derivatives(path, source or "sub-simulated_task-simulated", destination.subject, destination.task)
     products = ["report.html", "config.yaml", *derivatives.products, *([] if source else [inputs.SIMULATION])]
-    folder, report = RunFolder(path, fingerprint, products, inputs.files(request)), path / "report.html"
+    folder, report = RunFolder(path, fingerprint, products, inputs.files(request) + measured), path / "report.html"
     derivatives.announce = folder.record
     request.method.check()
     method.check(request)

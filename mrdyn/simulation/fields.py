@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.smoothing import blur
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 from mrdyn.simulation.anatomy import LATTICE_SIZE, LATTICE_STEP
 
@@ -49,6 +50,16 @@ def susceptibility_field(air: Tensor, field_strength: float) -> Tensor:
     spectrum = spectrum * -_AIR_MINUS_TISSUE * GYROMAGNETIC_RATIO * field_strength
     pairs = torch.triu_indices(3, 3).T
     return torch.stack([torch.fft.irfftn(spectrum * k[i] * k[j], s=air.shape) for i, j in pairs])
+
+
+def texture(distance: Tensor, generator: torch.Generator) -> Tensor:
+    """The fine field of veins, tissue and bone at 3 T, at `distance` from the brain; it is roughest at the surface.
+
+    Its size makes second differences between 3 mm voxels match those of measured maps.
+    """
+    noise = blur(torch.randn(2, *distance.shape, generator=generator), 1.0, 3)
+    fine, patches = noise[0] / noise[0].std(), blur(noise[1], 3.0, 3)
+    return fine * torch.exp(0.6 * patches / patches.std()) * (1.0 + 7.5 * torch.exp(distance.clamp_max(0) / 6))
 
 
 def direction_weights(direction: Tensor) -> Tensor:

@@ -34,10 +34,9 @@ class Head:
     Args:
         seed: picks the subject.
         field_strength: in T.
-        measured_field: a shimmed map in Hz in MNI space, to use in place of the susceptibility model.
     """
 
-    def __init__(self, seed: int, field_strength: float = 3.0, measured_field: Volume | None = None) -> None:
+    def __init__(self, seed: int, field_strength: float = 3.0) -> None:
         generator = torch.Generator().manual_seed(seed)
 
         def normal(*shape: int) -> Tensor:
@@ -51,7 +50,6 @@ class Head:
         self._density = torch.tensor(_DENSITY) * (1 + 0.06 * normal(4))
         self._r2star = torch.tensor(_R2STAR) * (1 + 0.08 * normal(4))
         self._transmit_phase = 0.3 * normal(9)
-        self._measured_field = measured_field
 
         points = anatomy.lattice() - torch.tensor(ISOCENTRE)
         template = self._to_template(points)
@@ -63,22 +61,18 @@ class Head:
         basis = fields.shim_basis(points[inside]).double()
         fit = torch.linalg.solve(basis.T @ basis, basis.T @ maps[5][inside].double()).float()
         self._shim = fit + 3 * normal(9)
+        self._texture = anatomy.on_lattice(fields.texture(distance, generator)[None] * field_strength / 3)
 
     def slice_at(self, points: Tensor, thickness: float, pose: Tensor) -> Tissue:
         """The maps at `points`, `(nx, ny, 3)` in mm from the isocentre, averaged over `thickness` mm in z.
 
         `pose` is the head's translation in mm and its rotation vector in radians, `(6,)`.
         """
-        rotation = _rotation(pose[3:])
-        layers = points + torch.tensor([-1 / 3, 0, 1 / 3]).reshape(3, 1, 1, 1) * torch.tensor([0, 0, thickness])
-        in_head = (layers - pose[:3]) @ rotation
+        layers, in_head = in_head_frame(points, thickness, pose)
         template = self._to_template(in_head)
-        if self._measured_field is None:
-            field = self._field.at(in_head + torch.tensor(ISOCENTRE))
-            field = torch.tensordot(fields.direction_weights(rotation[2]), field, 1)
-            field = field - fields.shim_basis(layers) @ self._shim
-        else:
-            field = self._measured_field.at(template)[0]
+        field = self._field.at(in_head + torch.tensor(ISOCENTRE))
+        field = torch.tensordot(fields.direction_weights(_rotation(pose[3:])[2]), field, 1)
+        field = field + self._texture.at(in_head + torch.tensor(ISOCENTRE))[0] - fields.shim_basis(layers) @ self._shim
 
         grey, white = anatomy.tissues().at(template)
         distance = anatomy.distance_from_brain().at(template)[0]
@@ -88,17 +82,30 @@ class Head:
         amounts = torch.stack([grey * inside, white * inside, (1 - grey - white).clamp_min(0) * inside, scalp], -1)
         amounts = amounts.mean(0) * self._density
         density = amounts.sum(-1)
-        # The field's slope across the slice dephases it: this rate matches the sinc at a typical echo time.
-        dephasing = (torch.pi * 1.5 * (field[2] - field[0])) ** 2 * _DEPHASING_TIME / 6
-        r2star = (amounts @ self._r2star + 1e-3 * 20) / (density + 1e-3) + dephasing.clamp_max(_MAX_DEPHASING)
+        r2star = (amounts @ self._r2star + 1e-3 * 20) / (density + 1e-3) + dephasing(field)
         phase = fields.shim_basis(in_head[1]) @ self._transmit_phase
-        # A column of the left hemisphere through the hand area, so that most slices cut it.
-        radius = (template[1, ..., :2] - torch.tensor([-38.0, -22.0])).norm(dim=-1)
         brain = (-distance[1]).clamp(0, 1)
-        return Tissue(torch.polar(density, phase), r2star, field[1], brain, ((17 - radius) / 3).clamp(0, 1) * brain)
+        active = task_region(template[1], (-38.0, -22.0)) * brain
+        return Tissue(torch.polar(density, phase), r2star, field[1], brain, active)
 
     def _to_template(self, points: Tensor) -> Tensor:
         return points @ self._linear.T + self._offset + self._warp.at(points).movedim(0, -1)
+
+
+def in_head_frame(points: Tensor, thickness: float, pose: Tensor) -> tuple[Tensor, Tensor]:
+    """Three layers through a slice, `(3, nx, ny, 3)` in mm: in the scanner, and in the head at `pose`."""
+    layers = points + torch.tensor([-1 / 3, 0, 1 / 3]).reshape(3, 1, 1, 1) * torch.tensor([0, 0, thickness])
+    return layers, (layers - pose[:3]) @ _rotation(pose[3:])
+
+
+def dephasing(layers: Tensor) -> Tensor:
+    """The rate in 1/s that matches, at a typical echo time, the sinc of the field's slope across three `layers`."""
+    return ((torch.pi * 1.5 * (layers[2] - layers[0])) ** 2 * _DEPHASING_TIME / 6).clamp_max(_MAX_DEPHASING)
+
+
+def task_region(points: Tensor, centre: tuple[float, float]) -> Tensor:
+    """A column of the left hemisphere through the hand area at `centre` (x, y), so that most slices cut it."""
+    return ((17 - (points[..., :2] - torch.tensor(centre)).norm(dim=-1)) / 3).clamp(0, 1)
 
 
 def _rotation(vector: Tensor) -> Tensor:

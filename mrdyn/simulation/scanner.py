@@ -17,6 +17,7 @@ from mrdyn.sampling.trajectory import Trajectory
 from mrdyn.simulation import fields
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import Head, Tissue
+from mrdyn.simulation.measured import MeasuredBreathing, MeasuredCoils, MeasuredHead
 from mrdyn.simulation.physiology import Course, at_rest
 from mrdyn.simulation.settings import Protocol
 
@@ -27,11 +28,19 @@ _REFINEMENT, _TOLERANCE = 2, 5e-5
 class Scanner:
     """One head under one protocol. Noise depends only on the seed, the slice and the frame."""
 
-    def __init__(self, head: Head, protocol: Protocol, seed: int) -> None:
+    def __init__(
+        self,
+        head: Head | MeasuredHead,
+        protocol: Protocol,
+        seed: int,
+        coils: MeasuredCoils | None = None,
+        breathing: MeasuredBreathing | None = None,
+    ) -> None:
         require_positive(slices=protocol.slices, frames=protocol.frames, coils=protocol.coils)
         if not protocol.echo_times or not protocol.prior_echo_times or protocol.snr < 0:
             raise InputError("The protocol needs echo_times, prior_echo_times and an snr from 0 up; set them.")
-        self.head, self.protocol, self.seed, self.coils = head, protocol, seed, CoilArray(protocol.coils)
+        self.head, self.protocol, self.seed = head, protocol, seed
+        self.coils, self._breathing = coils or CoilArray(protocol.coils), breathing or fields.breathing_pattern
         self.grid = Grid((protocol.matrix,) * 2, (protocol.fov,) * 2)
         self.trajectories = self._readouts(protocol.echo_times, protocol.undersampling)
         self.prior_trajectories = self._readouts(protocol.prior_echo_times, 1.0)
@@ -56,7 +65,7 @@ class Scanner:
     def noise(self, samples: int, *key: int) -> Tensor:
         """Correlated noise, `(coils, samples)`; the same `key` gives the same noise."""
         generator = np.random.default_rng([self.seed, *key])
-        white = generator.standard_normal((self.protocol.coils, samples, 2), dtype=np.float32) / math.sqrt(2)
+        white = generator.standard_normal((len(self._noise_mixing), samples, 2), dtype=np.float32) / math.sqrt(2)
         return self._noise_mixing @ torch.view_as_complex(torch.from_numpy(white))
 
     def prior(self, slice_index: int) -> tuple[Tensor, Tissue]:
@@ -72,7 +81,7 @@ class Scanner:
         self, slice_index: int, course: Course, frames: Sequence[int], is_prior: bool
     ) -> tuple[Tensor, Tissue]:
         points = self._points(slice_index)
-        coil_maps, pattern = self.coils.maps(points), fields.breathing_pattern(points)
+        coil_maps, pattern = self.coils.maps(points), self._breathing(points)
         echoes = len(self.prior_trajectories if is_prior else self.trajectories)
         spectra, truths, pose = [], [], None
         for frame in frames:

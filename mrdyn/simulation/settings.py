@@ -73,12 +73,37 @@ class Physiology:
 
 
 @dataclass
+class HeadFiles:
+    """Measured parts to use in place of the simulator's own.
+
+    Attributes:
+        magnitude: the anatomy: a NIfTI volume, or one slice in an array file (under `image`, if it has several).
+        field_map: its field: as `data.field_map`, or a slice in Hz (under `field_map`).
+        field_scale: multiplies that field, as for another field strength.
+        coil_maps: an array file with `(coils, nx, ny)` (under `coil_maps`); it sets the number of coils.
+        breathing: an array file with `(runs, frames, 16)` solid harmonics, whose spatial pattern is used.
+    """
+
+    magnitude: str | None = None
+    field_map: str | None = None
+    field_scale: float = 1.0
+    coil_maps: str | None = None
+    breathing: str | None = None
+
+    @property
+    def paths(self) -> list[str]:
+        """The files that are given."""
+        return [path for path in (self.magnitude, self.field_map, self.coil_maps, self.breathing) if path is not None]
+
+
+@dataclass
 class Simulation:
     """A subject, by its `seed`, and its scan."""
 
     seed: int = 100000
     protocol: Protocol = field(default_factory=Protocol)
     physiology: Physiology = field(default_factory=Physiology)
+    head: HeadFiles = field(default_factory=HeadFiles)
 
 
 def demonstration() -> Simulation:

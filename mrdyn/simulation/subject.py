@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -13,6 +14,7 @@ from mrdyn.calibration.support import extend_map
 from mrdyn.checks import require_choice
 from mrdyn.io.raw.scan import Scan
 from mrdyn.simulation.head import Head, Tissue
+from mrdyn.simulation.measured import MeasuredBreathing, MeasuredCoils, MeasuredHead
 from mrdyn.simulation.physiology import draw_course, task_blocks
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Simulation, demonstration
@@ -65,9 +67,17 @@ class SimulatedScan:
 class Subject:
     """A head in a scanner, with the course of its physiology."""
 
-    def __init__(self, simulation: Simulation, head: Head | None = None) -> None:
+    def __init__(self, simulation: Simulation) -> None:
         seed, self.protocol, physiology = simulation.seed, simulation.protocol, simulation.physiology
-        self.scanner = Scanner(head or Head(seed, self.protocol.field_strength), self.protocol, seed)
+        files, fov = simulation.head, self.protocol.fov
+        is_measured = files.magnitude is not None or files.field_map is not None
+        self.scanner = Scanner(
+            MeasuredHead(files, fov, seed) if is_measured else Head(seed, self.protocol.field_strength),
+            self.protocol,
+            seed,
+            None if files.coil_maps is None else MeasuredCoils(Path(files.coil_maps), fov),
+            None if files.breathing is None else MeasuredBreathing(Path(files.breathing), seed),
+        )
         self.course = draw_course(physiology, self.protocol.frames, self.protocol.repetition_time, seed)
         self.events = task_blocks(physiology, self.protocol.frames * self.protocol.repetition_time)
         self.noise = self.scanner.noise(_NOISE_SAMPLES, 2) if self.protocol.snr else None
@@ -121,6 +131,7 @@ def simulate_scan(
     seed: int = Simulation.seed,
     protocol: Mapping[str, Any] | None = None,
     physiology: Mapping[str, Any] | None = None,
+    head: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> SimulatedScan:
     """A spiral series of a simulated head, its prior, and the truth; on the CPU, and with no file written.
@@ -132,11 +143,12 @@ def simulate_scan(
         seed: picks the subject and the noise. Seeds from 100000 up were never trained on.
         protocol: changes to that scan, named as under `simulation.protocol.`, such as `{"frames": 20}`.
         physiology: likewise for `simulation.physiology.`, such as `{"translation": 0, "rotation": 0}`.
+        head: measured files, named as under `simulation.head.`, such as `{"magnitude": ..., "field_map": ...}`.
         progress: whether to show a bar.
     """
     default = demonstration()
-    changed = Simulation(seed, _changed(default.protocol, protocol), _changed(default.physiology, physiology))
-    return Subject(changed).in_memory(progress)
+    parts = _changed(default.protocol, protocol), _changed(default.physiology, physiology), _changed(default.head, head)
+    return Subject(Simulation(seed, *parts)).in_memory(progress)
 
 
 def _changed(settings: _Settings, changes: Mapping[str, Any] | None) -> _Settings:

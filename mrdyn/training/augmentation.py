@@ -18,8 +18,11 @@ def patch(example: Example, frame: int, crop: int, random: np.random.Generator |
     change sign, and the frame's contrast may differ from the prior's, as it does at another flip angle.
     """
     echo_time = float(example["echo_time"])
-    prior, target = example["prior_field_map"] * echo_time, example["field_maps"][frame] * echo_time
-    images = torch.stack([example["images"][frame], example["prior_image"]])
+    prior, prior_image = (
+        example[name].expand(example["images"].shape)[frame] for name in ("prior_field_map", "prior_image")
+    )
+    prior, target = prior * echo_time, example["field_maps"][frame] * echo_time
+    images = torch.stack([example["images"][frame], prior_image])
     # Interpolating is safe only once the prior field's fast phase is taken out.
     slow = torch.view_as_real(images * torch.exp(2j * math.pi * prior)).movedim(-1, 1).flatten(0, 1)
     stack = torch.cat([slow, torch.stack([example["brain"].float(), torch.ones_like(prior)])])

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 from tqdm.auto import tqdm
@@ -19,6 +20,11 @@ from mrdyn.training.settings import DataSettings
 _PHYSICS_ONLY = ("kspace", "coil_maps", "k", "times")
 
 
+def without_defaults(settings: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """For a hash: keys that format version 1 began without count only once they are set, so that names stay."""
+    return {key: value for key, value in settings.items() if key not in defaults or value != defaults[key]}
+
+
 def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, Callable[[], list[Example]]]:
     """For each subject, its file in the cache and the function that makes its examples.
 
@@ -27,8 +33,10 @@ def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, C
     require_choice("data.labels", settings.labels, ("echoes", "truth", "images", "none"))
     common = [VERSIONS["training set"], settings.labels, keep_physics]
     builders: dict[Path, Callable[[], list[Example]]] = {}
+    if settings.simulation.adjacent and (settings.labels != "truth" or keep_physics or settings.simulation.slices < 6):
+        raise InputError("data.simulation.adjacent needs data.labels=truth, a loss on the map and 6 slices; set those.")
     if not settings.files:
-        population = dataclasses.asdict(settings.simulation) | {"subjects": None}
+        population = without_defaults(dataclasses.asdict(settings.simulation), adjacent=False) | {"subjects": None}
         for index in range(settings.simulation.subjects):
             path = Path(settings.cache, f"{digest([common, population])}-{index:03d}.safetensors")
             builders[path] = partial(simulate_subject, settings.simulation, index, settings.labels)

@@ -4,8 +4,8 @@ An example is a dict of tensors:
 
     k, times, fov, echo_time    the first echo's readout
     coil_maps, mask             from the prior
-    prior_image                 (ny, nx), at the echo time
-    prior_field_map             (ny, nx), Hz
+    prior_image                 (ny, nx), at the echo time; (frames, ny, nx) if it moved with the head
+    prior_field_map             likewise, in Hz
     brain                       (ny, nx), where errors count
     images                      (frames, ny, nx), reconstructed with the prior map
     field_maps                  (frames, ny, nx), Hz; the labels, if there are any
@@ -21,8 +21,11 @@ from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.calibration.smoothing import blur
 from mrdyn.io.raw.data import RawData
 from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.pipelines.base import Step
 from mrdyn.pipelines.calibration import Calibrator, shared_maps
-from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline, FieldMapNetSettings
+from mrdyn.pipelines.execution import Ranks, execute
+from mrdyn.pipelines.fieldmapnet import STATIC, FieldMapNetPipeline, FieldMapNetSettings
+from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
@@ -34,7 +37,7 @@ IMAGING = Regularization(weight=0.01, tolerance=5e-4, max_iterations=300)
 
 def make_example(scan: RawData, calibrator: Calibrator, index: int, *, label_from_echoes: bool) -> Example:
     """What FieldMapNet's first pass gives for slice `index`, scaled to a typical magnitude of 1."""
-    pipeline = FieldMapNetPipeline(scan, calibrator, MEMORY_GIB, FieldMapNetSettings(**vars(IMAGING)))
+    pipeline = FieldMapNetPipeline(scan, calibrator, MEMORY_GIB, FieldMapNetSettings(**vars(IMAGING), motion=False))
     calibration = pipeline.calibrate(index)
     trajectories, kspace = pipeline.acquired(index, range(scan.frames), calibration)
     level, field_map = calibration["prior_level"], calibration["static_map"]
@@ -48,6 +51,32 @@ def make_example(scan: RawData, calibrator: Calibrator, index: int, *, label_fro
         echoes = echo_images(pipeline.grid, trajectories, kspace, shared_maps(calibration) | {"field_map": field_map})
         example["field_maps"] = torch.stack([estimate_field_map(e, scan.echo_times, initial=field_map) for e in echoes])
     return example
+
+
+class _Compared(FieldMapNetPipeline):
+    """Stops at what the network is given."""
+
+    def process(self, step: Step) -> Piece:
+        trajectories, kspace = self.acquired(step.slice_index, step.frames, step.calibration)
+        images, prior = self.to_compare(step, self.at_echoes(trajectories)[0], kspace[:, 0])
+        calibration, shape = step.calibration, images.shape
+        # Without a pose, as in `update_field_map` alone, the network must still follow the head by itself.
+        pairs = {
+            "images": (images, step.earlier(STATIC)["images"]),
+            "prior_image": (prior.image, calibration["prior_image"].expand(shape)),
+            "prior_field_map": (prior.prior_map, calibration["prior_map"].expand(shape)),
+        }
+        scales = {"images": calibration["prior_level"], "prior_image": calibration["prior_level"]}
+        return {name: torch.cat(pair) / scales.get(name, 1) for name, pair in pairs.items()}
+
+
+def slab_examples(scan: RawData, calibrator: Calibrator) -> list[Example]:
+    """For each slice, without `brain` and labels: the frames with the prior moved, and then again with it at rest."""
+    pipeline = _Compared(scan, calibrator, MEMORY_GIB, FieldMapNetSettings(tolerance=1e-3))
+    pipeline.later_stages, pieces = [], Pieces(scan.geometry.slices, scan.frames, scan.frames)
+    execute(pipeline, pieces, Ranks(), hidden=True)
+    readout = readout_of(pipeline.grid, scan.trajectories[0])
+    return [readout | pieces.load(index, pieces.blocks[0]) for index in range(pieces.slices)]
 
 
 def readout_of(grid: Grid, trajectory: Trajectory) -> Example:

@@ -17,7 +17,7 @@ from mrdyn.simulation.head import Head, Tissue
 from mrdyn.simulation.physiology import Course
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Protocol
-from mrdyn.training.examples import IMAGING, Example, make_example, operator_of, readout_of
+from mrdyn.training.examples import IMAGING, Example, make_example, operator_of, readout_of, slab_examples
 from mrdyn.training.settings import Population
 
 _HEIGHTS = (-0.042, 0.05)  # m from the brain's centre: the slices that hold brain
@@ -31,6 +31,8 @@ def simulate_subject(population: Population, index: int, labels: str) -> list[Ex
     random = np.random.default_rng(seed)
     protocol = _draw_protocol(population, random, labels)
     scanner = Scanner(Head(seed, protocol.field_strength), protocol, seed)
+    if population.adjacent:
+        return _slab_examples(scanner, _draw_course(population, random))
     clean = None
     if labels == "images":
         clean = Scanner(scanner.head, dataclasses.replace(protocol, undersampling=1.0, snr=0.0), seed)
@@ -42,6 +44,23 @@ def simulate_subject(population: Population, index: int, labels: str) -> list[Ex
         else:
             examples.append(_image_example(scanner, clean, part, course))
     return examples
+
+
+def _slab_examples(scanner: Scanner, course: Course) -> list[Example]:
+    """Of all but the end slices, into which the head moves from where no prior was acquired."""
+    slices = range(scanner.protocol.slices)
+    kspace, truths = zip(*(scanner.series(part, course) for part in slices))
+    prior_kspace = torch.stack([scanner.prior(part)[0][None] for part in slices])
+    scan = raw_data(Scan(scanner.grid, scanner.trajectories, torch.stack(kspace), affine=scanner.affine))
+    prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace, affine=scanner.affine))
+    examples = slab_examples(scan, Calibrator.of_first_frame(prior, prior_kspace.device))
+    for example, truth in zip(examples, truths):
+        before, signal = example["prior_field_map"], (truth.magnetization != 0).repeat(2, 1, 1)
+        changes = [extend_map(*pair) for pair in zip(truth.field_map.repeat(2, 1, 1) - before, signal)]
+        example["field_maps"] = before + torch.stack(changes)
+        # The scalp counts too, since its blur reaches into the brain.
+        example["brain"] = (truth.magnetization.abs() > 0.1).all(0)
+    return examples[1:-1]
 
 
 def _field_example(scanner: Scanner, part: int, course: Course, labels: str, random: np.random.Generator) -> Example:
@@ -97,19 +116,23 @@ def _draw_protocol(population: Population, random: np.random.Generator, labels: 
         shots += 1
     echoes = [echo_time + offset for offset in _ECHO_OFFSETS]
     spacing = (_HEIGHTS[1] - _HEIGHTS[0]) / population.slices
+    offset = sum(_HEIGHTS) / 2 + spacing * draw([-0.5, 0.5])
+    if population.adjacent:
+        spacing = population.fov / matrix
+        offset = draw([_HEIGHTS[0] + spacing * population.slices / 2, _HEIGHTS[1] / 2])
     return Protocol(
         matrix=matrix,
         fov=population.fov,
         slices=population.slices,
         slice_spacing=spacing,
-        slice_offset=sum(_HEIGHTS) / 2 + spacing * draw([-0.5, 0.5]),
+        slice_offset=offset,
         slice_thickness=population.fov / matrix,
         in_plane_rotation=draw([0, 360]),
         direction=direction,
         shots=shots,
         undersampling=population.undersampling,
         echo_times=echoes if labels == "echoes" else echoes[:1],
-        prior_echo_times=echoes if labels in ("echoes", "none") else echoes[:1],
+        prior_echo_times=echoes if labels in ("echoes", "none") or population.adjacent else echoes[:1],
         frames=population.frames,
         coils=int(random.choice(population.coils)),
         snr=draw(population.snr),

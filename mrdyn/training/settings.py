@@ -23,6 +23,7 @@ class Population:
         breathing: largest field change from breathing, and from drift, in Hz.
         translation: largest displacement, in m.
         rotation: largest rotation, in degrees.
+        adjacent: whether the slices form one slab, in which motion is estimated and the prior moved with the head.
     """
 
     subjects: int = 4
@@ -40,6 +41,7 @@ class Population:
     breathing: float = 4.0
     translation: float = 0.003
     rotation: float = 3.0
+    adjacent: bool = False
 
 
 @dataclass

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 import torch
 
-from mrdyn import InputError, ScanFile, UnrolledNetwork, calibrate, save_network
+from mrdyn import (
+    InputError,
+    Scan,
+    ScanFile,
+    UnrolledNetwork,
+    calibrate,
+    reconstruct_static,
+    save_network,
+    simulate_scan,
+)
 from tests.commands import TINY_SCAN, only, recon, run, volume
 from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
 from tests.io.test_arrays import FORMS, write_form
@@ -319,5 +328,5 @@ def test_data_that_do_not_fit_are_named_in_log_report_and_sidecar(tmp_path, caps
 def test_a_spiral_that_is_read_backwards_does_not_fit():
     simulated = simulate_scan(protocol={"slices": 1, "frames": 1})
     scan = Scan(simulated.scan.grid, simulated.scan.trajectories, simulated.scan.kspace()[None].flip(-1))
-    with pytest.warns(UserWarning, match="do not fit the model"):
+    with pytest.warns(UserWarning, match="No field is"), pytest.warns(UserWarning, match="do not fit the model"):
         reconstruct_static(scan)

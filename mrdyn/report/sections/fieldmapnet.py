@@ -5,18 +5,23 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.smoothing import blur
-from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline
+from mrdyn.pipelines.fieldmapnet import STATIC, FieldMapNetPipeline
+from mrdyn.pipelines.motion import REALIGNED
+from mrdyn.pipelines.pieces import LAST_STAGE
 from mrdyn.report import plots
 from mrdyn.report.display import Display, diverging_scale, magnitude_scale, root_mean_square, within
 from mrdyn.report.page import Section, table
+from mrdyn.report.viewer import Scale
 from mrdyn.solvers.scaling import typical
+
+_SERIES = ("Static map", "Dynamic maps")
 
 
 def sections(display: Display) -> list[Section]:
     """The maps and, from k-space, the images."""
     if isinstance(display.pipeline, FieldMapNetPipeline):
-        return [*_field_sections(display), *_image_sections(display), display.convergence()]
-    return _field_sections(display)
+        return [*_field_sections(display), *_image_sections(display), *_motion_sections(display), display.convergence()]
+    return [*_field_sections(display), *_motion_sections(display)]
 
 
 def _field_sections(display: Display) -> list[Section]:
@@ -56,7 +61,7 @@ def _image_sections(display: Display) -> list[Section]:
     brain, truth = _brain(display), display.truth("fieldmap")
     images = {
         "No correction": display.reconstructed(None),
-        "Static map": display.series("static_images").abs(),
+        "Static map": display.series("images", STATIC).abs(),
         "Dynamic maps": display.series("images")[:, :, 0].abs(),
     }
     grey = magnitude_scale(images["Dynamic maps"])
@@ -71,15 +76,9 @@ def _image_sections(display: Display) -> list[Section]:
         )
     ]
 
-    if display.pieces.frames > 2:
-        entries = {"Static map": "static_images", "Dynamic maps": "images"}
-        ratios = {name: within(_temporal_snr(display, entry), brain) for name, entry in entries.items()}
-        scale = magnitude_scale(ratios["Dynamic maps"], "tSNR", "magma")
-        medians = " and ".join(f"{values.nanmedian():.0f}" for values in ratios.values())
-        caption = f"Mean over standard deviation in time, with no motion correction. The medians are {medians}."
-        sections.append(
-            display.viewer("Temporal SNR", caption, *((name, values, scale) for name, values in ratios.items()))
-        )
+    if display.pieces.frames > 2 and display.pipeline.motion is None:
+        sums = [_sums(display, stage) for stage in (STATIC, LAST_STAGE)]
+        sections.append(_temporal_snr(display, dict(zip(_SERIES, sums)), "with no motion correction"))
     if truth is not None:
         maps = (torch.zeros(1), display.static("static_map"), display.series("field_map"))
         field_errors = {name: values - truth[:, display.frames] for name, values in zip(images, maps)}
@@ -117,12 +116,55 @@ def _brain(display: Display) -> Tensor:
     return magnitude > 0.3 * typical(magnitude)
 
 
-def _temporal_snr(display: Display, entry: str) -> Tensor:
-    def one_slice(index: int) -> Tensor:
-        blocks = ((v if v.ndim == 3 else v[:, 0]).abs().double() for _, v in display.pieces.stream(index, entry))
-        moments = sum(torch.stack([block.sum(0), block.square().sum(0)]) for block in blocks)
-        assert isinstance(moments, Tensor)
-        mean, square = moments / display.pieces.frames
-        return (mean / (square - mean.square()).sqrt())[None]
+def _motion_sections(display: Display) -> list[Section]:
+    """The confounds and, after realignment, tSNR and any activation."""
+    motion, frames = display.pipeline.motion, display.pieces.frames
+    if motion is None or frames < 2:
+        return []
+    columns, x = motion.confounds(display.pieces), np.arange(frames)
+    groups = [
+        ({axis: columns[f"trans_{axis}"] for axis in "xyz"}, "translation (mm)"),
+        ({axis: columns[f"rot_{axis}"].rad2deg() for axis in "xyz"}, "rotation (°)"),
+        ({"displacement": columns["framewise_displacement"]}, "framewise displacement (mm)"),
+        ({"mean": columns["field_mean"]}, "mean change of field (Hz)"),
+    ]
+    caption = f"{display.pipeline.sidecar['MotionEstimate']}; since the prior, along and about the axes of RAS."
+    sections = [plots.curves("Motion", caption, *(plots.Curves(x, lines, "frame", label) for lines, label in groups))]
+    if frames < 3:
+        return sections
+    moments = sum(values[:, :, display.slices] for _, values in display.pieces.stream(None, "moments", REALIGNED))
+    assert isinstance(moments, Tensor)
+    named = dict(zip(_SERIES if moments.shape[1] > 1 else ["Images"], moments.unbind(1)))
+    sections.append(_temporal_snr(display, named, "after realignment"))
+    spread = motion.regressor().norm()
+    if spread > 1e-3:
+        scale, brain = Scale("RdBu_r", -1, 1, "correlation"), _brain(display)
+        panels = [
+            (name, within((product / spread / (square - total.square() / frames).sqrt())[:, None], brain), scale)
+            for name, (total, square, product) in named.items()
+        ]
+        caption = "Correlation of the realigned magnitude with the task's expected response."
+        sections.append(display.viewer("Activation", caption, *panels))
+    return sections
 
-    return display.stack(one_slice)
+
+def _sums(display: Display, stage: str) -> Tensor:
+    """Of the first echo's magnitude and its square over time, `(2, slices, nx, ny)`."""
+
+    def one_slice(index: int) -> Tensor:
+        blocks = (
+            (v if v.ndim == 3 else v[:, 0]).abs().double() for _, v in display.pieces.stream(index, "images", stage)
+        )
+        return torch.stack([torch.stack([block.sum(0), block.square().sum(0)]) for block in blocks]).sum(0)
+
+    return display.stack(one_slice).transpose(0, 1)
+
+
+def _temporal_snr(display: Display, sums: dict[str, Tensor], when: str) -> Section:
+    means = {name: parts[:2, :, None] / display.pieces.frames for name, parts in sums.items()}
+    brain = _brain(display)
+    ratios = {name: within(mean / (square - mean.square()).sqrt(), brain) for name, (mean, square) in means.items()}
+    scale = magnitude_scale(list(ratios.values())[-1], "tSNR", "magma")
+    medians = " and ".join(f"{values.nanmedian():.0f}" for values in ratios.values())
+    caption = f"Mean over standard deviation in time, {when}. Median: {medians}."
+    return display.viewer("Temporal SNR", caption, *((name, values, scale) for name, values in ratios.items()))

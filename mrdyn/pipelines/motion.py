@@ -1,0 +1,172 @@
+"""Head motion as stages of a pipeline: move the prior with the head, and realign the series at the end."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.echo_phase import flatness, reliability, smooth_phase
+from mrdyn.calibration.smoothing import blur
+from mrdyn.io.derivatives import Derivatives, write_table
+from mrdyn.methods.motion import Stack, estimate_poses, framewise_displacement, is_planar, spline_of
+from mrdyn.methods.task_regressor import task_regressor
+from mrdyn.pipelines.base import Output, Pipeline, Step, VolumeStage
+from mrdyn.pipelines.pieces import LAST_STAGE, Piece, Pieces
+from mrdyn.solvers.scaling import typical
+
+POSES, REALIGNED = "poses", "realigned"
+_MAPS = ("static_map", "prior_map")
+_LARGE_MOTION = 0.006  # m; the support's margin and the network's training end about here
+_COLUMNS = {
+    **{f"trans_{axis}": ("mm", f"Translation along {axis} of RAS, since the prior") for axis in "xyz"},
+    **{f"rot_{axis}": ("rad", f"Rotation about {axis} of RAS, through its origin, since the prior") for axis in "xyz"},
+    "framewise_displacement": ("mm", "Sum of the absolute changes of the pose, with rotations at 50 mm"),
+    "field_mean": ("Hz", "Mean of the dynamic minus the static map, over the object"),
+    **{f"field_gradient_{axis}": ("Hz/m", f"Slope of that difference along {axis} of RAS") for axis in "xyz"},
+}
+Magnitudes = Callable[[Pieces, range, int], Tensor]
+
+
+class MovedPrior(NamedTuple):
+    """The prior's maps in Hz and its image at the echo time, as each frame would have them: `(frames, nx, ny)`."""
+
+    static_map: Tensor
+    prior_map: Tensor
+    image: Tensor
+
+
+class Motion:
+    """Adds its stages and output to a pipeline whose calibration has `prior_image`, `prior_map` and `static_map`.
+
+    Args:
+        pipeline: whose last stage gives each frame's `field_map`.
+        echo_time: in s.
+        before: a block's magnitudes, `(frames, nx, ny)`, as the static map gives them.
+        after: as the dynamic maps give them, if that differs.
+    """
+
+    def __init__(self, pipeline: Pipeline, echo_time: float, before: Magnitudes, after: Magnitudes | None) -> None:
+        self.pipeline, self.echo_time, self.before, self.after = pipeline, echo_time, before, after
+        self.geometry, self.events = pipeline.geometry, list[tuple[float, float]]()
+        pipeline.earlier_stages.append(VolumeStage(POSES, self._locate))
+        pipeline.later_stages.append(VolumeStage(REALIGNED, self._realign))
+        sidecar = {"EchoTime": echo_time, "Units": "arbitrary", "Description": "Magnitude, realigned to the prior"}
+        pipeline.outputs.append(Output("realigned", "func", "desc-realigned_bold", sidecar, volume_stage=REALIGNED))
+        in_plane = is_planar(self.geometry.shape, self.geometry.affine)
+        pipeline.sidecar["MotionEstimate"] = "Rigid, in the plane of the slices" if in_plane else "Rigid, in 3D"
+        if in_plane:
+            pipeline.notes.append(
+                "Motion is estimated in the plane only: 3D needs at least 6 slices, at most 6.5 mm apart."
+            )
+
+    def parts(self, image: Tensor, prior_map: Tensor) -> Piece:
+        """For a slice's calibration: the prior's smooth phase at t = 0, which stays with the coils, and the rest.
+
+        The phase at the echo time wraps within a few voxels, so it is never interpolated.
+        """
+        at_zero = image * torch.exp(2j * math.pi * self.echo_time * prior_map)
+        trust = reliability(at_zero, prior_map * self.echo_time)[1]
+        offset = smooth_phase(at_zero.sgn(), trust)
+        return {"offset": offset, "anatomy": at_zero * offset.conj()}
+
+    def prior(self, step: Step) -> MovedPrior:
+        """For the frames of a step."""
+        located = step.earlier(POSES)
+        stack = Stack(self.geometry.shape, self.geometry.affine, located["spline"])
+        moved = [stack.moved(located["spline"], pose, step.slice_index) for pose in located["poses"]]
+        static_map, prior_map, real, imaginary = torch.stack(moved, 1)
+        phase = step.calibration["offset"] * torch.exp(-2j * math.pi * self.echo_time * prior_map)
+        return MovedPrior(static_map, prior_map, torch.complex(real, imaginary) * phase)
+
+    def regressor(self) -> Tensor:
+        """The expected response to `events` less its mean, `(frames,)`."""
+        response = task_regressor(self.events, self.pipeline.frames, self.pipeline.repetition_time or 1.0)
+        return response - response.mean()
+
+    def confounds(self, pieces: Pieces) -> dict[str, Tensor]:
+        """Each column, `(frames,)`."""
+        poses, field = (pieces.series(None, name, stage=REALIGNED).detach().cpu() for name in ("poses", "field"))
+        columns = [*(1e3 * poses[:, :3]).T, *poses[:, 3:].T, 1e3 * framewise_displacement(poses), *field.T]
+        return dict(zip(_COLUMNS, columns))
+
+    def review(self, pieces: Pieces) -> None:
+        """Say how far the head moved."""
+        poses = pieces.series(None, "poses", stage=REALIGNED).detach()
+        shift, turn = (float(part.norm(dim=1).max()) for part in poses.chunk(2, 1))
+        self.pipeline.facts["Motion"] = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since the prior"
+        if max(shift, 0.05 * turn) > _LARGE_MOTION:
+            self.pipeline.warnings.append(
+                f"The head moved {self.pipeline.facts['Motion']}, so it may have left the support; raise "
+                "calibration.mask_margin, and look at the confounds for frames to leave out."
+            )
+
+    def write(self, pieces: Pieces, derivatives: Derivatives) -> None:
+        """Write the confounds."""
+        path, columns = derivatives.path("func", "desc-confounds_timeseries.tsv"), self.confounds(pieces)
+        write_table(path, list(columns), torch.stack(list(columns.values()), 1).tolist())
+        described = {name: {"Description": words, "Units": unit} for name, (unit, words) in _COLUMNS.items()}
+        derivatives.write_sidecar(path, described | {"MotionEstimate": self.pipeline.sidecar["MotionEstimate"]})
+
+    def _volume(self, pieces: Pieces, part: Callable[[int], Tensor]) -> Tensor:
+        """`(..., nx, ny, nz)` on the device. A slice that failed is filled from its nearest neighbour."""
+        failed = pieces.failures()
+        parts = {index: part(index) for index in range(pieces.slices) if index not in failed}
+        nearest = (min(parts, key=lambda other: abs(other - index)) for index in range(pieces.slices))
+        return torch.stack([parts[index] for index in nearest], -1).to(self.pipeline.device)
+
+    def _reference(self, pieces: Pieces) -> tuple[Stack, Piece, Tensor]:
+        """The stack, the prior's volumes, and the trust in each voxel's magnitude."""
+        calibrations = {i: pieces.load(i) for i in range(pieces.slices) if i not in pieces.failures()}
+
+        def volume(name: str) -> Tensor:
+            return self._volume(pieces, lambda index: calibrations[index][name])
+
+        prior = {name: volume(name) for name in (*_MAPS, "anatomy")}
+        stack = Stack(self.geometry.shape, self.geometry.affine, prior["anatomy"].real)
+        # Where the field is steep, the magnitude changes with the pose.
+        cycles = prior["prior_map"] * self.echo_time
+        trust = torch.cat([flatness(part) for part in cycles.split(1 if stack.in_plane else pieces.slices, 2)], 2)
+        return stack, prior, trust * trust.new_tensor([index in calibrations for index in range(pieces.slices)])
+
+    def _locate(self, pieces: Pieces, block: range) -> Piece:
+        stack, prior, trust = self._reference(pieces)
+        frames = self._volume(pieces, partial(self.before, pieces, block))
+        volumes = [*(prior[name].to(frames) for name in _MAPS), prior["anatomy"].real, prior["anatomy"].imag]
+        poses = estimate_poses(stack, prior["anatomy"].abs(), frames, trust)
+        return {"poses": poses, "spline": spline_of(torch.stack(volumes))}
+
+    def _realign(self, pieces: Pieces, block: range) -> Piece:
+        stack, prior, trust = self._reference(pieces)
+        poses, moments = pieces.load(None, block, POSES)["poses"].to(trust.device), []
+        regressor = self.regressor()[block.start : block.stop].to(trust.device)
+        for source in filter(None, (self.before, self.after)):
+            frames = self._volume(pieces, partial(source, pieces, block))
+            if source is self.after:
+                # A change of field shifts EPI and blurs spirals, which the first estimate took for motion.
+                poses = estimate_poses(stack, prior["anatomy"].abs(), frames, trust)
+            realigned = torch.stack([stack.realigned(*pair).clamp_min(0) for pair in zip(frames, poses)])
+            sums = realigned.new_zeros((3, *stack.shape), dtype=torch.float64)
+            for volume, response in zip(realigned.detach(), regressor):
+                sums += torch.stack([volume.double(), volume.double().square(), response * volume.double()])
+            moments.append(sums.movedim(-1, 1))
+        maps = self._volume(pieces, lambda index: pieces.load(index, block, LAST_STAGE)["field_map"].detach())
+        return {
+            "poses": poses,
+            "realigned": realigned.movedim(-1, 1),
+            "moments": torch.stack(moments, 1),
+            "field": self._mean_and_slopes(stack, maps - prior["static_map"].detach(), prior["anatomy"].detach().abs()),
+        }
+
+    def _mean_and_slopes(self, stack: Stack, changes: Tensor, magnitude: Tensor) -> Tensor:
+        """`(frames, 4)`, by least squares over the object."""
+        smooth = blur(magnitude.movedim(2, 0), 1.0, 2).movedim(0, 2)
+        inside = smooth >= 0.3 * typical(smooth)
+        points, values = stack.positions(stack.voxels[inside]).double(), changes[:, inside].double()
+        slopes = values @ torch.linalg.pinv(points - points.mean(0), rtol=1e-4).T
+        if stack.shape[2] == 1:
+            slopes[:, int(np.abs(self.geometry.affine[:3, 2]).argmax())] = torch.nan
+        return torch.cat([values.mean(1, keepdim=True), slopes], 1).to(changes.dtype)
