@@ -16,6 +16,12 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def smooth_heads(monkeypatch):
+    """For coarse voxels: the field's texture lies within them, and no map on their grid can hold it."""
+    monkeypatch.setattr("mrdyn.simulation.fields.texture", lambda distance, generator: 0 * distance)
+
+
 @pytest.fixture(params=DEVICES)
 def device(request):
     return torch.device(request.param)

@@ -168,6 +168,9 @@ def test_the_graph_of_a_solve_does_not_grow_with_its_iterations():
             saved[-1] += tensor.numel()
             return tensor
 
-        with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+        with (
+            torch.autograd.graph.saved_tensors_hooks(count, lambda x: x),
+            pytest.warns(RuntimeWarning, match="inexact"),
+        ):
             mrdyn.reconstruct(A, inputs["y"], tolerance=0, max_iterations=iterations).value.abs().sum().backward()
     assert saved[0] == saved[1] > 0

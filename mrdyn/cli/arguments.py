@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 _PATH_KEYS = re.compile(
     r"(output|data\.(kspace|prior|field_map|coil_maps|(?:trajectory_)?variable|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
-    r"|magnitude|phase|files|priors|trial_type)|method\.checkpoint|network\.initial)=(.*)",
+    r"|magnitude|phase|files|priors|trial_type)|simulation\.head\.(?:magnitude|field_map|coil_maps|breathing)|method\.checkpoint|network\.initial)=(.*)",
     re.DOTALL,
 )
 _FOLDER_OPTIONS = ("--config-dir", "-cd", "--config-path", "-cp")

@@ -2,35 +2,54 @@
 
 import dataclasses
 import logging
+import os
 import warnings
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 from tqdm.auto import tqdm
+from yaml import YAMLError
 
 from mrdyn.checks import InputError, require_choice, require_positive
-from mrdyn.cli.launch import log, own_module
-from mrdyn.cli.train_config import NetworkSettings, TrainConfig
+from mrdyn.cli.launch import log, own_code, own_module
+from mrdyn.cli.train_config import TrainConfig
+from mrdyn.cli.train_network import build_network, initial_weights
 from mrdyn.networks.field_map_net import FieldMapNet
-from mrdyn.networks.unrolled import UnrolledNetwork
-from mrdyn.networks.weights import SHIPPED_WEIGHTS, Network, load_network, save_network
+from mrdyn.networks.weights import load_network, save_network
 from mrdyn.runs.folder import RunFolder
-from mrdyn.runs.ranks import rank
+from mrdyn.runs.ranks import is_first
 from mrdyn.storage import digest, file_digest, write_text
 from mrdyn.training.cache import without_defaults
-from mrdyn.training.checkpoints import KeepLatest, SafeCheckpoints
+from mrdyn.training.checkpoints import KeepGood, SafeCheckpoints
 from mrdyn.training.data import ExampleData
 from mrdyn.training.task import Task
 
-_PRODUCTS = ("config.yaml", "checkpoint.safetensors", "network.safetensors", "csv", "tensorboard", "pictures")
+_PRODUCTS = (
+    "config.yaml",
+    "checkpoint.safetensors",
+    "best.safetensors",
+    "network.safetensors",
+    "csv",
+    "tensorboard",
+    "pictures",
+)
 # Stands for the shipped weights of any release, so that a run which began from them keeps its name and resumes.
 _SHIPPED = "b1610da169cb3cbe3a4ca77936324edae6946100214cee4a717a86d2d73a1f22"
+# Keys that format version 1 began without.
+_ADDED_KEYS = {
+    "network": ("anchored", "module", "module_arguments"),
+    "task": ("loss_arguments", "optimizer", "optimizer_arguments"),
+    "trainer": ("accumulate_grad_batches", "strategy", "callbacks", "loggers"),
+}
 _LABELS = {"mae": ("echoes", "truth"), "kspace": ("none", "echoes", "truth"), "unrolled": ("images",)}
 # Lightning's advice that does not apply: the data is in memory, and its order follows from the step.
 _ADVICE = ".*(many workers|is not resumable|isinstance.treespec|is not empty|persistent_workers)"
@@ -39,36 +58,35 @@ _ADVICE = ".*(many workers|is not resumable|isinstance.treespec|is not empty|per
 def fit(config: TrainConfig) -> None:
     """Train, or resume the run that these settings started."""
     require_positive(max_steps=config.trainer.max_steps, validation_interval=config.trainer.validation_interval)
+    require_positive(accumulate_grad_batches=config.trainer.accumulate_grad_batches)
     require_choice(
         f"With task.loss={config.task.loss}, data.labels",
         config.data.labels,
         _LABELS.get(config.task.loss, _LABELS["mae"]),
     )
     torch.manual_seed(config.seed)
-    task = Task(_network(config.network), config.task)
+    own_loss = own_code(config.task.loss) if "." in config.task.loss else None
+    task = Task(build_network(config.network), config.task, own_loss, own_code(config.task.optimizer))
     data = ExampleData(config.data, config.task.uses_physics, config.seed)
-    fingerprint = _fingerprint(config, data)
-    inputs = [] if config.network.initial is None else [_initial_weights(config.network)]
-    folder = RunFolder(
-        Path(config.output or f"outputs/train-{config.name}-{fingerprint[:8]}"), fingerprint, _PRODUCTS, inputs
-    )
-    checkpoint, weights = folder.path / "checkpoint.safetensors", folder.path / "network.safetensors"
+    folder, continues = _destination(config, data)
+    checkpoint, best, weights = (folder.path / f"{name}.safetensors" for name in ("checkpoint", "best", "network"))
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    with folder.claimed(config.overwrite) if rank() == 0 else nullcontext(), warnings.catch_warnings():
+    with folder.claimed(config.overwrite, continues) if is_first() else nullcontext(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", _ADVICE)
         if folder.finished and not config.overwrite:
             log.info(f"This run is already finished; add overwrite=true to repeat it. Weights: {weights}")
             return
-        if rank() == 0:
+        if is_first():
             write_text(folder.path / "config.yaml", OmegaConf.to_yaml(dataclasses.asdict(config)))
-        resumes = folder.unfinished and checkpoint.exists()
-        if resumes and isinstance(task.network, FieldMapNet):
+        # Under torchrun, another process may get here before the first has taken the shorter run over.
+        resumes = (folder.unfinished or bool(continues and not config.overwrite)) and checkpoint.exists()
+        if resumes and type(task.network) is FieldMapNet:
             task.network = load_network(checkpoint).train()
         log.info(f"{'Resuming' if resumes else 'Training'} in {folder.path}")
-        trainer = _trainer(config, folder.path, KeepLatest(checkpoint, config.seed))
+        trainer = _trainer(config, folder.path, KeepGood(checkpoint, best, config.seed))
         trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resumes else None)
-        if trainer.global_step < config.trainer.max_steps:
+        if trainer.global_step < config.trainer.max_steps and not trainer.should_stop:
             raise KeyboardInterrupt
         trainer.save_checkpoint(checkpoint, weights_only=False)
         if trainer.is_global_zero:
@@ -77,59 +95,74 @@ def fit(config: TrainConfig) -> None:
             log.info(f"Weights: {weights}")
 
 
-def _network(settings: NetworkSettings) -> Network:
-    require_choice("network.kind", settings.kind, ("fieldmapnet", "unrolled"))
-    denoiser = own_module(settings.denoiser, settings.denoiser_arguments)
-    if settings.initial is not None:
-        network = load_network(_initial_weights(settings), denoiser=denoiser)
-        if isinstance(network, FieldMapNet):
-            network.anchored |= settings.anchored
-        return network
-    if settings.kind == "unrolled":
-        return UnrolledNetwork(denoiser=denoiser, stages=settings.stages)
-    return FieldMapNet(channels=settings.channels, invariant=settings.invariant, anchored=settings.anchored)
-
-
-def _initial_weights(settings: NetworkSettings) -> Path:
-    return SHIPPED_WEIGHTS if settings.initial == "shipped" else Path(str(settings.initial))
-
-
-def _fingerprint(config: TrainConfig, data: ExampleData) -> str:
-    """All that decides the weights; where the run executes does not."""
+def _fingerprint(config: TrainConfig, data: ExampleData, max_steps: int) -> str:
+    """All that decides the weights; where the run executes, and who watches it, does not."""
     settings: dict[str, Any] = dataclasses.asdict(config) | {"output": None, "overwrite": None}
-    settings["trainer"] |= dict.fromkeys(("accelerator", "devices", "num_nodes"))
+    settings["trainer"] |= dict.fromkeys(("accelerator", "devices", "num_nodes", "strategy"))
+    settings["trainer"] |= {"max_steps": max_steps, "loggers": []}
     settings["data"] |= dict.fromkeys(("workers", "cache", "files", "priors"))
     settings["data"]["simulation"] = without_defaults(settings["data"]["simulation"], adjacent=False)
-    settings["network"] = without_defaults(settings["network"], anchored=False)
+    for group, names in _ADDED_KEYS.items():
+        defaults = vars(getattr(TrainConfig(), group))
+        settings[group] = without_defaults(settings[group], **{name: defaults[name] for name in names})
     initial = config.network.initial
     initial = _SHIPPED if initial == "shipped" else initial and file_digest(Path(initial))
     return digest([settings, initial, [path.name for path in data.builders]])
 
 
-def _trainer(config: TrainConfig, folder: Path, keeper: KeepLatest) -> lightning.Trainer:
+def _destination(config: TrainConfig, data: ExampleData) -> tuple[RunFolder, str | None]:
+    """The run's folder and, if that holds the same run with fewer steps, that run's fingerprint."""
+    steps, inputs = config.trainer.max_steps, [initial_weights(config.network)] * (config.network.initial is not None)
+    fingerprint = _fingerprint(config, data, steps)
+    path = Path(config.output or f"outputs/train-{config.name}-{fingerprint[:8]}")
+    others = [] if config.output or config.overwrite else Path("outputs").glob("train-*")
+    shorter = []
+    for candidate in [path] if path.exists() else others:
+        with suppress(OSError, YAMLError, OmegaConfBaseException, TypeError):
+            earlier = OmegaConf.load(candidate / "config.yaml").trainer.max_steps
+            run = RunFolder(candidate, _fingerprint(config, data, earlier), _PRODUCTS)
+            if earlier <= steps and (run.finished or run.unfinished):
+                shorter.append((earlier, candidate, run.fingerprint))
+    _, path, continues = max(shorter, default=(0, path, None))
+    return RunFolder(path, fingerprint, _PRODUCTS, inputs), continues
+
+
+def _instances(key: str, configs: list[Any]) -> list[Any]:
+    """Objects that are written as `{_target_: module.Class, argument: value}`."""
+    if not all(isinstance(item, dict) and "_target_" in item for item in configs):
+        raise InputError(f"Write each of {key} as {{_target_: module.Class, argument: value}}.")
+    return [own_module(item["_target_"], {k: v for k, v in item.items() if k != "_target_"}) for item in configs]
+
+
+def _trainer(config: TrainConfig, folder: Path, keeper: KeepGood) -> lightning.Trainer:
     settings = config.trainer
     # The "true" half precisions would cast the physics' tensors as well as the network's.
     require_choice("trainer.precision", settings.precision, ("32-true", "bf16-mixed", "16-mixed"))
     precision: Any = settings.precision
+    callbacks, loggers = (_instances(f"trainer.{name}", getattr(settings, name)) for name in ("callbacks", "loggers"))
+    plugins: list[Any] = [SafeCheckpoints()]
+    if os.environ.get("SLURM_NTASKS") == "1" and "RANK" not in os.environ:
+        plugins.append(LightningEnvironment())  # Slurm has started no other process, so Lightning must
     try:
         return lightning.Trainer(
             accelerator=settings.accelerator,
             devices=settings.devices,
             num_nodes=settings.num_nodes,
-            strategy="ddp" if settings.devices * settings.num_nodes > 1 else "auto",
+            strategy=settings.strategy or ("ddp" if settings.devices * settings.num_nodes > 1 else "auto"),
+            accumulate_grad_batches=settings.accumulate_grad_batches,
             precision=precision,
             max_steps=settings.max_steps,
             max_epochs=-1,
-            val_check_interval=settings.validation_interval,
+            val_check_interval=settings.validation_interval * settings.accumulate_grad_batches,
             check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             gradient_clip_val=settings.gradient_clip,
             log_every_n_steps=min(10, settings.max_steps),
-            logger=[CSVLogger(folder, "csv"), TensorBoardLogger(folder, "tensorboard", version="")],
-            callbacks=[keeper, _Announcer()],
-            plugins=[SafeCheckpoints()],
+            logger=[CSVLogger(folder, "csv"), TensorBoardLogger(folder, "tensorboard", version=""), *loggers],
+            callbacks=[keeper, _Announcer(), *callbacks],
+            plugins=plugins,
             default_root_dir=folder,
-            enable_checkpointing=False,
+            enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
             enable_model_summary=False,
             enable_progress_bar=False,
             use_distributed_sampler=False,
@@ -145,8 +178,8 @@ class _Announcer(lightning.Callback):
         hidden = None if trainer.is_global_zero else True
         self.bar = tqdm(desc="Training", total=trainer.max_steps, initial=trainer.global_step, disable=hidden)
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        self.bar.update()
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self.bar.update(trainer.global_step - self.bar.n)
 
     def on_validation_end(self, trainer: lightning.Trainer, *_: Any) -> None:
         metrics = {name: value for name, value in trainer.callback_metrics.items() if name.startswith("validation/")}

@@ -18,7 +18,7 @@ from torch import OutOfMemoryError
 from mrdyn.checks import InputError, one_line
 from mrdyn.cli.about import CONFIGS
 from mrdyn.cli.arguments import explained, for_hydra, no_such_setting, unknown_keys
-from mrdyn.runs.ranks import rank
+from mrdyn.runs.ranks import is_first
 
 log = logging.getLogger("mrdyn")
 
@@ -46,7 +46,7 @@ def plain_errors() -> Iterator[None]:
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter())
     log.handlers, log.propagate, log.disabled = [handler], False, False
-    log.setLevel(logging.INFO if rank() == 0 else logging.WARNING)
+    log.setLevel(logging.INFO if is_first() else logging.WARNING)
     try:
         yield
     except (InputError, OmegaConfBaseException) as error:
@@ -61,15 +61,27 @@ def plain_errors() -> Iterator[None]:
         sys.exit(130)
 
 
-def own_module(target: str | None, arguments: dict[str, Any]) -> Any:
-    """An instance of the class that the user's config names, from an installed package or the current folder."""
-    if target is None:
-        return None
+def own_code(target: str) -> Any:
+    """The class or function that the user's config names, from an installed package or the current folder."""
     sys.path.append(str(Path.cwd()))
     try:
-        return hydra.utils.get_class(target)(**arguments)
-    except (ImportError, TypeError, ValueError) as error:
-        raise InputError(f"Cannot build the denoiser {target} ({error}); name an nn.Module as module.Class.") from error
+        return hydra.utils.get_object(target)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot import {target} ({error.__cause__ or error}); name it as module.name.") from error
+
+
+def own_module(target: str | None, arguments: dict[str, Any]) -> Any:
+    """An instance of the class that the user's config names."""
+    if target is None:
+        if arguments:
+            raise InputError(f"The arguments {', '.join(arguments)} are for a class of your own; name that too.")
+        return None
+    try:
+        return own_code(target)(**arguments)
+    except TypeError as error:
+        raise InputError(
+            f"Cannot build {target} ({error}); name a class, and give it the arguments it takes."
+        ) from error
 
 
 class _Formatter(logging.Formatter):

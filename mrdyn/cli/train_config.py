@@ -20,6 +20,8 @@ class NetworkSettings:
     stages: int = 4
     denoiser: str | None = None
     denoiser_arguments: dict[str, Any] = field(default_factory=dict)
+    module: str | None = None
+    module_arguments: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
@@ -33,6 +35,10 @@ class TrainerSettings:
     max_steps: int = 1000
     validation_interval: int = 100
     gradient_clip: float = 1.0
+    accumulate_grad_batches: int = 1
+    strategy: str | None = None
+    callbacks: list[Any] = field(default_factory=list)
+    loggers: list[Any] = field(default_factory=list)
 
 
 @dataclass

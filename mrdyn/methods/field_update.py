@@ -17,7 +17,7 @@ from mrdyn.checks import (
     require_seconds,
     require_trailing,
 )
-from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_inputs, slopes
+from mrdyn.networks.field_map_net import FieldMapNet, answer, faded_phase, network_inputs, slopes
 from mrdyn.networks.weights import load_network
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import full_precision, squared_magnitude
@@ -26,6 +26,7 @@ from mrdyn.sampling.trajectory import echo_time_of, first_of
 ESTIMATORS = ("both", "network", "phase")
 _SMOOTHING = 1.0  # voxels
 _STEEP = 0.12  # cycles a voxel
+_SOUND = 0.55  # the local mean of the phase product, 0.8 at a typical magnitude, above which the phase is believed
 _TRUST_IN_NETWORK = 0.07  # the weight of phase at which half of what it says is believed
 _MOST_ECHO_SHIFT, _TIMING_SAMPLES = 4 / 3, 1000
 _PIXELS_AT_ONCE = 2**17
@@ -55,7 +56,7 @@ def update_field_map(
         network: a `FieldMapNet`, on the images' device. By default the shipped weights, trained on simulation.
         estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
         operator: the one that reconstructed the images. Where the field is steep the echo comes early or
-            late; given the readout, "both" allows for that.
+            late; given the readout, "both" and "phase" allow for that.
 
     Returns:
         Field maps in Hz, `(..., ny, nx)`.
@@ -64,12 +65,13 @@ def update_field_map(
     prior_image, prior = prior_image.to(images), prior_field_map.to(images.real)
     product = faded_phase(images) * faded_phase(prior_image).conj()
     if estimator == "phase":
-        return prior + _unexplained(product, torch.zeros_like(prior), 1e-3) / echo_time
+        times = echo_time if operator is None else _local_echo_times(operator, prior, echo_time)
+        return prior + _unexplained(product, torch.zeros_like(prior), 1e-3) / times
 
     network = shipped_network(images) if network is None else network
     inputs = network_inputs(images, prior_image, prior * echo_time)
     batches = inputs.reshape(-1, *inputs.shape[-3:]).split(max(1, _PIXELS_AT_ONCE // math.prod(images.shape[-2:])))
-    change = torch.cat([network(batch) - batch[:, 4:] for batch in batches]).reshape(inputs[..., 4, :, :].shape)
+    change = torch.cat([answer(network, batch) - batch[:, 4:] for batch in batches]).reshape(inputs[..., 4, :, :].shape)
     nearby = blur(squared_magnitude(product), 3.0, 2)
     change = change * nearby / (nearby + 1e-4)
     if estimator == "both":
@@ -95,9 +97,14 @@ def _unexplained(product: Tensor, change: Tensor, floor: float) -> Tensor:
 
 
 def _refined(product: Tensor, change: Tensor, prior: Tensor) -> Tensor:
-    """Where the field is steep, little signal is left and its phase misleads, so the network is trusted."""
+    """Where a steep field has left little signal, or scrambled it, its phase misleads, so the network is trusted."""
     steepness = slopes(prior).square().sum(-3)
-    return change + _unexplained(product * torch.exp(-steepness / _STEEP**2), change, _TRUST_IN_NETWORK)
+    coherent = blur(product * torch.exp(2j * math.pi * change), 1.5, 2).abs()
+    sound = torch.sigmoid((coherent - _SOUND) / 0.04)
+    weights = torch.lerp(torch.exp(-steepness / _STEEP**2), torch.ones_like(sound), sound)
+    change = change + _unexplained(product * weights, change, _TRUST_IN_NETWORK)
+    # The network's own error has fine detail, which one smoothed step leaves.
+    return change + sound * _unexplained(product, change, 1e-3)
 
 
 @full_precision()

@@ -1,5 +1,7 @@
 """FieldMapNet (Haskell et al., ISMRM 2022)."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -52,6 +54,14 @@ class FieldMapNet(nn.Module):
         raised = functional.interpolate(coarse, scale_factor=2.0, mode="bilinear")
         change = self.head(self.decoder(torch.cat([fine, raised[..., : fine.shape[2], : fine.shape[3]]], 1)))
         return change.to(inputs.dtype)
+
+
+def answer(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    """The map that any `network` gives for the five inputs; another shape would broadcast unnoticed."""
+    maps, shape = network(inputs), inputs[:, 4:].shape
+    if maps.shape != shape:
+        raise InputError(f"The network returned shape {tuple(maps.shape)}; it must return the map, {tuple(shape)}.")
+    return maps
 
 
 def network_inputs(images: Tensor, prior_image: Tensor, prior_cycles: Tensor) -> Tensor:

@@ -11,43 +11,55 @@ from mrdyn.networks.unrolled import Denoiser, UnrolledNetwork
 from mrdyn.storage import load_tree, save_tree
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("fieldmapnet.safetensors")
-Network = FieldMapNet | UnrolledNetwork
 
 
-def describe(network: Network) -> dict[str, Any]:
+def describe(network: nn.Module) -> dict[str, Any]:
     """All that is needed to rebuild `network`."""
     state = dict(network.state_dict())
-    if isinstance(network, FieldMapNet):
+    if type(network) is FieldMapNet:
         arguments: dict[str, Any] = {"channels": network.channels, "invariant": network.invariant}
         arguments |= {"anchored": True} if network.anchored else {}
         return {"class": "FieldMapNet", "arguments": arguments, "state": state}
+    if type(network) is not UnrolledNetwork:
+        return {"class": "own", "name": _name_of(network), "state": state}
     arguments = {name: getattr(network, name) for name in ("stages", "tolerance", "max_iterations")}
-    denoiser = f"{type(network.denoiser).__module__}.{type(network.denoiser).__qualname__}"
-    own = None if isinstance(network.denoiser, Denoiser) else denoiser
+    own = None if type(network.denoiser) is Denoiser else _name_of(network.denoiser)
     return {"class": "UnrolledNetwork", "arguments": arguments, "own_denoiser": own, "state": state}
 
 
 @public
-def save_network(network: Network, path: str | Path) -> None:
+def save_network(network: nn.Module, path: str | Path) -> None:
     """Write a network's settings and weights as a safetensors file."""
     save_tree(Path(path), "network", {"network": describe(network)})
 
 
 @public
-def load_network(path: str | Path | None = None, *, denoiser: nn.Module | None = None) -> Network:
+def load_network(
+    path: str | Path | None = None, *, denoiser: nn.Module | None = None, module: nn.Module | None = None
+) -> nn.Module:
     """Read a network, on the CPU and in evaluation mode.
 
     Args:
         path: a file from `save_network` or a training checkpoint. By default, the shipped FieldMapNet.
         denoiser: for an unrolled network trained with your own denoiser, a new one of the same kind.
             A file never chooses what code is run, so it cannot supply the class itself.
+        module: likewise for a network of your own, or a subclass of ours; it receives the weights.
     """
     path = SHIPPED_WEIGHTS if path is None else Path(path)
     tree = load_tree(path, "network", "checkpoint")
     try:
         stored = tree["network"]
-        network: Network
-        if stored["class"] == "FieldMapNet":
+        network: nn.Module
+        if denoiser is not None and stored["class"] != "UnrolledNetwork":
+            raise InputError(f"{path} holds no unrolled network, so a denoiser would have no effect; leave it out.")
+        if module is not None:
+            network = module
+        elif stored["class"] == "own":
+            raise InputError(
+                f"{path} holds the weights of {stored['name']}; pass a new one of that kind "
+                "(module= in Python, method.module= or network.module= on the command line)."
+            )
+        elif stored["class"] == "FieldMapNet":
             if stored["arguments"]["channels"] != len(stored["state"]["encoder.0.weight"]):
                 raise ValueError("the width does not match the weights")
             network = FieldMapNet(**stored["arguments"])
@@ -64,3 +76,7 @@ def load_network(path: str | Path | None = None, *, denoiser: nn.Module | None =
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"The weights in {path} belong to another network; give a matching file.") from error
     return network.eval()
+
+
+def _name_of(module: nn.Module) -> str:
+    return f"{type(module).__module__}.{type(module).__qualname__}"

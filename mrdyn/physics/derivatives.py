@@ -57,6 +57,14 @@ def refuse_second_derivative(what: str) -> None:
         raise NotImplementedError(f"Second derivatives {what} are not supported; drop create_graph=True.")
 
 
+def released(ctx: Any, name: str) -> Any:
+    """An attribute that a backward pass needs. Like a saved tensor, it is let go unless the graph is retained."""
+    value = getattr(ctx, name)
+    if not torch._C._autograd._get_current_graph_task_keep_graph():
+        delattr(ctx, name)
+    return value
+
+
 def _form_gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) -> list[Tensor | None]:
     """Gradients of Re <y, A x> by k, times, rates and coil maps, where needed."""
     if any(needed):
@@ -88,7 +96,7 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def restore(ctx: Any) -> tuple[Tensor, Model]:
         values, *tensors = ctx.saved_tensors
-        return values, Model(ctx.plan, *tensors)
+        return values, Model(released(ctx, "plan"), *tensors)
 
 
 class _Forward(_Linear):

@@ -1,6 +1,7 @@
 """One small NUFFT interface over finufft and torchkbnufft."""
 
 import math
+import os
 from typing import Protocol
 
 import finufft
@@ -63,7 +64,7 @@ class _Finufft:
         # A small oversampled grid pays where samples are few, but its wider kernel amplifies rounding.
         small_grid_is_accurate = tolerance >= (max(1e-4, 1e-6 * rounding) if dtype == torch.complex64 else 1e-8)
         self.oversampling = 1.25 if small_grid_is_accurate and len(omega) < 1.5 * math.prod(shape) else 2.0
-        self.plans: dict[tuple[int, int], finufft.Plan] = {}
+        self.plans: dict[tuple[int, ...], finufft.Plan] = {}
 
     def arrange(self, kspace: Tensor) -> Tensor:
         return kspace
@@ -76,7 +77,9 @@ class _Finufft:
 
     def _execute(self, kind: int, values: Tensor, shape: tuple[int, ...]) -> Tensor:
         count = len(values)
-        if (kind, count) not in self.plans:
+        # A forked worker has none of its parent's threads, and would wait for them for ever.
+        key = kind, count, os.getpid(), torch.get_num_threads()
+        if key not in self.plans:
             plan = finufft.Plan(
                 kind,
                 self.shape,
@@ -89,8 +92,8 @@ class _Finufft:
                 showwarn=0,
             )
             plan.setpts(*self.points)
-            self.plans[kind, count] = plan
+            self.plans[key] = plan
         result = values.new_empty((count, *shape), dtype=self.dtype)
         source = values.to(self.dtype).resolve_conj().contiguous()
-        self.plans[kind, count].execute(source.numpy(), out=result.numpy())
+        self.plans[key].execute(source.numpy(), out=result.numpy())
         return result.to(values.dtype)

@@ -49,11 +49,12 @@ class PhysicsModule(nn.Module):
     """A module whose tensors stay real or complex, and in at least single precision, under any cast."""
 
     def _hold(self, name: str, values: Tensor | None) -> None:
-        """Keep `values` as a parameter if it is one, else as a buffer that stays out of checkpoints."""
-        if isinstance(values, nn.Parameter):
-            self.register_parameter(name, values)
-        else:
-            self.register_buffer(name, values, persistent=False)
+        """Keep `values` as a parameter if it is one, else as an attribute that follows `to`.
+
+        It is no buffer, since DDP would overwrite each rank's with that of rank 0.
+        """
+        self._held: tuple[str, ...] = (*vars(self).get("_held", ()), name)
+        setattr(self, name, values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         def convert(values: Tensor) -> Tensor:
@@ -64,4 +65,8 @@ class PhysicsModule(nn.Module):
             dtype = complex_dtype(probe)
             return values.to(probe.device, dtype if values.is_complex() else dtype.to_real())
 
+        attributes = vars(self)
+        for name in attributes.get("_held", ()):
+            if attributes.get(name) is not None:
+                attributes[name] = convert(attributes[name])
         return super()._apply(convert, recurse)

@@ -57,7 +57,9 @@ def execute(
     with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar:
         groups = [list(group) for _, group in itertools.groupby(stages, type)]
         # Slices are calibrated on their way into a stage, so a volume stage that comes first needs a turn before it.
-        for together in [[]] * isinstance(stages[0], VolumeStage) + groups:
+        if isinstance(stages[0], VolumeStage):
+            groups.insert(0, [])
+        for together in groups:
             if together and isinstance(together[0], VolumeStage):
                 _volume_stages([s for s in together if isinstance(s, VolumeStage)], pieces, ranks)
                 continue

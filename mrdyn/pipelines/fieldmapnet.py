@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from mrdyn.checks import InputError, public, require_choice
 from mrdyn.io.derivatives import Derivatives
@@ -14,7 +15,7 @@ from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.field_update import ESTIMATORS, update_field_map
 from mrdyn.methods.sign import phase_agreement
-from mrdyn.networks.field_map_net import FieldMapNet
+from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import load_network
 from mrdyn.pipelines.base import Output, Pipeline, SliceStage, Step
 from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, fitted
@@ -38,16 +39,20 @@ _Network = Callable[[Tensor], Tensor]
 
 @dataclass
 class FieldMapNetSettings(MbirSettings):
-    """Those of `mbir`, the `estimator` of `update_field_map`, a file of weights, and whether the head may move."""
+    """Those of `mbir`, the `estimator` of `update_field_map`, and weights, which may be for the user's `module`."""
 
     name: str = "fieldmapnet"
     estimator: str = "both"
     checkpoint: str | None = None
     motion: bool = True
+    module: str | None = None
+    module_arguments: dict[str, Any] = field(default_factory=dict)
 
     def check(self) -> None:
         super().check()
         require_choice("method.estimator", self.estimator, ESTIMATORS)
+        if self.checkpoint is None and self.module is not None:
+            raise InputError("method.module needs its weights; give them as method.checkpoint.")
 
 
 class _WithMotion(Pipeline):
@@ -246,13 +251,14 @@ def reconstruct_series(
     return pipeline.series(in_memory(pipeline, progress))
 
 
-def _network(request: Request) -> FieldMapNet | None:
-    checkpoint = request.method.checkpoint
-    if checkpoint is None:
+def _network(request: Request) -> nn.Module | None:
+    method = request.method
+    module = request.build(method.module, method.module_arguments)
+    if method.checkpoint is None:
         return None
-    network = load_network(checkpoint)
-    if not isinstance(network, FieldMapNet):
-        raise InputError(f"{checkpoint} holds another network than FieldMapNet; use it with method=unrolled.")
+    network = load_network(method.checkpoint, module=module)
+    if isinstance(network, UnrolledNetwork):
+        raise InputError(f"{method.checkpoint} holds another network than FieldMapNet; use it with method=unrolled.")
     return network.to(request.device)
 
 

@@ -43,8 +43,11 @@ class RunFolder:
         return self._state().get("fingerprint") == self.fingerprint and not self.finished
 
     @contextmanager
-    def claimed(self, overwrite: bool) -> Iterator[None]:
-        """Hold the folder, after making sure that no other run's work would be mixed in or lost."""
+    def claimed(self, overwrite: bool, continues: str | None = None) -> Iterator[None]:
+        """Hold the folder, after making sure that no other run's work would be mixed in or lost.
+
+        A run there whose fingerprint this one `continues` becomes its start.
+        """
         self._state_file.parent.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self._state_file.with_name("lock"), timeout=0)
         try:
@@ -52,6 +55,8 @@ class RunFolder:
         except Timeout as error:
             raise InputError(f"Another run is writing to {self.path}; wait for it or choose another output.") from error
         try:
+            if continues and not overwrite:
+                self._take_over(continues)
             self._prepare(overwrite)
             yield
         finally:
@@ -66,6 +71,12 @@ class RunFolder:
         """Mark the run as complete and drop its intermediate pieces."""
         self._save(**self._state() | {"finished": True})
         shutil.rmtree(self.work, ignore_errors=True)
+
+    def _take_over(self, earlier: str) -> None:
+        """If the folder holds the run with the fingerprint `earlier`, make that the start of this one."""
+        state = self._state()
+        if state.get("fingerprint") == earlier != self.fingerprint:
+            self._save(**state | {"fingerprint": self.fingerprint, "finished": False})
 
     def _prepare(self, overwrite: bool) -> None:
         state = self._state()
@@ -85,6 +96,8 @@ class RunFolder:
         if not self.unfinished and (overwrite or not self.finished):
             self._clear(state)
             self._save(finished=False)
+        elif self.unfinished:
+            self._save(**state | {"products": sorted({*ours, *self.products})})
         for leftover in self.path.rglob(".partial-*"):
             leftover.unlink()
 

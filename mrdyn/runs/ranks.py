@@ -37,6 +37,10 @@ def choose_device(name: str) -> torch.device:
         raise InputError(f"device={name} is not available here; use device=auto or device=cpu.") from error
 
 
-def rank() -> int:
-    """This process's number under torchrun, Slurm or Lightning's own launcher."""
-    return int(next((os.environ[name] for name in ("RANK", "SLURM_PROCID", "LOCAL_RANK") if name in os.environ), 0))
+def is_first() -> bool:
+    """Whether this is process 0 under torchrun, Slurm or Lightning's own launcher.
+
+    Lightning's processes inherit the SLURM_PROCID of an interactive shell, so every launcher's number must be 0.
+    """
+    names = ["RANK"] if "RANK" in os.environ else ["LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"]
+    return not any(int(os.environ.get(name, 0)) for name in names)

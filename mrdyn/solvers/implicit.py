@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrdyn.physics.derivatives import refuse_second_derivative
+from mrdyn.physics.derivatives import refuse_second_derivative, released
 from mrdyn.physics.precision import full_precision
 from mrdyn.solvers.solution import Solution
 
@@ -48,26 +48,28 @@ def without_derivative(name: str, result: Tensor, *inputs: Tensor | None) -> Ten
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, solution: Solution, solve_hessian: Any, stationarity: Any, *inputs: Any) -> Tensor:
-        ctx.converged, ctx.solve_hessian, ctx.stationarity = solution.converged, solve_hessian, stationarity
+        ctx.converged, ctx.rules = solution.converged, (solve_hessian, stationarity)
         ctx.save_for_backward(*inputs)
         return solution.value.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Any:
         refuse_second_derivative("through a solve")
-        needed = ctx.needs_input_grad[3:]
+        needed, saved = ctx.needs_input_grad[3:], ctx.saved_tensors
+        solve_hessian, stationarity = released(ctx, "rules")
         with full_precision():
-            multiplier = ctx.solve_hessian(gradient.resolve_conj())
-            if (ctx.converged & ~multiplier.converged).any():
-                message = "The solve for the gradient did not converge; raise max_iterations or the penalty."
+            multiplier = solve_hessian(gradient.resolve_conj())
+            if not (ctx.converged & multiplier.converged).all():
+                which = "The solve for the gradient" if ctx.converged.all() else "A solve that is differentiated"
+                message = f"{which} did not converge, so the gradient is inexact; raise max_iterations or the penalty."
                 warnings.warn(message, RuntimeWarning, stacklevel=1)
             with torch.enable_grad():
                 leaves = [
                     None if tensor is None else tensor.detach().requires_grad_(wanted)
-                    for tensor, wanted in zip(ctx.saved_tensors, needed)
+                    for tensor, wanted in zip(saved, needed)
                 ]
                 wanted = [leaf for leaf in leaves if leaf is not None and leaf.requires_grad]
-                scalar = -ctx.stationarity(multiplier.value, *leaves)
+                scalar = -stationarity(multiplier.value, *leaves)
             gradients = iter(torch.autograd.grad(scalar, wanted, materialize_grads=True))
         return None, None, None, *(next(gradients) if wanted else None for wanted in needed)
 

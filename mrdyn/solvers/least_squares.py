@@ -71,7 +71,8 @@ class LeastSquares:
         self, penalty: Penalty | None, tolerance: float, max_iterations: int, initial: Tensor | None = None
     ) -> Solution:
         """See `reconstruct`."""
-        term = (penalty or Roughness(0.0))._term(self.ndim, self.plan.mask, self.kspace.dtype)
+        leading = self.back_projection.shape[: -self.ndim]
+        term = (penalty or Roughness(0.0))._term(self.ndim, self.plan.mask, self.kspace.dtype, leading)
         inputs = (self.kspace, *self.model[1:], *term[1:])
         has_backward = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
         with torch.no_grad():
@@ -128,7 +129,7 @@ class LeastSquares:
         if term.delta is None:
             preconditioner = self._quadratic_preconditioner(term, leading)
             solution = conjugate_gradient(
-                lambda images: self.plan.normal(images) + term.weight * term.differences.normal(images),
+                lambda images: self.plan.normal(images) + term.weighted_transpose(term.differences(images), images),
                 right_side,
                 self.ndim,
                 tolerance=tolerance,

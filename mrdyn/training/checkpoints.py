@@ -1,5 +1,6 @@
 """Lightning checkpoints without pickle."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -7,7 +8,10 @@ import lightning
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
 
+from mrdyn.checks import InputError
 from mrdyn.storage import load_tree, save_tree
+
+_MOST_GROWTH = 1000.0  # of the loss since the first step
 
 
 class SafeCheckpoints(CheckpointIO):
@@ -23,16 +27,52 @@ class SafeCheckpoints(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-class KeepLatest(lightning.Callback):
-    """Replaces one checkpoint after each validation, from which training resumes exactly."""
+class KeepGood(lightning.Callback):
+    """Keeps the `latest` checkpoint, from which training resumes exactly, and the `best`; stops a run that diverges."""
 
-    def __init__(self, path: Path, seed: int) -> None:
-        self.path, self.seed = path, seed
+    def __init__(self, latest: Path, best: Path, seed: int) -> None:
+        self.latest, self.best, self.seed = latest, best, seed
+        self.first_loss: float | None = None
+        self.best_loss = math.inf
 
-    def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+    def state_dict(self) -> dict[str, Any]:
+        return {"losses": torch.tensor([self.first_loss or 0.0, self.best_loss], dtype=torch.float64, device="cpu")}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.first_loss, self.best_loss = state_dict["losses"].tolist()
+
+    def on_train_batch_start(self, trainer: lightning.Trainer, module: Any, batch: Any, index: int) -> None:
         # A user's network may draw random numbers; tying them to the step spares storing their state.
-        torch.manual_seed(hash((self.seed, trainer.global_step, trainer.global_rank)) % 2**63)
+        if index % trainer.accumulate_grad_batches == 0:
+            torch.manual_seed(hash((self.seed, trainer.global_step, trainer.global_rank)) % 2**63)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, outputs: Any, *_: Any) -> None:
+        # The last steps may have no validation to judge them.
+        if self.first_loss is None or trainer.global_step == trainer.max_steps:
+            loss = float(trainer.strategy.reduce(outputs["loss"].detach().clone())) * trainer.accumulate_grad_batches
+            self.first_loss = abs(loss) if self.first_loss is None else self.first_loss
+            self._require_sound(trainer, loss)
+        # The weights are the same on every device, so all stop together.
+        if not torch.nn.utils.get_total_norm(module.parameters()).isfinite():
+            self._stop(trainer, "the weights are no longer finite")
 
     def on_validation_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            trainer.save_checkpoint(self.path, weights_only=False)
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
+            return
+        loss = float(trainer.callback_metrics["validation/loss"])
+        self._require_sound(trainer, loss)
+        if loss < self.best_loss:
+            self.best_loss = loss
+            trainer.save_checkpoint(self.best, weights_only=False)
+        trainer.save_checkpoint(self.latest, weights_only=False)
+
+    def _require_sound(self, trainer: lightning.Trainer, loss: float) -> None:
+        if not math.isfinite(loss) or (self.first_loss and loss > _MOST_GROWTH * self.first_loss):
+            self._stop(trainer, f"the loss is {loss:.3g}, and began at {self.first_loss:.3g}")
+
+    def _stop(self, trainer: lightning.Trainer, sign: str) -> None:
+        kept = f"The last good checkpoint is {self.latest}." if self.latest.exists() else "No weights are saved."
+        raise InputError(
+            f"Training diverged at step {trainer.global_step}: {sign}; lower task.learning_rate, or look for a "
+            f"division by zero in the loss. {kept}"
+        )

@@ -58,7 +58,7 @@ class _Stream(Sampler[int]):
 
     def __iter__(self) -> Iterator[int]:
         trainer = self.trainer
-        first = trainer.global_step * self.batch_size + trainer.global_rank
+        first = trainer.global_step * trainer.accumulate_grad_batches * self.batch_size + trainer.global_rank
         return iter(range(first, 2**62, trainer.world_size))
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.methods.field_update import update_field_map
+from mrdyn.networks.field_map_net import answer
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.training.examples import IMAGING, Example, operator_of
 
@@ -24,7 +25,7 @@ class Score(NamedTuple):
 
 def field_loss(network: Any, batch: dict[str, Tensor], with_rmse: bool) -> Score:
     """The mean absolute error of the map in cycles, and optionally its root mean square, on patches."""
-    estimate, prior, brain = network(batch["inputs"]), batch["inputs"][:, 4:], batch["brain"]
+    estimate, prior, brain = answer(network, batch["inputs"]), batch["inputs"][:, 4:], batch["brain"]
     error, weights = estimate - batch["target"], brain + _OUTSIDE_WEIGHT
     loss = _mean(error.abs(), weights)
     if with_rmse:

@@ -10,6 +10,7 @@ from torch import Tensor
 from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.calibration.support import extend_map
 from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.methods.motion import Stack, spline_of
 from mrdyn.pipelines.calibration import Calibrator, shared_maps
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.spirals import spiral
@@ -50,14 +51,19 @@ def _slab_examples(scanner: Scanner, course: Course) -> list[Example]:
     """Of all but the end slices, into which the head moves from where no prior was acquired."""
     slices = range(scanner.protocol.slices)
     kspace, truths = zip(*(scanner.series(part, course) for part in slices))
-    prior_kspace = torch.stack([scanner.prior(part)[0][None] for part in slices])
+    echoes, at_rest = zip(*(scanner.prior(part) for part in slices))
+    prior_kspace = torch.stack(echoes)[:, None]
     scan = raw_data(Scan(scanner.grid, scanner.trajectories, torch.stack(kspace), affine=scanner.affine))
     prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace, affine=scanner.affine))
     examples = slab_examples(scan, Calibrator.of_first_frame(prior, prior_kspace.device))
-    for example, truth in zip(examples, truths):
-        before, signal = example["prior_field_map"], (truth.magnetization != 0).repeat(2, 1, 1)
-        changes = [extend_map(*pair) for pair in zip(truth.field_map.repeat(2, 1, 1) - before, signal)]
-        example["field_maps"] = before + torch.stack(changes)
+    volume = torch.stack([tissue.field_map for tissue in at_rest], -1)
+    stack, spline = Stack(tuple(volume.shape), scanner.affine, volume), spline_of(volume[None])
+    poses = course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3)
+    for part, example, truth in zip(slices, examples, truths):
+        # The label is the true change. A network that is asked to mend the prior's own error invents large ones.
+        before = torch.cat([stack.moved(spline, pose, part) for pose in (*poses, *(0 * poses))])
+        pairs = zip(truth.field_map.repeat(2, 1, 1) - before, (truth.magnetization != 0).repeat(2, 1, 1))
+        example["field_maps"] = example["prior_field_map"] + torch.stack([extend_map(*pair) for pair in pairs])
         # The scalp counts too, since its blur reaches into the brain.
         example["brain"] = (truth.magnetization.abs() > 0.1).all(0)
     return examples[1:-1]

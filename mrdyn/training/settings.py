@@ -1,6 +1,7 @@
 """Settings of a training run. This module imports nothing heavy, so that configs can be typed by it."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass
@@ -85,14 +86,21 @@ class TaskSettings:
 
     Attributes:
         loss: "mae" or "mae_rmse" on the field map; "image", through the reconstruction; "kspace",
-            self-supervised; or "unrolled", the unrolled network's image error.
-        learning_rate: of Adam.
+            self-supervised; or "unrolled", the unrolled network's image error; or `module.function` of your own,
+            called with the network and a batch of patches.
+        learning_rate: of the optimiser.
         schedule: "constant", or "cosine" after a short warm-up.
+        loss_arguments: for your own loss.
+        optimizer: its class.
+        optimizer_arguments: beside the learning rate.
     """
 
     loss: str = "mae_rmse"
     learning_rate: float = 1e-3
     schedule: str = "cosine"
+    loss_arguments: dict[str, Any] = field(default_factory=dict)
+    optimizer: str = "torch.optim.Adam"
+    optimizer_arguments: dict[str, Any] = field(default_factory=dict)
 
     @property
     def uses_physics(self) -> bool:

@@ -1,6 +1,7 @@
 """The Lightning module that trains any of the networks."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,11 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
 from mrdyn.checks import InputError, require_choice
 from mrdyn.networks.unrolled import UnrolledNetwork
-from mrdyn.networks.weights import Network, describe
+from mrdyn.networks.weights import describe
 from mrdyn.training import losses
 from mrdyn.training.settings import TaskSettings
 
@@ -24,11 +25,23 @@ _THROUGH_PHYSICS = {
 
 
 class Task(lightning.LightningModule):
-    """Adam on one of the losses, with metrics and a picture at each validation."""
+    """Minimises one of the losses or `own_loss`, with metrics and a picture at each validation."""
 
-    def __init__(self, network: Network, settings: TaskSettings) -> None:
+    def __init__(
+        self,
+        network: nn.Module,
+        settings: TaskSettings,
+        own_loss: Callable[..., Tensor] | None = None,
+        optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
+    ) -> None:
         super().__init__()
-        require_choice("task.loss", settings.loss, ("mae", "mae_rmse", *_THROUGH_PHYSICS))
+        if own_loss is None:
+            require_choice("task.loss", settings.loss, ("mae", "mae_rmse", *_THROUGH_PHYSICS))
+            if settings.loss_arguments:
+                raise InputError(
+                    "task.loss_arguments are for a loss of your own; name it as task.loss=module.function."
+                )
+        self.own_loss, self.make_optimizer = own_loss, optimizer
         require_choice("task.schedule", settings.schedule, ("constant", "cosine"))
         if isinstance(network, UnrolledNetwork) != (settings.loss == "unrolled"):
             raise InputError(
@@ -54,7 +67,12 @@ class Task(lightning.LightningModule):
         # A lone number, such as the weight of data consistency, has much further to go than a filter's entry.
         filters, numbers = [part for part in parameters if part.ndim], [part for part in parameters if not part.ndim]
         groups: list[dict[str, Any]] = [{"params": filters}, {"params": numbers, "lr": 10 * rate}]
-        optimizer = torch.optim.Adam(groups, rate)
+        try:
+            optimizer = self.make_optimizer(groups, lr=rate, **self.settings.optimizer_arguments)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"Cannot build {self.settings.optimizer} ({error}); mend task.optimizer_arguments."
+            ) from error
         steps = self.trainer.max_steps
 
         def factor(step: int) -> float:
@@ -69,6 +87,15 @@ class Task(lightning.LightningModule):
         checkpoint["network"] = describe(self.network)
 
     def _score(self, batch: Any) -> losses.Score:
+        if self.own_loss is not None:
+            loss = self.own_loss(self.network, batch, **self.settings.loss_arguments)
+            if not isinstance(loss, Tensor) or loss.ndim:
+                raise InputError(
+                    f"{self.settings.loss} must return a tensor of one number; take the mean over the batch."
+                )
+            if self.training:
+                return losses.Score(loss, {}, loss, loss)
+            return losses.field_loss(self.network, batch, False)._replace(loss=loss)
         if not self.settings.uses_physics:
             return losses.field_loss(self.network, batch, self.settings.loss == "mae_rmse")
         scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, example) for example in batch]

@@ -55,7 +55,9 @@ def test_default_method_beats_the_static_map_and_writes_bids(simulated):
     assert json.loads((simulated / "dataset_description.json").read_text())["DatasetType"] == "derivative"
 
 
-def test_a_series_of_images_gives_the_same_maps_with_the_sign_found(simulated, tmp_path):
+def test_a_series_of_images_gives_the_same_maps_with_the_sign_found(smooth_heads, tmp_path):
+    simulated = tmp_path / "raw"
+    recon(*TINY_SCAN, f"output={simulated}")
     static = nibabel.load(only(simulated, "*static_fieldmap.nii.gz"))
     nibabel.save(nibabel.Nifti1Image(-static.get_fdata(), static.affine), tmp_path / "reversed.nii")
     files = [

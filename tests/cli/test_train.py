@@ -36,7 +36,8 @@ def weights(folder):
     )
 
 
-def test_validation_error_falls_and_the_checkpoint_reconstructs(tiny, tmp_path):
+def test_validation_error_falls_and_the_checkpoint_reconstructs(tiny, tmp_path, smooth_heads):
+    tiny = [*tiny, f"data.cache={tmp_path}/cache"]
     train(
         *tiny, "trainer.max_steps=80", "trainer.validation_interval=20", "data.batch_size=4", f"output={tmp_path}/run"
     )
@@ -76,7 +77,9 @@ def test_every_experiment_moves_the_weights(tiny, tmp_path, experiment):
     )
     train(f"experiment={experiment}", *tiny, *own, "trainer.precision=bf16-mixed", f"output={tmp_path}")
     moments = load_tree(tmp_path / "checkpoint.safetensors", "checkpoint")["optimizer_states"][0]["state"].values()
-    assert all(0 < part["exp_avg"].abs().max() < 1 for part in moments)
+    # The last bias cancels in the shipped network, which is anchored.
+    moving = list(moments)[:-1] if experiment in ("image_loss", "self_supervised") else moments
+    assert all(0 < part["exp_avg"].abs().max() < 1 for part in moving)
     assert len(moments) == (3 if own else 18)
 
 

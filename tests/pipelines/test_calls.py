@@ -113,7 +113,9 @@ def test_the_calibration_holds_the_prior_and_follows_its_maps(simulated, calibra
     brain, truth = simulated.truth.brain[:, 0] > 0.5, simulated.truth.prior_field_map
     assert (calibration.field_map - truth)[brain].abs().median() < 2
     blurred = calibration.with_maps(field_map=0 * truth)
-    first = mrdyn.reconstruct_static(simulated.prior, calibration, weight=0.002, progress=True).static_images[:, 0]
+    first = mrdyn.reconstruct_static(
+        simulated.prior, calibration, weight=0.008, potential="quadratic", progress=True
+    ).static_images[:, 0]
     assert error(calibration.image, first) < 0.03 < error(blurred.image, first)
     assert "Reconstructing" in capsys.readouterr().err
 

@@ -34,8 +34,17 @@ def test_the_field_is_as_strong_as_a_measured_one(head):
     assert 15 < values.std() < 40
 
 
-def test_kspace_is_the_signal_of_the_truth_and_has_the_snr_asked_for(head):
-    settings = {"matrix": 48, "slices": 1, "coils": 4}
+def test_the_field_is_as_rough_as_a_measured_one(head):
+    """Second differences of three measured maps have medians of 0.8 to 1.1 Hz, and a tenth exceed 3 to 6 Hz."""
+    scanner = Scanner(head, Protocol(slices=4, slice_spacing=0.022, coils=1, snr=0), 1)
+    tissues = [head.slice_at(scanner._points(index)[::2, ::2], 3.0, torch.zeros(6)) for index in range(4)]
+    sizes = torch.cat([part.field_map.diff(n=2)[part.brain.unfold(1, 3, 1).amin(2) > 0.5].abs() for part in tissues])
+    assert 0.7 < sizes.median() < 1.3
+    assert 3 < sizes.quantile(0.9) < 6.5
+
+
+def test_kspace_is_the_signal_of_the_truth_and_has_the_snr_asked_for(smooth_heads):
+    head, settings = Head(1), {"matrix": 48, "slices": 1, "coils": 4}
     clean, noisy = (Scanner(head, Protocol(**settings, snr=snr), 1) for snr in (0, 40))
     (signal, truth), grid, trajectory = clean.series(0, at_rest()), clean.grid, clean.trajectories[0]
     coil_maps = clean.coils.maps(clean._points(0)[::2, ::2])

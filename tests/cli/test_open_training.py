@@ -1,0 +1,141 @@
+"""A user's own code in training, and failures that must not be silent."""
+
+import csv
+import os
+from typing import ClassVar
+
+import lightning
+import pytest
+import torch
+
+from mrdyn import FieldMapNet, InputError, load_network, save_network
+from mrdyn.cli import fit
+from mrdyn.storage import load_tree
+from tests.cli.test_train import tiny, weights  # noqa: F401
+from tests.commands import ROOT, TINY_SCAN, only, run, train, volume
+
+HERE = "tests.cli.test_open_training"
+
+
+class Doubled(FieldMapNet):
+    def forward(self, inputs):
+        return 2 * super().forward(inputs)
+
+
+class Counter(lightning.Callback):
+    seen: ClassVar[list] = []
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.seen.append((type(optimizer), optimizer.defaults["momentum"]))
+
+
+def step_of(path):
+    return load_tree(path, "checkpoint")["global_step"]
+
+
+@pytest.fixture
+def settings(tiny):  # noqa: F811
+    return [*tiny, "data.batch_size=4"]
+
+
+def test_a_run_that_diverges_stops_and_saves_no_weights(settings, tmp_path):
+    with pytest.raises(SystemExit, match=r"diverged.*task\.learning_rate"):
+        train(*settings, "task.learning_rate=1e4", f"output={tmp_path}/run")
+    assert not list(tmp_path.glob("run/*.safetensors"))
+
+
+def test_a_late_divergence_keeps_the_last_good_checkpoint(settings, tmp_path, monkeypatch):
+    def spoil(self, trainer, module, *_):
+        if trainer.global_step == 3:
+            module.network.head.bias.data.fill_(torch.nan)
+
+    monkeypatch.setattr(fit._Announcer, "on_train_batch_end", spoil)
+    with pytest.raises(SystemExit, match="last good checkpoint"):
+        train(*settings, f"output={tmp_path}/run")
+    for name in ("checkpoint", "best"):
+        assert step_of(tmp_path / f"run/{name}.safetensors") == 2
+        assert load_network(tmp_path / f"run/{name}.safetensors").head.bias.isfinite().all()
+
+
+def test_the_best_checkpoint_is_not_the_last(settings, tmp_path, monkeypatch):
+    def worsen(self, trainer, module, *_):
+        module.network.head.bias.data += trainer.global_step == 3
+
+    monkeypatch.setattr(fit._Announcer, "on_train_batch_end", worsen)
+    train(*settings, f"output={tmp_path}/run")
+    assert [step_of(tmp_path / f"run/{name}.safetensors") for name in ("best", "checkpoint")] == [2, 4]
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        ["network.denoiser=torch.nn.Identity"],
+        ["network.stages=2"],
+        ["network.kind=unrolled", "network.initial=shipped"],
+        ["network.channels=8", "network.initial=shipped"],
+        ["network.channels=8", "experiment=unrolled"],
+    ],
+)
+def test_a_setting_with_no_effect_is_refused(settings, tmp_path, given):
+    with pytest.raises(SystemExit, match=f"{given[0]} has no effect"):
+        train(*settings, *given, f"output={tmp_path}/run")
+
+
+def test_a_subclass_does_not_come_back_as_its_base(tmp_path):
+    network, inputs = Doubled(channels=2), torch.randn(1, 5, 8, 8)
+    save_network(network, tmp_path / "own.safetensors")
+    with pytest.raises(InputError, match="Doubled"):
+        load_network(tmp_path / "own.safetensors")
+    assert torch.equal(load_network(tmp_path / "own.safetensors", module=Doubled(channels=2))(inputs), network(inputs))
+
+
+def test_more_steps_continue_the_run(settings, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    arguments = [*settings, "task.schedule=constant"]
+    train(*arguments, "trainer.max_steps=6", "output=whole")
+    for steps, said in ((4, "Training in"), (6, "Resuming in"), (6, "already finished")):
+        capsys.readouterr()
+        train(*arguments, f"trainer.max_steps={steps}")
+        assert said in capsys.readouterr().err
+    assert torch.equal(weights(only(tmp_path, "train-*")), weights(tmp_path / "whole"))
+
+
+def test_optimiser_callbacks_loggers_and_accumulation(settings, tmp_path):
+    plain = [*settings, "task.optimizer=torch.optim.SGD", "+task.optimizer_arguments.momentum=0.5"]
+    train(*plain, f"output={tmp_path}/whole")
+    logger = f"trainer.loggers=[{{_target_: lightning.pytorch.loggers.CSVLogger, save_dir: '{tmp_path}/own'}}]"
+    halves = [
+        "data.batch_size=2",
+        "trainer.accumulate_grad_batches=2",
+        f"trainer.callbacks=[{{_target_: {HERE}.Counter}}]",
+    ]
+    train(*plain, *halves, logger, f"output={tmp_path}/halves")
+    assert Counter.seen == [(torch.optim.SGD, 0.5)] * 4
+    assert "validation/loss" in only(tmp_path / "own", "metrics.csv").read_text()
+    torch.testing.assert_close(weights(tmp_path / "halves"), weights(tmp_path / "whole"), atol=1e-7, rtol=0)
+
+
+@pytest.mark.slow
+def test_the_example_trains_on_two_processes_in_a_slurm_shell_and_reconstructs(settings, tmp_path):
+    shell = {"SLURM_PROCID": "0", "SLURM_NTASKS": "1", "SLURM_JOB_NAME": "bash", "SLURM_JOB_ID": "7"}
+    own = ["network.module=mine.Net", "+network.module_arguments.width=8", "task.loss=mine.loss"]
+    longer = ["+task.loss_arguments.delta=0.1", "trainer.max_steps=150", "task.learning_rate=0.01"]
+    place = {"cwd": ROOT / "examples", "env": os.environ | shell}
+    run(
+        "train.py",
+        *settings,
+        *own,
+        *longer,
+        "trainer.validation_interval=75",
+        "trainer.devices=2",
+        f"output={tmp_path}/run",
+        **place,
+    )
+    with only(tmp_path, "metrics.csv").open() as file:
+        last = [row for row in csv.DictReader(file) if row["validation/rmse_hz"]][-1]
+    assert float(last["validation/rmse_hz"]) < 0.7 * float(last["validation/static_rmse_hz"])
+
+    applied = [*TINY_SCAN, f"method.checkpoint={tmp_path}/run/network.safetensors", f"output={tmp_path}/out"]
+    assert "method.module=" in run("recon.py", *applied, expect=1, **place)
+    run("recon.py", *applied, "method.module=mine.Net", "+method.module_arguments.width=8", **place)
+    assert volume(tmp_path / "out", "*fieldmapnet_fieldmap.nii.gz").std(-1).max() > 0.5
