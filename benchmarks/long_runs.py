@@ -59,18 +59,19 @@ def write_scan(folder: Path, protocol: Protocol) -> list[str]:
 
 
 def paper(folder: Path, slices: int) -> None:
-    """The FieldMapNet experiment: 80 x 80, 65 frames, 32 coils, both passes."""
+    """The FieldMapNet experiment: 80 x 80, 65 frames, 32 coils."""
     arguments = write_scan(folder, Protocol(slices=slices))
     seconds, memory = measure("-m", "cProfile", "-o", folder / "profile", "recon.py", *arguments)
     rows = pstats.Stats(str(folder / "profile")).stats
     total = {(Path(file).name, name): row[3] for (file, _, name), row in rows.items()}
     callers = next(row[4] for (file, _, name), row in rows.items() if (Path(file).name, name) == ("raw.py", "acquired"))
-    reading = sum(row[3] for (*_, name), row in callers.items() if name == "process")
+    reading = sum(row[3] for (*_, name), row in callers.items() if name in ("process", "_first_pass"))
     network = total["field_update.py", "update_field_map"]
     stages = {
         "reading k-space": reading,
         "calibration": total["fieldmapnet.py", "calibrate"],
-        "both passes": total["fieldmapnet.py", "process"] - reading - network,
+        "passes": total["fieldmapnet.py", "process"] + total["fieldmapnet.py", "_first_pass"] - reading - network,
+        "poses and realignment": total["motion.py", "_locate"] + total["motion.py", "_realign"],
         "network": network,
         "report": total["writing.py", "write_report"],
         "writing": total["base.py", "write"],
