@@ -18,6 +18,13 @@ def public_data() -> Path | None:
     return Path(os.environ["MRDYN_DATA"])
 
 
+def measured_head(data: Path, subject: str) -> dict[str, str]:
+    """The `head` of `simulate_scan` for one of the public data's subjects."""
+    kinds = {"sub-01": ("magnitude1", "phasediff"), "sub-02": ("magnitude", "fieldmap")}[subject]
+    files = {key: f"{subject}_{kind}.nii.gz" for key, kind in zip(("magnitude", "field_map"), kinds)}
+    return {key: str(data / "heads" / name) for key, name in (files | {"breathing": "breathing_harmonics.npy"}).items()}
+
+
 def error(value: Tensor, reference: Tensor) -> float:
     """The relative error in the 2-norm."""
     return float((value - reference).norm() / reference.norm())

@@ -9,7 +9,7 @@ import scipy.io
 import torch
 from torch import Tensor
 
-from benchmarks.common import print_headings, print_row, public_data, rms
+from benchmarks.common import measured_head, print_headings, print_row, public_data, rms
 from mrdyn import (
     Calibration,
     Scan,
@@ -36,7 +36,7 @@ def scene(name: str, data: Path, moves: bool, frames: int) -> SimulatedScan:
     """Every slice that holds brain, under deep breathing, drift and a task."""
     heads = data / "heads"
     single = dict.fromkeys(("magnitude", "field_map", "coil_maps"), str(heads / "slice_16_coils.npz"))
-    whole = {"magnitude": str(heads / "sub-01_magnitude1.nii.gz"), "field_map": str(heads / "sub-01_phasediff.nii.gz")}
+    whole = measured_head(data, "sub-01")
     head, slices = {"sub-01": (whole, 40), "slice_16_coils": (single, 1), "template": ({}, 46)}[name]
     return simulate_scan(
         seed=SEED,

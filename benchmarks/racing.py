@@ -12,6 +12,8 @@ from benchmarks.common import error
 from benchmarks.peers import PEERS, Peer
 from benchmarks.workloads import Problem
 from mrdyn import reconstruct
+from mrdyn.solvers.penalties import Layout
+from mrdyn.solvers.terms import line_search
 
 ACCURACY = 5e-3
 _MOST_TERMS = 20
@@ -134,7 +136,8 @@ def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int)
 
 def iterate(problem: Problem, peer: Peer, scale: float) -> Iterator[Tensor]:
     """The iterates of (nonlinear) conjugate gradients on a peer's operator, times `scale`, for the same cost."""
-    mask, term = problem.mask, problem.penalty()._term(problem.grid.ndim, problem.mask, torch.complex64)
+    mask = problem.mask
+    (term,) = problem.penalty()._terms(Layout(problem.grid.ndim, mask, torch.complex64, ()))
     data_residual = scale * peer.adjoint(problem.kspace[0]) * mask
     image, residual, direction = torch.zeros_like(data_residual), data_residual, data_residual
     while True:
@@ -145,7 +148,7 @@ def iterate(problem: Problem, peer: Peer, scale: float) -> Iterator[Tensor]:
                 curvature + (direction.conj() * term.gradient(direction)).real.sum()
             )
         else:
-            step = term.line_search(image, direction, slope, curvature)[0]
+            step = line_search([term], image, direction, slope, curvature, image.ndim)[0]
         image, data_residual = image + step * direction, data_residual - step * response
         yield image
         previous, residual = residual, data_residual - term.gradient(image)

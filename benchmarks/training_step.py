@@ -40,7 +40,7 @@ def implicit(tolerances: tuple[float, float], problem: Problem) -> tuple[Tensor,
     """mrdyn's images, and the bytes of any dense matrices with their Cholesky factor."""
     operator = problem.operator(tolerance=tolerances[0])
     images = reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=tolerances[1]).value
-    matrices = getattr(operator._plan.normals(images.shape[:1])[0], "matrices", None)
+    matrices = getattr(operator._planner.latest.normals(images.shape[:1])[0], "matrices", None)
     return images, 0 if matrices is None else matrices.nbytes + matrices[0].nbytes
 
 

@@ -44,9 +44,14 @@ from .sampling.yarn import yarn_ball as yarn_ball
 from .simulation.subject import SimulatedScan as SimulatedScan
 from .simulation.subject import Truth as Truth
 from .simulation.subject import simulate_scan as simulate_scan
+from .solvers.adapters import deepinv_physics as deepinv_physics
 from .solvers.least_squares import reconstruct as reconstruct
+from .solvers.penalties import Penalty as Penalty
 from .solvers.penalties import Proximity as Proximity
 from .solvers.penalties import Roughness as Roughness
+from .solvers.penalties import TotalVariation as TotalVariation
 from .solvers.solution import Solution as Solution
+from .solvers.temporal import LowRank as LowRank
+from .solvers.temporal import TemporalSmoothness as TemporalSmoothness
 
 __version__: str

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from types import NoneType, UnionType
@@ -40,6 +41,17 @@ def public(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _R
     return checked
 
 
+def opaque(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
+    """Hide `function` from `torch.compile`, without the seconds that it takes to import the compiler."""
+    hidden = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:
+        return (hidden if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
+
+    return call
+
+
 def one_line(text: object) -> str:
     """`text` without line breaks or control characters, which a file could use to forge output."""
     return " ".join("".join(part if part.isprintable() else " " for part in str(text)).split())
@@ -53,12 +65,18 @@ def require_file(path: Path) -> None:
         raise InputError(f"There is no file {path}; check the path.")
 
 
+def plain(values: Tensor) -> Tensor:
+    """For a check: the numbers behind a tensor, with any axes that `torch.func.vmap` hides."""
+    return torch.func.debug_unwrap(values.detach())
+
+
+@opaque
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity."""
     # A finite sum proves it, and is much cheaper than looking at every entry.
-    if torch.isfinite(values.detach().sum()):
+    if plain(torch.isfinite(values.detach().sum())).all():
         return
-    finite = torch.isfinite(values.detach())
+    finite = plain(torch.isfinite(values))
     if not finite.all():
         count = int((~finite).sum())
         raise InputError(f"{name} holds {count} NaN or infinite values; replace them or leave them out.")

@@ -46,11 +46,13 @@ _PRODUCTS = (
 _SHIPPED = "b1610da169cb3cbe3a4ca77936324edae6946100214cee4a717a86d2d73a1f22"
 # Keys that format version 1 began without.
 _ADDED_KEYS = {
+    "data": ("options",),
     "network": ("anchored", "module", "module_arguments"),
     "task": ("loss_arguments", "optimizer", "optimizer_arguments"),
     "trainer": ("accumulate_grad_batches", "strategy", "callbacks", "loggers"),
 }
 _LABELS = {"mae": ("echoes", "truth"), "kspace": ("none", "echoes", "truth"), "unrolled": ("images",)}
+_LABELS["ssdu"] = ("samples", "images")
 # Lightning's advice that does not apply: the data is in memory, and its order follows from the step.
 _ADVICE = ".*(many workers|is not resumable|isinstance.treespec|is not empty|persistent_workers)"
 

@@ -5,7 +5,7 @@ from typing import Any
 from mrdyn.cli.about import answer_questions
 
 _HELP = """\
-Train FieldMapNet or the unrolled network, on simulated subjects or on your own raw files.
+Train FieldMapNet or the unrolled network, on simulated subjects or on your own scans.
 
 experiment=quick            a two-minute run of FieldMapNet on a few simulated subjects (default)
     mrdyn-train
@@ -21,6 +21,8 @@ experiment=self_supervised  adapt them on single-echo k-space alone
     mrdyn-train experiment=self_supervised "data.files=[a.h5,b.h5]" "data.priors=[a0.h5,b0.h5]"
 experiment=unrolled         the unrolled network, on undersampled spirals
     mrdyn-train experiment=unrolled
+experiment=ssdu             the unrolled network, on your own scans with no reference images
+    mrdyn-train experiment=ssdu "data.files=[a.h5,b.h5]" "data.priors=[a0.h5,b0.h5]"
 
 Add output=FOLDER to choose where results go. The same command resumes an interrupted run.
 Add --multirun cluster=slurm to submit to Slurm, and --cfg job to list every setting.

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from mrdyn.physics.dense import DenseNormal, pack, unpack
 from mrdyn.physics.derivatives import Model
-from mrdyn.physics.plan import Apply, Plan
+from mrdyn.physics.plan import Apply
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
-from mrdyn.solvers.differences import Differences
+from mrdyn.solvers.differences import Curvature, Differences
 from mrdyn.solvers.implicit import attach_gradient, real_inner
 from mrdyn.solvers.preconditioners import cholesky_inverse, circulant_inverse
 from mrdyn.solvers.scaling import typical
@@ -50,10 +50,8 @@ class RateFit:
 
     def model_at(self, change: Tensor, base: Model | None = None) -> Model:
         """The operator at the baseline's rates plus `change`."""
-        base, plan = base or self.baseline, self.plan
-        rates = base.rates + change
-        moved = Plan(plan.samplers, rates, plan.coil_maps, plan.mask, plan.normal_form, plan.memory_budget)
-        return base._replace(plan=moved, rates=rates)
+        base = base or self.baseline
+        return base.with_maps(rates=base.rates + change)
 
     def signal(self, change: Tensor) -> Tensor:
         """F at the baseline's rates plus `change`."""
@@ -119,7 +117,7 @@ class RateFit:
         def stationarity(
             multiplier: Tensor, data: Tensor, start: Tensor, m: Tensor, weights: Tensor, *maps: Tensor
         ) -> Tensor:
-            model = self.model_at(start if is_linear else start + change, Model(self.plan, *maps))
+            model = self.model_at(start if is_linear else start + change, Model(self.baseline.source, *maps))
             misfit = (model.signal_change(m, change) if is_linear else model.forward(m)) - data
             return real_inner(model.signal_change(m, multiplier), misfit) + real_inner(
                 multiplier, self._roughness(change, weights)
@@ -160,7 +158,9 @@ class RateFit:
         count = len(encoding.voxels)
         fits = count <= _MOST_DENSE_VOXELS and 6 * count**2 * m.element_size() <= self.plan.memory_budget
         if not fits or self.plan.normal_form not in ("auto", "dense"):
-            real, imaginary = (circulant_inverse(encoding, self.differences, part, squares, m) for part in curvatures)
+            real, imaginary = (
+                circulant_inverse(encoding, [Curvature(self.differences, part)], squares, m) for part in curvatures
+            )
             return lambda v: torch.complex(real(v.real.to(v.dtype)).real, imaginary(v.imag.to(v.dtype)).real)
 
         # The two penalties differ, so the Hessian is linear only over the reals: twice the size, but real.

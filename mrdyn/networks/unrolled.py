@@ -64,12 +64,12 @@ class UnrolledNetwork(nn.Module):
         self.log_weight = nn.Parameter(torch.tensor(math.log(weight)))
 
     @public
-    def forward(self, kspace: Tensor, physics: FieldCorrectedNufft) -> Tensor:
-        """`(..., coils, samples)` to images `(..., *grid.shape)`."""
+    def forward(self, kspace: Tensor, physics: FieldCorrectedNufft, *, sample_weights: Tensor | None = None) -> Tensor:
+        """`(..., coils, samples)` to images `(..., *grid.shape)`; `sample_weights` as in `reconstruct`."""
         grid = physics.grid
         if grid.ndim != 2 and isinstance(self.denoiser, Denoiser):
             raise InputError("The default denoiser is 2D; pass a 3D one as denoiser=.")
-        problem = LeastSquares(physics, kspace, solves=self.stages + 1)
+        problem = LeastSquares(physics, kspace, self.stages + 1, sample_weights)
         weight = self.log_weight.exp() * mean_diagonal(physics).to(self.log_weight)
 
         def consistent(target: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mrdyn.checks import public, require_finite, require_trailing
+from mrdyn.checks import opaque, public, require_finite, require_trailing
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
 from mrdyn.physics.precision import PhysicsModule
 
@@ -22,6 +22,7 @@ class SignalDifference(PhysicsModule):
 
     magnetization: Tensor
 
+    @opaque
     @public
     def __init__(self, operator: FieldCorrectedNufft, magnetization: Tensor) -> None:
         super().__init__()
@@ -30,18 +31,21 @@ class SignalDifference(PhysicsModule):
         self.operator = operator
         self._hold("magnetization", magnetization)
 
+    @opaque
     @public
     def forward(self, rate_change: Tensor) -> Tensor:
         """D dz: `(..., *grid.shape)` in 1/s to `(..., coils, samples)`."""
         change = as_image(self.operator, rate_change, "The change of rates")
         return model_of(self.operator, change).signal_change(self.magnetization.to(change), change)
 
+    @opaque
     @public
     def adjoint(self, kspace: Tensor) -> Tensor:
         """Dᴴ y: `(..., coils, samples)` to `(..., *grid.shape)`."""
         kspace = as_kspace(self.operator, kspace)
         return model_of(self.operator, kspace).signal_change_adjoint(self.magnetization.to(kspace), kspace)
 
+    @opaque
     @public
     def normal(self, rate_change: Tensor) -> Tensor:
         """DᴴD dz, by the operator's fast normal forms with the weights t²."""

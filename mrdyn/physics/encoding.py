@@ -102,14 +102,6 @@ class Encoding:
             result[frames, copies][self.crop] += (combined * self._spatial[frames, terms][:, None].conj()).sum(2)
         return result
 
-    def coil_gradient(self, images: Tensor, kspace: Tensor) -> Tensor:
-        """The gradient of Re <kspace, A images> by the coil maps, `(coils, *grid.shape)`."""
-        result = kspace.new_zeros((len(self.coil_maps), *self.grid.shape))
-        for (frames, copies, terms, coils), by_coil in self._term_images(kspace):
-            weighted = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
-            result[coils][self.crop] += (by_coil * weighted[:, :, :, None].conj()).sum((0, 1, 2))
-        return result * self.mask
-
     def _term_images(self, kspace: Tensor) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
         """Each chunk with its adjoint transforms, `(frames, copies, terms, coils, *box)`."""
         nufft = self._box_nufft(kspace)

@@ -6,13 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, broadcast_leading, public, require_choice, require_finite, require_trailing
+from mrdyn.checks import (
+    InputError,
+    broadcast_leading,
+    opaque,
+    plain,
+    public,
+    require_choice,
+    require_finite,
+    require_trailing,
+)
 from mrdyn.physics.derivatives import Model
 from mrdyn.physics.normal import FORMS
 from mrdyn.physics.nufft import BACKENDS
-from mrdyn.physics.plan import Plan
+from mrdyn.physics.planner import Planner, Source
 from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype
-from mrdyn.physics.sampler import Samplers
+from mrdyn.physics.transforms import is_transformed
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match
 
@@ -23,8 +32,8 @@ class FieldCorrectedNufft(PhysicsModule):
     """y[c, m] = N^(-1/2) Σ_r s[c, r] x[r] exp(-t[m] z[r]) exp(-i 2 pi k[m] . r), z = R2* + i 2 pi f.
 
     Images are `(..., *grid.shape)` and k-space is `(..., coils, samples)`. Leading axes broadcast against
-    those of the maps and the trajectory. Results have the device and precision of the input. Gradients reach
-    the input, every map and the trajectory; any of them may be an `nn.Parameter`.
+    those of the maps and the trajectory. Results have the device and precision of the input. Derivatives of
+    any order, backward and forward, reach the input, every map and the trajectory; any may be an `nn.Parameter`.
 
     Args:
         grid: the image grid.
@@ -54,6 +63,7 @@ class FieldCorrectedNufft(PhysicsModule):
     coil_maps: Tensor | None
     mask: Tensor | None
 
+    @opaque
     @public
     def __init__(
         self,
@@ -84,8 +94,7 @@ class FieldCorrectedNufft(PhysicsModule):
         for name, values in zip(_MAPS, (field_map, r2star, coil_maps, mask)):
             self._hold(name, values)
         self._check_maps()
-        self._sampler: Samplers | None = None
-        self._plan: Plan | None = None
+        self._planner: Planner | None = None
 
     @property
     def trajectory(self) -> Trajectory:
@@ -97,24 +106,28 @@ class FieldCorrectedNufft(PhysicsModule):
         """Number of coils."""
         return 1 if self.coil_maps is None else self.coil_maps.shape[-self.grid.ndim - 1]
 
+    @opaque
     @public
     def forward(self, image: Tensor) -> Tensor:
         """A x: `(..., *grid.shape)` to `(..., coils, samples)`."""
         image = as_image(self, image)
         return model_of(self, image).forward(image)
 
+    @opaque
     @public
     def adjoint(self, kspace: Tensor) -> Tensor:
         """Aᴴ y: `(..., coils, samples)` to `(..., *grid.shape)`."""
         kspace = as_kspace(self, kspace)
         return model_of(self, kspace).adjoint(kspace)
 
+    @opaque
     @public
     def normal(self, image: Tensor) -> Tensor:
         """AᴴA x, by a form that is built on first use and kept until a map changes."""
         image = as_image(self, image)
         return model_of(self, image).normal(image)
 
+    @opaque
     def with_maps(self, **maps: Tensor | None) -> "FieldCorrectedNufft":
         """A new operator with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced.
 
@@ -131,30 +144,32 @@ class FieldCorrectedNufft(PhysicsModule):
             normal_form=self.normal_form,
             memory_budget=self.memory_budget,
         )
-        other._sampler = self._sampler
+        other._planner = _planner_of(self).fork()
         return other
 
     def extra_repr(self) -> str:
         return f"{self.grid}, samples={self.times.shape[-1]}, coils={self.coils}, tolerance={self.tolerance}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_sampler": None, "_plan": None}
+        return super().__getstate__() | {"_planner": None}
 
-    def _check_maps(self) -> None:
+    def _check_maps(self, *, values_too: bool = True) -> None:
         leading, ndim = {}, self.grid.ndim
         for name in _MAPS:
             values = getattr(self, name)
             if values is None:
                 continue
             require_trailing(name, values, self.grid.shape, "the grid")
-            require_finite(name, values)
+            if values_too:
+                require_finite(name, values)
             if not values.numel():
                 raise InputError(f"{name} has shape {tuple(values.shape)}, with no entries; give at least one map.")
             if name == "coil_maps" and values.ndim == ndim:
                 raise InputError("coil_maps has no coil axis; give it as (..., coils, *grid.shape).")
             if name != "coil_maps" and values.is_complex():
                 raise InputError(f"{name} is complex; give a real map.")
-            if name == "mask" and (values.requires_grad or ((values != 0) & (values != 1)).any()):
+            is_soft = name == "mask" and values.dtype != torch.bool and plain(values * (1 - values)).any()
+            if is_soft or (name == "mask" and values.requires_grad):
                 raise InputError("mask must be fixed zeros and ones; put soft weights into coil_maps.")
             leading[name] = values.shape[: -ndim - (name == "coil_maps")]
         broadcast_leading(k=self.k.shape[:-2], times=self.times.shape[:-1], **leading)
@@ -186,35 +201,24 @@ def rates_of(operator: FieldCorrectedNufft, device: torch.device) -> Tensor:
 
 
 def model_of(operator: FieldCorrectedNufft, like: Tensor) -> Model:
-    """The operator as it is now, for inputs of the device and precision of `like`.
-
-    Plans are reused only while they hold the same values as the module. Comparing values, rather than
-    version counters, also catches changes through `.data` and under inference mode.
-    """
+    """The operator as it is now, for inputs of the device and precision of `like`."""
+    operator._check_maps(values_too=False)
     grid, device, dtype = operator.grid, like.device, complex_dtype(like)
-    k, times, rates = operator.k.to(device), operator.times.to(device), rates_of(operator, device)
     everywhere = torch.ones(grid.shape, dtype=torch.bool, device=device)
     coil_maps = (everywhere[None] if operator.coil_maps is None else operator.coil_maps).to(device, dtype)
     mask = everywhere if operator.mask is None else operator.mask.to(device, torch.bool)
-
-    sampler, plan, settings = operator._sampler, operator._plan, (dtype, operator.tolerance, operator.backend)
-    if sampler is None or sampler.settings != settings or not _same((sampler.k, k), (sampler.times, times)):
-        require_match(grid, operator.trajectory)
-        sampler = Samplers(grid, k, times, settings)
-    if (
-        plan is None
-        or plan.samplers is not sampler
-        or (plan.normal_form, plan.memory_budget) != (operator.normal_form, operator.memory_budget)
-        or not _same((plan.rates, rates), (plan.coil_maps, coil_maps), (plan.mask, mask))
-    ):
-        operator._check_maps()
-        operator._plan = plan = None  # free the old matrices first
-        plan = Plan(sampler, rates, coil_maps, mask, operator.normal_form, operator.memory_budget)
-    operator._sampler, operator._plan = sampler, plan
-    return Model(plan, k, times, rates, coil_maps)
+    tensors = operator.k.to(device), operator.times.to(device), rates_of(operator, device), coil_maps, mask
+    source = Source(_planner_of(operator))
+    if not is_transformed():
+        source.resolve(*tensors)
+    return Model(source, *tensors)
 
 
-def _same(*pairs: tuple[Tensor, Tensor]) -> bool:
-    if any(kept.device != now.device or kept.shape != now.shape for kept, now in pairs):
-        return False
-    return bool(torch.stack([(kept == now).all() for kept, now in pairs]).all())
+def _planner_of(operator: FieldCorrectedNufft) -> Planner:
+    kept = getattr(operator, "_planner", None)
+    planner = Planner(operator.grid, operator.tolerance, operator.backend, operator.normal_form, operator.memory_budget)
+    if kept is not None and (kept.grid, kept.accuracy) == (planner.grid, planner.accuracy):
+        planner.samplers = kept.samplers
+        planner = kept if kept.forms == planner.forms else planner
+    operator._planner = planner
+    return planner

@@ -1,5 +1,6 @@
 """Broadcast leading axes over encodings: one for each trajectory, set of coil maps and mask."""
 
+import copy
 import math
 import sys
 from collections.abc import Callable, Sequence
@@ -58,7 +59,7 @@ class Plan:
         ):
             members.setdefault((samplers.numbers[path], coils, support), []).append(group)
         order = [group for groups in members.values() for group in groups]
-        self._sizes, self._coil_numbers = [len(groups) for groups in members.values()], [key[1] for key in members]
+        self._sizes = [len(groups) for groups in members.values()]
         self._order = None if order == sorted(order) else self.mask.long().new_tensor(order)
         all_coil_maps, masks = self.coil_maps[None].flatten(0, -ndim - 2), self.mask[None].flatten(0, -ndim - 1)
         self.encodings = [
@@ -66,6 +67,18 @@ class Plan:
             for (path, coils, support), part in zip(members, self.split(self.rates, ndim, self.leading))
         ]
         self._normals: dict[int, tuple[int, float, list[Normal]]] = {}
+        self.sample_weights: Tensor | None = None
+
+    def weighted(self, sample_weights: Tensor, normal_form: str) -> "Plan":
+        """The same operator, with `sample_weights`, `(samples,)`, between Aᴴ and A in its normal forms."""
+        other = copy.copy(self)
+        other.sample_weights, other.normal_form, other._normals = sample_weights.double(), normal_form, {}
+        return other
+
+    def weights_of(self, encoding: Encoding, time_power: int = 0) -> Tensor:
+        """What the normal forms weight an encoding's samples by, `(samples,)`."""
+        weights = encoding.sampler.times**time_power
+        return weights if self.sample_weights is None else weights * self.sample_weights
 
     def forward(self, images: Tensor) -> Tensor:
         """A x."""
@@ -93,7 +106,7 @@ class Plan:
             settings = copies, iterations, self.normal_form, self.memory_budget / len(self.encodings)
             forms = [FORMS[choose_form(encoding, *settings)] for encoding in self.encodings]
             if [type(normal) for normal in normals] != forms:
-                normals = [form(part, part.sampler.times**time_power) for form, part in zip(forms, self.encodings)]
+                normals = [form(part, self.weights_of(part, time_power)) for form, part in zip(forms, self.encodings)]
             self._normals[time_power] = copies, iterations, normals
         return normals
 
@@ -101,19 +114,9 @@ class Plan:
         """If one of `forms` was chosen automatically, take forward then adjoint from now on, and say so."""
         if self.normal_form != "auto" or not any(isinstance(normal, forms) for normal in self._normals[0][2]):
             return False
-        composed: list[Normal] = [ComposedNormal(part, torch.ones_like(part.sampler.times)) for part in self.encodings]
+        composed: list[Normal] = [ComposedNormal(part, self.weights_of(part)) for part in self.encodings]
         self._normals[0] = sys.maxsize, math.inf, composed
         return True
-
-    @full_precision()
-    def coil_gradient(self, images: Tensor, kspace: Tensor) -> Tensor:
-        """The gradient of Re <kspace, A images> by the coil maps, in their shape."""
-        batch = self.batch_shape(torch.broadcast_shapes(images.shape[: -self.grid.ndim], kspace.shape[:-2]))
-        pairs = zip(self.encodings, self.split(images, self.grid.ndim, batch), self.split(kspace, 2, batch))
-        gradients = self.coil_maps.new_zeros(self.coil_maps.shape)[None].flatten(0, -self.grid.ndim - 2)
-        for number, (encoding, *pair) in zip(self._coil_numbers, pairs):
-            gradients[number] += encoding.coil_gradient(*pair)
-        return gradients.reshape(self.coil_maps.shape)
 
     @full_precision()
     def apply(self, functions: Sequence[Apply], values: Tensor, trailing: int) -> Tensor:

@@ -1,6 +1,7 @@
 """`method=mbir`: model-based reconstruction with one static field map."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,9 +9,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mrdyn.checks import public, require_positive
+from mrdyn.checks import InputError, public, require_choice, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.methods.across_frames import solve_together
 from mrdyn.methods.misfit import misfit
 from mrdyn.methods.preparation import is_cartesian, relative_noise
 from mrdyn.pipelines.base import Output, Step
@@ -25,7 +27,7 @@ from mrdyn.solvers.penalties import Roughness
 from mrdyn.solvers.scaling import Regularization
 from mrdyn.solvers.solution import Solution
 
-_LEAST_WEIGHT, _USUAL_WEIGHT = 5e-4, 0.05
+_LEAST_WEIGHT, _USUAL_WEIGHT, _USUAL_TV_WEIGHT = 5e-4, 0.05, 0.003
 _SECOND_DIFFERENCE = 0.3  # what an image of a head typically has, as a share of its level
 _SHORT_READOUT = 0.015  # s
 
@@ -44,8 +46,25 @@ class MbirSettings(MethodSettings):
 
     def check(self) -> None:
         require_positive(tolerance=self.tolerance, max_iterations=self.max_iterations)
-        delta = self.delta if self.potential == "fair" else None
-        Roughness(self.weight or 0.0, order=self.order, potential=self.potential, delta=delta)
+        require_choice("method.potential", self.potential, ("fair", "quadratic", "tv"))
+        if self.potential == "tv" and (self.order, self.delta) != (MbirSettings.order, MbirSettings.delta):
+            raise InputError("method.order and method.delta have no effect on potential=tv; leave them out.")
+        Roughness(
+            self.weight or 0.0, order=self.order, potential="fair", delta=self.delta if self.potential == "fair" else 1
+        )
+
+
+@dataclass
+class StaticSettings(MbirSettings):
+    """With the penalties across frames, which only `method=mbir` has."""
+
+    temporal_weight: float = 0.0
+    low_rank_weight: float = 0.0
+
+    def check(self) -> None:
+        super().check()
+        if not (0 <= self.temporal_weight < math.inf and 0 <= self.low_rank_weight < math.inf):
+            raise InputError("method.temporal_weight and method.low_rank_weight must be numbers from 0 up.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,12 +104,15 @@ class MbirPipeline(RawPipeline):
         super().__init__(scan, calibrator, memory_gib)
         settings.check()
         values = {field.name: getattr(settings, field.name) for field in dataclasses.fields(Regularization)}
-        values["weight"] = _USUAL_WEIGHT if settings.weight is None else settings.weight
+        is_tv = settings.potential == "tv"
+        values["weight"] = (
+            (_USUAL_TV_WEIGHT if is_tv else _USUAL_WEIGHT) if settings.weight is None else settings.weight
+        )
         self.regularization = Regularization(**values)
         # A long or curved readout needs the usual weight against the errors of its maps; lines only against noise.
         first = scan.trajectories[0]
         is_short = not calibrator.has_map or first.times.max() - first.times.min() < _SHORT_READOUT
-        self.follows_noise = settings.weight is None and is_short and is_cartesian(self.grid, first.k)
+        self.follows_noise = settings.weight is None and not is_tv and is_short and is_cartesian(self.grid, first.k)
         self.fits_prior = calibrator.given_map is None
         if calibrator.has_map:
             scan.require_timing()
@@ -128,7 +150,7 @@ class MbirPipeline(RawPipeline):
             self.at_echoes(trajectories),
             step.calibration["static_map"],
         )
-        piece = image_piece([self.solve(calibration, *echo, field_map) for echo in zip(readouts, kspace.unbind(1))])
+        piece = image_piece([self.solve_block(calibration, *echo) for echo in zip(readouts, kspace.unbind(1))])
         return piece | self.checked(calibration, readouts[0], kspace[:, 0], field_map, piece["images"][:, 0])
 
     @torch.no_grad()
@@ -156,10 +178,16 @@ class MbirPipeline(RawPipeline):
     ) -> Solution:
         """The images of one echo, `(..., coils, samples)`."""
         operator = self.operator(calibration, readout, field_map=field_map)
-        penalty = dataclasses.replace(
-            self.regularization, weight=float(calibration.get("weight", self.regularization.weight))
-        )
-        return penalty.solve(operator, kspace, calibration["level"].to(self.device), initial)
+        return self.penalty(calibration).solve(operator, kspace, calibration["level"].to(self.device), initial)
+
+    def solve_block(self, calibration: Piece, readout: Trajectory, kspace: Tensor) -> Solution:
+        """The images of one echo of a block of frames, under the static map."""
+        return self.solve(calibration, readout, kspace, calibration["static_map"])
+
+    def penalty(self, calibration: Piece) -> Regularization:
+        """That of a slice."""
+        weight = float(calibration.get("weight", self.regularization.weight))
+        return dataclasses.replace(self.regularization, weight=weight)
 
     def for_comparison(
         self, index: int, frames: Sequence[int], calibration: Piece, field_maps: Tensor | None
@@ -197,6 +225,31 @@ class MbirPipeline(RawPipeline):
         )
 
 
+class StaticPipeline(MbirPipeline):
+    """`method=mbir` itself, whose penalties may couple the frames of a block."""
+
+    def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: StaticSettings) -> None:
+        super().__init__(scan, calibrator, memory_gib, settings)
+        self.across = settings.temporal_weight, settings.low_rank_weight
+        if any(self.across):
+            blocks = Pieces(1, self.frames, self.block).blocks
+            if min(map(len, blocks)) < 2:
+                raise InputError(
+                    "A penalty across frames needs two or more at a time; give a series, or raise memory_gib."
+                )
+            self.sidecar["TemporalPenalty"] = dict(zip(("Smoothness", "LowRank"), self.across))
+            self.warnings.append(
+                f"Frames are solved together, in {len(blocks)} block(s). That correlates their noise and lowers fast "
+                "responses, so tSNR and t values are not those of independent frames."
+            )
+
+    def solve_block(self, calibration: Piece, readout: Trajectory, kspace: Tensor) -> Solution:
+        if not any(self.across):
+            return super().solve_block(calibration, readout, kspace)
+        operator = self.operator(calibration, readout, field_map=calibration["static_map"])
+        return solve_together(self.penalty(calibration), operator, kspace, calibration["level"], *self.across)
+
+
 def image_piece(echoes: list[Solution]) -> Piece:
     """The `images` of all echoes, with the worst status among them."""
     piece = {name: torch.stack([getattr(echo, name) for echo in echoes]).amax(0) for name in ("iterations", "residual")}
@@ -221,6 +274,8 @@ def reconstruct_static(
     memory_gib: float = MEMORY_GIB,
     device: torch.device | str | None = None,
     progress: bool = False,
+    temporal_weight: float = 0.0,
+    low_rank_weight: float = 0.0,
 ) -> Series:
     """Reconstruct every echo of every frame with the static field map, as `method=mbir` does.
 
@@ -232,17 +287,20 @@ def reconstruct_static(
         weight: of the roughness penalty, as a share of the diagonal of AᴴA. By default 0.05, or less for a
             Cartesian scan with little noise.
         order: of its differences, 1 or 2.
-        potential: "fair" or "quadratic".
+        potential: "fair", "quadratic", or "tv" for the total variation, whose default weight is 0.003.
         delta: Fair's δ, as a share of the image's typical magnitude.
         tolerance: of the solver, as in `reconstruct`.
         max_iterations: of the solver.
         memory_gib: for a block of frames and the normal operator; the results come on top.
         device: where to work; by default where the calibration was made.
         progress: whether to show a bar.
+        temporal_weight: of `TemporalSmoothness`, as a share of the diagonal of AᴴA.
+        low_rank_weight: of `LowRank`: about the share of the typical magnitude below which a component is removed.
     """
-    settings = MbirSettings(MbirSettings.name, weight, order, potential, delta, tolerance, max_iterations)
-    pipeline = MbirPipeline(raw_data(scan), calibrator_for(scan, calibration, device), memory_gib, settings)
+    penalty = weight, order, potential, delta, tolerance, max_iterations
+    settings = StaticSettings(MbirSettings.name, *penalty, temporal_weight, low_rank_weight)
+    pipeline = StaticPipeline(raw_data(scan), calibrator_for(scan, calibration, device), memory_gib, settings)
     return pipeline.series(in_memory(pipeline, progress))
 
 
-METHOD = Method(MbirSettings, (*RAW_FILES, "field_map"), partial(open_raw, make=MbirPipeline))
+METHOD = Method(StaticSettings, (*RAW_FILES, "field_map"), partial(open_raw, make=StaticPipeline))

@@ -3,18 +3,21 @@
 import importlib
 import pkgutil
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 from mrdyn import pipelines
-from mrdyn.checks import InputError, require_positive
+from mrdyn.checks import InputError, require_file, require_positive
+from mrdyn.io.images.field_maps import companions
 from mrdyn.io.raw.options import ReadOptions
+from mrdyn.io.text import sidecar_files
 from mrdyn.pipelines.base import Pipeline
 
 RAW_FILES: tuple[str, ...] = ("kspace", "prior", "trajectory", "sequence", "prior_sequence", "coil_maps")
+_FILES = (*RAW_FILES, "field_map", "magnitude", "phase", "events", "bold", "atlas", "coverage")
 
 
 @dataclass
@@ -38,6 +41,18 @@ class Data(ReadOptions):
     atlas: str | None = None
     coverage: str | None = None
     truth: str | None = None
+
+    def given(self) -> list[str]:
+        """The keys that name files and are set."""
+        return [name for name in _FILES if getattr(self, name) is not None]
+
+    def files(self) -> list[Path]:
+        """The files that they name."""
+        return [path for name in _FILES for path in paths(getattr(self, name)) if str(path) != "cartesian"]
+
+    def options(self) -> dict[str, Any]:
+        """For a hash: the settings, without the names of files."""
+        return asdict(self) | dict.fromkeys(_FILES)
 
 
 @dataclass
@@ -107,3 +122,17 @@ def all_methods() -> dict[str, Method]:
 def paths(value: Any) -> list[Path]:
     """A setting that may be unset, one path or a list of them."""
     return [] if value is None else [Path(str(item)) for item in (value if isinstance(value, list) else [value])]
+
+
+def with_companions(named: list[Path]) -> list[Path]:
+    """The files, which must exist, and those that readers look for beside them."""
+    for path in named:
+        require_file(path)
+    return list(dict.fromkeys(named + [other for path in named for other in _read_with(path) if other.is_file()]))
+
+
+def _read_with(path: Path) -> list[Path]:
+    group = [path, *(member for part in companions(path) for member in part)]
+    sidecars = [sidecar for member in group for sidecar in sidecar_files(member)]
+    twin = {".dat": ".seq", ".cfl": ".hdr", ".hdr": ".cfl"}.get(path.suffix.lower())
+    return group + sidecars + ([path.with_suffix(twin)] if twin else [])

@@ -7,22 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from mrdyn import __version__
-from mrdyn.checks import InputError, require_file
-from mrdyn.io.images.field_maps import companions
-from mrdyn.io.text import sidecar_files
-from mrdyn.pipelines.request import RAW_FILES, Data, Method, Request, paths
+from mrdyn.checks import InputError
+from mrdyn.pipelines.request import Data, Method, Request, paths, with_companions
 from mrdyn.simulation.bold import write_resting_state
 from mrdyn.simulation.files import write_subject
 from mrdyn.simulation.settings import Simulation
 from mrdyn.storage import digest, file_digest
 
-_FILES = (*RAW_FILES, "field_map", "magnitude", "phase", "events", "bold", "atlas", "coverage")
 SIMULATION = "sourcedata"
 
 
 def source(method: Method, data: Data) -> str | None:
     """The main input, or None if the run is on a simulation. Refuses files that the method would ignore."""
-    given = _given(data)
+    given = data.given()
     for name in given:
         if name not in method.files:
             raise InputError(
@@ -40,40 +37,27 @@ def source(method: Method, data: Data) -> str | None:
 
 def files(request: Request) -> list[Path]:
     """Every file that the run reads."""
-    named = [path for name in _FILES for path in paths(getattr(request.data, name)) if str(path) != "cartesian"]
-    return _with_companions(named + paths(getattr(request.method, "checkpoint", None)))
+    return with_companions(request.data.files() + paths(getattr(request.method, "checkpoint", None)))
 
 
 def head_files(method: Method, simulation: Simulation, scan: str | None) -> list[Path]:
     """Every file that the simulator reads. Refuses them if it would not."""
     if simulation.head.paths and (scan or "bold" in method.files):
         raise InputError("simulation.head applies to a simulated k-space series only; leave it out, or the scan.")
-    return _with_companions(paths(simulation.head.paths))
-
-
-def _with_companions(named: list[Path]) -> list[Path]:
-    for path in named:
-        require_file(path)
-    return list(dict.fromkeys(named + [other for path in named for other in _read_with(path) if other.is_file()]))
+    return with_companions(paths(simulation.head.paths))
 
 
 def fingerprint(request: Request, *others: Any) -> str:
     """A hash of all that decides the result: the version, the settings, and every byte of every input."""
-    data = dataclasses.asdict(request.data) | dict.fromkeys(_FILES)
-    settings = [vars(request.method), data, vars(request.calibration), request.sign, request.memory_gib, *others]
-    return digest([__version__, settings, _given(request.data), [file_digest(path) for path in files(request)]])
-
-
-def _given(data: Data) -> list[str]:
-    return [name for name in _FILES if getattr(data, name) is not None]
-
-
-def _read_with(path: Path) -> list[Path]:
-    """The files that readers look for beside `path`."""
-    group = [path, *(member for part in companions(path) for member in part)]
-    sidecars = [sidecar for member in group for sidecar in sidecar_files(member)]
-    twin = {".dat": ".seq", ".cfl": ".hdr", ".hdr": ".cfl"}.get(path.suffix.lower())
-    return group + sidecars + ([path.with_suffix(twin)] if twin else [])
+    settings = [
+        vars(request.method),
+        request.data.options(),
+        vars(request.calibration),
+        request.sign,
+        request.memory_gib,
+        *others,
+    ]
+    return digest([__version__, settings, request.data.given(), [file_digest(path) for path in files(request)]])
 
 
 def simulate(method: Method, simulation: Simulation, folder: Path) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, broadcast_leading, require_finite, require_seconds
+from mrdyn.checks import InputError, broadcast_leading, opaque, plain, require_finite, require_seconds
 from mrdyn.sampling.grid import Grid
 
 
@@ -24,6 +24,7 @@ class Trajectory:
     k: Tensor
     times: Tensor
 
+    @opaque
     def __post_init__(self) -> None:
         for name, values in (("k", self.k), ("times", self.times)):
             if not isinstance(values, Tensor) or not values.is_floating_point():
@@ -40,7 +41,7 @@ class Trajectory:
                 "give one time for each sample."
             )
         leading_axes(self)
-        require_seconds("The sample times", float(self.times.detach().abs().max()))
+        require_seconds("The sample times", float(plain(self.times).abs().max()))
 
     def to(self, device: torch.device | str) -> "Trajectory":
         """The same trajectory on another device."""
@@ -106,7 +107,7 @@ def centre_sample(k: Tensor, times: Tensor) -> int:
 
 def coverage(grid: Grid, k: Tensor) -> float:
     """How far `k` (..., samples, dims) reaches along its best-covered axis, as a share of the grid's k-space."""
-    reach = k.detach().abs().flatten(0, -2).amax(0).tolist()
+    reach = [float(plain(column).abs().max()) for column in k.unbind(-1)]
     return max(2 * extent * step for extent, step in zip(reach, grid.voxel_size))
 
 

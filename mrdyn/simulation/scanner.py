@@ -13,7 +13,7 @@ from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.lines import echo_planar
 from mrdyn.sampling.spirals import spiral
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import Trajectory, of_frames
 from mrdyn.simulation import fields
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import Head, Tissue
@@ -42,7 +42,7 @@ class Scanner:
         self.head, self.protocol, self.seed = head, protocol, seed
         self.coils, self._breathing = coils or CoilArray(protocol.coils), breathing or fields.breathing_pattern
         self.grid = Grid((protocol.matrix,) * 2, (protocol.fov,) * 2)
-        self.trajectories = self._readouts(protocol.echo_times, protocol.undersampling)
+        self.trajectories = [self._turned(part) for part in self._readouts(protocol.echo_times, protocol.undersampling)]
         self.prior_trajectories = self._readouts(protocol.prior_echo_times, 1.0)
         self._fine = Grid((_REFINEMENT * protocol.matrix,) * 2, self.grid.fov)
         self._operators = {
@@ -107,6 +107,9 @@ class Scanner:
 
     def _played(self, is_prior: bool, frame: int) -> tuple[FieldCorrectedNufft, Tensor | float]:
         """The operator on the trajectory that the gradients really follow, and the phase of each sample."""
+        if self.protocol.frame_rotation and not is_prior:
+            turned = of_frames(Trajectory.concatenate(self.trajectories), frame)
+            return FieldCorrectedNufft(self._fine, turned, tolerance=_TOLERANCE), 1.0
         if self.protocol.direction != "epi":
             return self._operators[is_prior], 1.0
         first, last = torch.tensor(self.protocol.ghost).reshape(2, 2)
@@ -138,6 +141,16 @@ class Scanner:
             undersampling=undersampling,
         )
         return [first.shifted(min(echo_times) - time) for time in echo_times]
+
+    def _turned(self, trajectory: Trajectory) -> Trajectory:
+        """With an axis for the frames, if the spiral turns from one to the next."""
+        if not self.protocol.frame_rotation:
+            return trajectory
+        if self.protocol.direction == "epi":
+            raise InputError("frame_rotation turns a spiral; leave it at 0 for EPI.")
+        angles = math.radians(self.protocol.frame_rotation) * torch.arange(self.protocol.frames, dtype=torch.float64)
+        k = torch.view_as_complex(trajectory.k.contiguous()) * torch.exp(1j * angles)[:, None]
+        return Trajectory(torch.view_as_real(k), trajectory.times)
 
     def _points(self, slice_index: float) -> Tensor:
         """The fine grid's voxel centres in mm, `(nx, ny, 3)`."""

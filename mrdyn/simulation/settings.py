@@ -28,6 +28,7 @@ class Protocol:
         echo_spacing: of EPI, in s.
         ghost: of EPI at the start and at the end of the series: the gradient's delay in samples, and the phase between
             forward and reversed lines in radians, as [delay, phase, last delay, last phase].
+        frame_rotation: of a spiral from each frame to the next, in degrees; 137.5 is the golden angle.
     """
 
     matrix: int = 80
@@ -49,6 +50,7 @@ class Protocol:
     field_strength: float = 3.0
     echo_spacing: float = 5e-4
     ghost: list[float] = field(default_factory=lambda: [0.4, 0.2, 0.45, 0.3])
+    frame_rotation: float = 0.0
 
 
 @dataclass

@@ -1,11 +1,20 @@
 """Finite differences within a mask."""
 
+import copy
 import math
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+
+class Curvature(NamedTuple):
+    """Cᵀ diag(weights) C within each frame: what a preconditioner knows of a penalty."""
+
+    differences: "Differences"
+    weights: list[Tensor]
 
 
 class Differences:
@@ -37,6 +46,14 @@ class Differences:
             result = result.add(padded.diff(n=self.order, dim=axis), alpha=(-1) ** self.order)
         return result
 
+    def detach(self) -> Self:
+        """The same outside the autograd graph."""
+        return self
+
+    def within_frames(self, weights: list[Tensor]) -> Curvature:
+        """The part of Cᵀ diag(weights) C that couples no two frames."""
+        return Curvature(self, weights)
+
     def normal(self, images: Tensor) -> Tensor:
         """CᵀC x."""
         return self.transpose(self(images), images)
@@ -66,3 +83,29 @@ class Differences:
 
     def _taps(self, values: Tensor, axis: int) -> list[Tensor]:
         return [values.narrow(axis, tap, values.shape[axis] - self.order) for tap in range(self.order + 1)]
+
+
+class FrameDifferences(Differences):
+    """Differences from frame to frame, along the axis before the image's, of images with `phase` taken out."""
+
+    def __init__(self, order: int, ndim: int, mask: Tensor, frames: int, phase: Tensor | None) -> None:
+        super().__init__(order, ndim, mask)
+        self.identity, self.phase, self.axes = Differences(0, ndim, mask), phase, [-ndim - 1]
+        masks = mask.expand(*mask.shape[: -ndim - 1], frames, *self.shape)
+        self.valid = [torch.stack(self._taps(masks, -ndim - 1)).all(0)]
+
+    def __call__(self, images: Tensor) -> list[Tensor]:
+        return super().__call__(images if self.phase is None else images * self.phase.conj())
+
+    def transpose(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
+        result = super().transpose(parts, like)
+        return result if self.phase is None else result * self.phase
+
+    def detach(self) -> Self:
+        other = copy.copy(self)
+        other.phase = None if self.phase is None else self.phase.detach()
+        return other
+
+    def within_frames(self, weights: list[Tensor]) -> Curvature:
+        diagonal = weights[0].mean(-self.ndim - 1, keepdim=True) * math.comb(2 * self.order, self.order)
+        return Curvature(self.identity, [diagonal])

@@ -1,38 +1,45 @@
-"""The one rule by which gradients pass through a solve.
+"""The one rule by which derivatives pass through a solve.
 
 A minimiser x satisfies g(x, θ) = 0, where g is the cost's gradient. Differentiating gives
-H dx + (∂g/∂θ) dθ = 0 with the symmetric Hessian H. For an incoming gradient v, solve H λ = v; then
-the gradient by θ is that of -Re <λ, g(x, θ)>, with λ and x held fixed. No iteration is recorded, so
+H dx + (∂g/∂θ) dθ = 0 with the Hessian H, which is the forward rule. For an incoming gradient v, solve Hᵀ λ = v;
+then the gradient by θ is that of -Re <λ, g(x, θ)>, with λ and x held fixed. No iteration is recorded, so
 memory does not grow with their number.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mrdyn.physics.derivatives import refuse_second_derivative, released
+from mrdyn.checks import InputError
 from mrdyn.physics.precision import full_precision
+from mrdyn.physics.transforms import NO_VMAP, released
 from mrdyn.solvers.solution import Solution
+
+Solve = Callable[[Tensor], Solution]
 
 
 def attach_gradient(
     solution: Solution,
-    solve_hessian: Callable[[Tensor], Solution],
+    solve_hessian: Solve,
     stationarity: Callable[..., Tensor],
     *inputs: Tensor | None,
+    solve_forward: Solve | None = None,
 ) -> Tensor:
-    """`solution.value`, differentiable by `inputs`.
+    """`solution.value`, differentiable once by `inputs`, backward and forward.
 
     Args:
         solution: the minimiser, found without a graph.
-        solve_hessian: solves H λ = v at the minimiser.
+        solve_hessian: solves Hᵀ λ = v at the minimiser.
         stationarity: maps `(λ, *inputs)` to the scalar Re <λ, g(x, inputs)>.
         inputs: everything that g depends on.
+        solve_forward: solves H dx = v, if H is not symmetric.
     """
-    return _Implicit.apply(solution, solve_hessian, stationarity, *inputs)
+    return _Implicit.apply(_Rules(solution, solve_hessian, solve_forward or solve_hessian, stationarity), *inputs)
 
 
 def real_inner(left: Tensor, right: Tensor) -> Tensor:
@@ -41,45 +48,111 @@ def real_inner(left: Tensor, right: Tensor) -> Tensor:
 
 
 def without_derivative(name: str, result: Tensor, *inputs: Tensor | None) -> Tensor:
-    """`result`, such that a backward pass towards `inputs` raises instead of finding no gradient."""
-    return _Refusal.apply(name, result, *inputs)
+    """`result`, such that a derivative by `inputs` raises instead of being zero."""
+    message = f"{name} has no derivative; detach its inputs or its result."
+    return _Final.apply(message, lambda result, *_: (result.clone(),), result, *inputs)[0]
+
+
+@dataclass(frozen=True)
+class _Rules:
+    solution: Solution
+    solve_backward: Solve
+    solve_forward: Solve
+    stationarity: Callable[..., Tensor]
+
+    @full_precision()
+    def gradients(self, needed: Sequence[bool], gradient: Tensor, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+        multiplier = self._solved(self.solve_backward, gradient)
+        with torch.enable_grad():
+            return self._pull_back(multiplier, needed, inputs, create_graph=False)
+
+    @full_precision()
+    def tangent(self, needed: Sequence[bool], *tensors: Tensor | None) -> tuple[Tensor]:
+        """The gradients are linear in λ, and their transpose takes dθ to -(∂g/∂θ) dθ."""
+        inputs, tangents = tensors[: len(needed)], tensors[len(needed) :]
+        with torch.enable_grad():
+            probe = torch.zeros_like(self.solution.value).requires_grad_()
+            gradients = self._pull_back(probe, needed, inputs, create_graph=True)
+            scalar = sum(map(real_inner, gradients, tangents), real_inner(probe, probe))  # type: ignore[arg-type]
+            (change,) = torch.autograd.grad(scalar, probe)
+        return (self._solved(self.solve_forward, change),)
+
+    def _pull_back(
+        self, multiplier: Tensor, needed: Sequence[bool], inputs: Sequence[Tensor | None], create_graph: bool
+    ) -> tuple[Tensor, ...]:
+        leaves = [
+            None if part is None else part.detach().requires_grad_(wanted) for part, wanted in zip(inputs, needed)
+        ]
+        wanted = [leaf for leaf in leaves if leaf is not None and leaf.requires_grad]
+        scalar = -self.stationarity(multiplier, *leaves)
+        return torch.autograd.grad(scalar, wanted, create_graph=create_graph, materialize_grads=True)
+
+    def _solved(self, solve: Solve, right_side: Tensor) -> Tensor:
+        result, converged = solve(right_side.detach().resolve_conj()), self.solution.converged
+        if not (converged.all() & result.converged.all()):
+            which = "The solve for the gradient" if converged.all() else "A solve that is differentiated"
+            message = f"{which} did not converge, so the gradient is inexact; raise max_iterations or the penalty."
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        return result.value
+
+
+_ONLY_ONCE = "Second derivatives through a solve are not supported; detach the first derivative."
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solution: Solution, solve_hessian: Any, stationarity: Any, *inputs: Any) -> Tensor:
-        ctx.converged, ctx.rules = solution.converged, (solve_hessian, stationarity)
-        ctx.save_for_backward(*inputs)
-        return solution.value.clone()
+    def forward(rules: _Rules, *inputs: Tensor | None) -> Tensor:
+        return rules.solution.value.clone()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        refuse_second_derivative("through a solve")
-        needed, saved = ctx.needs_input_grad[3:], ctx.saved_tensors
-        solve_hessian, stationarity = released(ctx, "rules")
-        with full_precision():
-            multiplier = solve_hessian(gradient.resolve_conj())
-            if not (ctx.converged & multiplier.converged).all():
-                which = "The solve for the gradient" if ctx.converged.all() else "A solve that is differentiated"
-                message = f"{which} did not converge, so the gradient is inexact; raise max_iterations or the penalty."
-                warnings.warn(message, RuntimeWarning, stacklevel=1)
-            with torch.enable_grad():
-                leaves = [
-                    None if tensor is None else tensor.detach().requires_grad_(wanted)
-                    for tensor, wanted in zip(saved, needed)
-                ]
-                wanted = [leaf for leaf in leaves if leaf is not None and leaf.requires_grad]
-                scalar = -stationarity(multiplier.value, *leaves)
-            gradients = iter(torch.autograd.grad(scalar, wanted, materialize_grads=True))
-        return None, None, None, *(next(gradients) if wanted else None for wanted in needed)
-
-
-class _Refusal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, name: str, result: Tensor, *inputs: Any) -> Tensor:
-        ctx.label = name
-        return result.clone()
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.rules = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        raise NotImplementedError(f"{ctx.label} has no derivative; detach its inputs or its result.")
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        needed, inputs, rules = ctx.needs_input_grad[1:], ctx.saved_tensors, released(ctx, "rules")
+        if gradient is None:
+            return None, *(None for _ in needed)
+        gradients = iter(_Final.apply(_ONLY_ONCE, partial(rules.gradients, needed), gradient, *inputs))
+        return None, *(next(gradients) if wanted else None for wanted in needed)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
+        needed, given = [part is not None for part in tangents], [part for part in tangents if part is not None]
+        if not given:
+            return torch.zeros_like(ctx.rules.solution.value)
+        return _Final.apply(_ONLY_ONCE, partial(ctx.rules.tangent, needed), *ctx.saved_tensors, *given)[0]
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, *arguments: Any) -> Any:
+        """Defined, so that `jacfwd` can pass through; it maps over tangents, which never come here."""
+        raise InputError(NO_VMAP)
+
+
+class _Final(torch.autograd.Function):
+    """A function of plain tensors, whose own derivative raises."""
+
+    @staticmethod
+    def forward(message: str, function: Callable[..., tuple[Tensor, ...]], *tensors: Any) -> tuple[Tensor, ...]:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.message = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Any) -> Any:
+        raise NotImplementedError(ctx.message)
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, *arguments: Any) -> Any:
+        results = [
+            _Final.apply(*(part if axis is None else part.select(axis, row) for part, axis in zip(arguments, axes)))
+            for row in range(info.batch_size)
+        ]
+        return tuple(map(torch.stack, zip(*results))), 0

@@ -1,30 +1,33 @@
 """Penalised least-squares reconstruction."""
 
-import dataclasses
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from mrdyn.checks import broadcast_leading, public, require_finite
-from mrdyn.physics.dense import DenseNormal
+from mrdyn.checks import InputError, broadcast_leading, opaque, plain, public, require_finite
 from mrdyn.physics.derivatives import Model
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
 from mrdyn.physics.plan import Apply
+from mrdyn.physics.planner import Source
 from mrdyn.physics.precision import full_precision
-from mrdyn.physics.toeplitz import ToeplitzNormal
-from mrdyn.solvers.conjugate_gradient import conjugate_gradient
+from mrdyn.physics.transforms import is_differentiated, is_forward_mode, plainly
+from mrdyn.sampling.grid import per_frame
+from mrdyn.solvers import splitting
+from mrdyn.solvers.descent import Descent, suspects
+from mrdyn.solvers.differences import Differences
 from mrdyn.solvers.implicit import attach_gradient, real_inner
-from mrdyn.solvers.nonlinear import nonlinear_conjugate_gradient
-from mrdyn.solvers.penalties import Penalty, Roughness, Term
-from mrdyn.solvers.preconditioners import precondition
+from mrdyn.solvers.penalties import Layout, Penalty, Roughness
+from mrdyn.solvers.preconditioners import sensitivity
 from mrdyn.solvers.solution import Solution
+from mrdyn.solvers.terms import ProximalTerm, Smooth, Term, added
 
-_ITERATIONS_WITHOUT_EDGES = 6
-_AMPLE_ITERATIONS = 50
+_SPLITTING_WEIGHT = 0.15  # ADMM's ρ, as a share of the diagonal of AᴴA
+_INNER_STEPS = 2  # on the smooth part, for each ADMM step
 
 
+@opaque
 @public
 def reconstruct(
     operator: FieldCorrectedNufft,
@@ -34,171 +37,181 @@ def reconstruct(
     tolerance: float = 1e-4,
     max_iterations: int = 100,
     initial: Tensor | None = None,
+    sample_weights: Tensor | None = None,
 ) -> Solution:
-    """Minimise ½ ‖A x - y‖² + penalty(x) for each frame.
+    """Minimise ½ Σ w |A x - y|² + penalty(x).
 
-    The result is differentiable by the data, every map, the trajectory and the penalty's tensors. The
-    gradient is that of the exact minimiser, so it is as accurate as the solve.
+    Each frame is a problem of its own, unless the penalty can couple them; then all share one status.
+    The result is differentiable once, backward and forward, by the data, the weights, every map, the trajectory
+    and the penalty's tensors. The derivative is that of the exact minimiser, so it is as accurate as the solve.
 
     Args:
         operator: A.
         kspace: y, `(..., coils, samples)`.
-        penalty: a `Roughness` or a `Proximity`.
-        tolerance: on the norm of the cost's gradient, relative to ‖Aᴴy‖.
+        penalty: a `Penalty`, such as `Roughness(0.1)`, or a sum of them.
+        tolerance: on the norm of the cost's gradient, relative to ‖Aᴴ w y‖.
         max_iterations: most steps. A frame that needs more has `converged` false.
         initial: a first guess, `(..., *grid.shape)`.
+        sample_weights: w, from 0 up; they broadcast against k-space. One row for all frames and coils is fastest.
 
     Returns:
         The images, `(..., *grid.shape)` and zero outside the mask, with each frame's status.
     """
-    return LeastSquares(operator, kspace).solve(penalty, tolerance, max_iterations, initial)
+    return LeastSquares(operator, kspace, 1, sample_weights).solve(penalty, tolerance, max_iterations, initial)
 
 
 class LeastSquares:
-    """The data term ½ ‖A x - y‖², set up once for about `solves` solves under various penalties."""
+    """The data term ½ Σ w |A x - y|², set up once for about `solves` solves under various penalties."""
 
-    def __init__(self, operator: FieldCorrectedNufft, kspace: Tensor, solves: int = 1) -> None:
-        self.solves = solves
-        self.operator, self.kspace = operator, as_kspace(operator, kspace)
+    @opaque
+    def __init__(
+        self, operator: FieldCorrectedNufft, kspace: Tensor, solves: int = 1, sample_weights: Tensor | None = None
+    ) -> None:
+        self.operator, self.kspace, self.solves = operator, as_kspace(operator, kspace), solves
         require_finite("k-space", self.kspace)
-        self.model = model_of(operator, self.kspace)
-        self.plan, self.ndim = self.model.plan, operator.grid.ndim
-        self.back_projection = self.plan.adjoint(self.kspace.detach())
-        self._quadratic: tuple[int, Tensor, Apply] | None = None
+        self.weights = None if sample_weights is None else _checked_weights(sample_weights, self.kspace)
+        self.model, self.ndim = model_of(operator, self.kspace), operator.grid.ndim
+        self.plan = self.model.plan
+        self.normal: Apply = self.plan.normal
+        self.back_projection = plainly(self._back_project, self.kspace, self.weights)
+        self._latest: Descent | None = None
 
+    @opaque
     @full_precision()
     def solve(
         self, penalty: Penalty | None, tolerance: float, max_iterations: int, initial: Tensor | None = None
     ) -> Solution:
         """See `reconstruct`."""
-        leading = self.back_projection.shape[: -self.ndim]
-        term = (penalty or Roughness(0.0))._term(self.ndim, self.plan.mask, self.kspace.dtype, leading)
-        inputs = (self.kspace, *self.model[1:], *term[1:])
-        has_backward = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in inputs)
-        with torch.no_grad():
-            fixed = term.detach()
-            solves = self.solves * (1 + has_backward)
-            solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial, solves)
-            if self.plan.abandon(_suspects(solution, tolerance, max_iterations)):
-                self._quadratic = None
-                solution, preconditioner = self._minimise(fixed, tolerance, max_iterations, initial, solves)
-        plan, images, ndim = self.plan, solution.value, self.ndim
-
-        def solve_hessian(gradient: Tensor) -> Solution:
-            curvature = fixed.hessian(images)
-            return conjugate_gradient(
-                lambda vector: plan.normal(vector) + curvature(vector),
-                gradient * plan.mask,
-                ndim,
-                tolerance=tolerance,
-                max_iterations=max_iterations,
-                preconditioner=preconditioner,
-            )
-
-        def stationarity(multiplier: Tensor, *inputs: Tensor) -> Tensor:
-            kspace, maps, penalty_tensors = inputs[0], inputs[1:5], inputs[5:]
-            scalar = real_inner(multiplier, Term(term.differences, *penalty_tensors).gradient(images))
-            model = Model(plan, *maps)
-            if any(tensor.requires_grad for tensor in maps):
-                return scalar + real_inner(model.forward(multiplier), model.forward(images) - kspace)
-            return scalar - real_inner(model.forward(multiplier), kspace) if kspace.requires_grad else scalar
-
-        return dataclasses.replace(solution, value=attach_gradient(solution, solve_hessian, stationarity, *inputs))
-
-    def _minimise(
-        self, term: Term, tolerance: float, max_iterations: int, initial: Tensor | None, solves: int
-    ) -> tuple[Solution, Apply]:
-        shapes = {
-            "kspace": self.back_projection,
-            "weight": term.weight,
-            "delta": term.delta,
-            "target": term.target,
-        }
-        leading = broadcast_leading(
-            **{name: part.shape[: -self.ndim] for name, part in shapes.items() if part is not None}
-        )
-        self.plan.normals(leading, iterations=solves * _expected_iterations(term, tolerance, max_iterations))
-        right_side = self.back_projection.expand(*leading, *self.plan.grid.shape)
-        if term.target is not None:
-            right_side = right_side - term.gradient(torch.zeros_like(right_side))
+        layout = Layout(self.ndim, self.plan.mask, self.kspace.dtype, self.back_projection.shape[: -self.ndim])
+        terms = (Roughness(0.0) if penalty is None else penalty)._terms(layout)
+        smooth = [term for term in terms if not isinstance(term, ProximalTerm)]
+        steps = [term for term in terms if isinstance(term, ProximalTerm)]
         if initial is not None:
             require_finite("initial", initial)
-            initial = as_image(self.operator, initial, "initial").detach().to(right_side) * self.plan.mask
-            initial = initial.expand_as(right_side)
+            initial = as_image(self.operator, initial, "initial")
+        data = (self.kspace, self.weights, *self.model[1:])
+        given = [part for term in smooth if isinstance(term, Term) for part in (term.weight, term.delta, term.target)]
+        solves = self.solves * (1 + is_differentiated(*data, *given))
+        run = _Solve(self, [term.detach() for term in smooth], steps, tolerance, max_iterations)
+        solution = plainly(lambda start, *_: run.minimise(start, solves), initial, *given)
+        images = solution.value[0]
 
-        if term.delta is None:
-            preconditioner = self._quadratic_preconditioner(term, leading)
-            solution = conjugate_gradient(
-                lambda images: self.plan.normal(images) + term.weighted_transpose(term.differences(images), images),
-                right_side,
-                self.ndim,
-                tolerance=tolerance,
-                max_iterations=max_iterations,
-                preconditioner=preconditioner,
-                initial=initial,
-            )
-            return solution, preconditioner
+        if torch.is_grad_enabled() or is_forward_mode():
+            # The penalties' part of the optimality conditions is cheap, and reaches whatever tensors they use.
+            parts = [added([term.gradient(images) for term in smooth], torch.zeros_like(images))]
+            parts += [run.weight * step(argument, 1 / run.weight) for step, argument in zip(steps, solution.value[1:])]
+            rules = partial(run.solve_hessian, solution.value), partial(_stationarity, self.model.source, images)
+            forward = partial(run.solve_hessian, solution.value, transposed=False)
+            images = attach_gradient(solution, *rules, torch.stack(parts), *data, solve_forward=forward)[0].clone()
+        leading = images.shape[: -self.ndim]
+        status = (part.expand(leading).clone() for part in (solution.converged, solution.iterations, solution.residual))
+        return Solution(images, *status)
 
-        def descend(start: Tensor | None, iterations: int) -> tuple[Solution, Apply]:
-            preconditioner = self._preconditioner(term, leading, start)
-            solution = nonlinear_conjugate_gradient(
-                self.plan.normal,
-                right_side,
-                term,
-                tolerance=tolerance,
-                max_iterations=iterations,
-                preconditioner=preconditioner,
-                initial=start,
-            )
-            return solution, preconditioner
+    def _back_project(self, kspace: Tensor, weights: Tensor | None) -> Tensor:
+        if weights is None:
+            return self.plan.adjoint(kspace)
+        rows = weights.expand(*weights.shape[:-1], kspace.shape[-1]).reshape(-1, kspace.shape[-1])
+        plan = self.plan = self.plan.weighted(
+            rows.mean(0), self.plan.normal_form if len(rows) == 1 else "forward_adjoint"
+        )
+        self.normal = plan.normal if len(rows) == 1 else lambda images: plan.adjoint(plan.forward(images) * weights)
+        return plan.adjoint(kspace * weights)
 
-        if initial is not None or max_iterations <= _ITERATIONS_WITHOUT_EDGES:
-            return descend(initial, max_iterations)
-        # A mild penalty is solved before the edges are known. A strong one gets a preconditioner that knows them.
-        rough, preconditioner = descend(None, _ITERATIONS_WITHOUT_EDGES)
-        if rough.converged.all():
-            return rough, preconditioner
-        del preconditioner  # two Cholesky factors need not fit in memory
-        solution, preconditioner = descend(rough.value, max_iterations - _ITERATIONS_WITHOUT_EDGES)
-        return dataclasses.replace(solution, iterations=solution.iterations + rough.iterations), preconditioner
 
-    def _quadratic_preconditioner(self, term: Term, leading: tuple[int, ...]) -> Apply:
-        """Kept between solves, since the stages of an unrolled network all have the same Hessian."""
-        order, kept = term.differences.order, self._quadratic
-        if kept is None or kept[0] != order or not torch.equal(kept[1], term.weight):
-            kept = self._quadratic = order, term.weight.clone(), self._preconditioner(term, leading, None)
-        return kept[2]
+class _Solve:
+    """One solve, and the linear solves of its derivatives. Values are stacks, as `splitting.alternate` gives them."""
 
-    def _preconditioner(self, term: Term, leading: tuple[int, ...], images: Tensor | None) -> Apply:
-        plan, ndim = self.plan, self.ndim
-        curvatures = [plan.split(part, ndim, leading) for part in term.curvatures(images)]
-        # Without a penalty the minimiser need not be unique. Plain CG finds the smallest one, and so
-        # does a shifted Cholesky factor, which commutes with AᴴA; a circulant would not.
-        is_penalised = bool(term.weight.any())
-        inverses: list[Callable[[Tensor], Tensor]] = [
-            precondition(normal, term.differences, [part[index].mean((0, 1)) for part in curvatures])
-            if is_penalised or isinstance(normal, DenseNormal)
-            else torch.clone
-            for index, normal in enumerate(plan.normals(leading))
+    weight: Tensor
+    descent: Descent
+
+    def __init__(
+        self, problem: LeastSquares, terms: list[Smooth], steps: Sequence[ProximalTerm], tolerance: float, most: int
+    ) -> None:
+        self.problem: LeastSquares | None = problem
+        self.terms, self.steps, self.limits = terms, steps, (tolerance, most)
+
+    def minimise(self, initial: Tensor | None, solves: int) -> Solution:
+        problem, self.problem = self.problem, None  # a graph that keeps this need not keep the k-space
+        assert problem is not None
+        plan, ndim, right_side, terms = problem.plan, problem.ndim, problem.back_projection, list(self.terms)
+        shapes = {"kspace": right_side.shape[:-ndim]}
+        for index, term in enumerate(terms):
+            if isinstance(term, Term):
+                named = {"weight": term.weight, "delta": term.delta, "target": term.target}
+                shapes |= {name + " " * index: part.shape[:-ndim] for name, part in named.items() if part is not None}
+        leading = broadcast_leading(**shapes)
+        right_side = right_side.expand(*leading, *plan.grid.shape)
+        for index, term in enumerate(terms):
+            if isinstance(term, Term) and term.target is not None:
+                right_side = right_side - term.gradient(torch.zeros_like(right_side))
+                terms[index] = term._replace(target=None)
+        if initial is not None:
+            initial = (initial.to(right_side) * plan.mask).expand_as(right_side)
+        if self.steps:
+            first = plan.encodings[0]
+            diagonal = sensitivity(first, plan.weights_of(first)).sum() / len(first.voxels)
+            self.weight = _SPLITTING_WEIGHT * torch.where(diagonal > 0, diagonal, 1)
+            terms.append(Term(Differences(0, ndim, plan.mask), per_frame(len(self.steps) * self.weight, ndim)))
+
+        descent = self.descent = Descent(plan, problem.normal, terms, leading, is_joint=bool(self.steps))
+        descent.choose_form(*self.limits, solves * (1 + 10 * bool(self.steps)))
+        if problem._latest is not None and descent.has_hessian_of(problem._latest):
+            descent.preconditioner = problem._latest.preconditioner
+        problem._latest = descent if descent.is_quadratic else None
+        if self.steps:
+            steps = [partial(step, step=1 / self.weight) for step in self.steps]
+            start = torch.zeros_like(right_side) if initial is None else initial
+            descend = lambda pull, start: descent.steps(pull * plan.mask, start, 0, _INNER_STEPS)  # noqa: E731
+            return splitting.alternate(descend, steps, self.weight, right_side, start, *self.limits)
+        found = descent.minimise(right_side, initial, *self.limits)
+        if plan.abandon(suspects(found, *self.limits)):
+            descent.preconditioner = None
+            found = descent.minimise(right_side, initial, *self.limits)
+        return Solution(found.value[None], found.converged, found.iterations, found.residual)
+
+    def solve_hessian(self, point: Tensor, right_side: Tensor, transposed: bool = True) -> Solution:
+        descent = self.descent
+        hessian, mask = descent.hessian(point[0]), descent.plan.mask
+        if not self.steps:
+            found = descent.linear_steps(hessian, right_side[0] * mask, None, *self.limits)
+            return Solution(found.value[None], found.converged, found.iterations, found.residual)
+        jacobians = [
+            splitting.jacobian_of(partial(step, step=1 / self.weight), argument, transposed=transposed)
+            for step, argument in zip(self.steps, point[1:])
         ]
-        return lambda residual: plan.apply(inverses, residual, ndim)
+
+        def descend(pull: Tensor, start: Tensor) -> Solution:
+            return descent.linear_steps(hessian, pull * mask, start, 0, _INNER_STEPS)
+
+        return splitting.linearized(descend, jacobians, self.weight, *self.limits, right_side)
 
 
-def _expected_iterations(term: Term, tolerance: float, max_iterations: int) -> float:
-    """With a circulant preconditioner. The first three digits come quickly, and without a penalty none do."""
-    digits = -math.log10(max(tolerance, 1e-16))
-    expected = max(2.2 * digits, 8 * digits - 18) * (1 if term.weight.any() else 4)
-    return max(1, min(expected, max_iterations))
+def _stationarity(
+    source: Source,
+    images: Tensor,
+    multiplier: Tensor,
+    penalties: Tensor,
+    kspace: Tensor,
+    weights: Tensor | None,
+    *maps: Tensor,
+) -> Tensor:
+    """Re <λ, g>, leaving out the transforms that no wanted derivative needs."""
+    scalar, model = real_inner(multiplier, penalties), Model(source, *maps)
+    needs_signal = is_differentiated(weights, *maps)
+    if not (needs_signal or kspace.requires_grad):
+        return scalar
+    residual = model.forward(images) - kspace if needs_signal else -kspace
+    return scalar + real_inner(model.forward(multiplier[0]), residual if weights is None else weights * residual)
 
 
-def _suspects(solution: Solution, tolerance: float, max_iterations: int) -> tuple[type, ...]:
-    """The normal forms that may be to blame for frames that did not converge.
-
-    The fast forms are only within the operator's tolerance of a positive matrix. Where few samples and a weak
-    penalty leave the problem underdetermined, they are indefinite: a solve then stops early or wanders.
-    """
-    is_short = ~solution.converged & (solution.residual > torch.finfo(solution.residual.dtype).eps)
-    if (is_short & (solution.iterations < max_iterations)).any():
-        return DenseNormal, ToeplitzNormal
-    # The dense form's Cholesky factor does not let it wander, and a second try would cost many times the first.
-    return (ToeplitzNormal,) if tolerance and max_iterations >= _AMPLE_ITERATIONS and is_short.any() else ()
+def _checked_weights(weights: Tensor, kspace: Tensor) -> Tensor:
+    require_finite("sample_weights", weights)
+    if weights.is_complex() or plain(weights < 0).any() or not plain(weights).any():
+        raise InputError("sample_weights must be real, from 0 up, and not all zero.")
+    pairs = zip(weights.shape[::-1], kspace.shape[::-1])
+    if weights.ndim > kspace.ndim or any(size not in (1, wanted) for size, wanted in pairs):
+        raise InputError(
+            f"sample_weights has shape {tuple(weights.shape)}, which does not broadcast to the k-space's "
+            f"{tuple(kspace.shape)}; give (samples,), or (frames, 1, samples) for a row for each frame."
+        )
+    return weights.to(kspace.device, kspace.real.dtype)

@@ -1,32 +1,34 @@
-"""Nonlinear conjugate gradients for a quadratic data term with an edge-preserving penalty."""
+"""Nonlinear conjugate gradients for a quadratic data term with smooth penalties."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from mrdyn.physics.plan import Apply
-from mrdyn.solvers.penalties import Term
 from mrdyn.solvers.solution import Progress, Solution, inner, ratio
+from mrdyn.solvers.terms import Smooth, added, line_search
 
 
 def nonlinear_conjugate_gradient(
     normal: Apply,
     right_side: Tensor,
-    term: Term,
+    terms: Sequence[Smooth],
+    ndim: int,
     *,
     tolerance: float,
     max_iterations: int,
     preconditioner: Apply,
     initial: Tensor | None,
 ) -> Solution:
-    """Minimise ½ <x, N x> - Re <x, b> + penalty(x) for each frame, by Polak-Ribière steps.
+    """Minimise ½ <x, N x> - Re <x, b> + terms(x) for each problem of `ndim` axes, by Polak-Ribière steps.
 
     The data term is quadratic along a line, so a step costs one application of N, line search included.
     """
-    ndim = term.differences.ndim
     progress = Progress(right_side, ndim, tolerance, max_iterations)
     value = torch.zeros_like(right_side) if initial is None else initial * (progress.scale > 0)
     data_residual = right_side if initial is None else right_side - normal(value)
-    residual = data_residual - term.gradient(value)
+    residual = data_residual - added([term.gradient(value) for term in terms])
     direction, old_residual = torch.zeros_like(value), torch.zeros_like(value)
     previous = torch.ones_like(progress.scale)
     while not progress.finished(residual):
@@ -36,10 +38,11 @@ def nonlinear_conjugate_gradient(
         direction = torch.addcmul(descent, ratio(gain, previous, progress.active, value), direction)
         response = normal(direction)
         slope, curvature = -inner(direction, data_residual, ndim), inner(direction, response, ndim)
-        step, total_curvature = term.line_search(value, direction, slope, curvature)
+        step, total_curvature = line_search(terms, value, direction, slope, curvature, ndim)
         progress.step(total_curvature)
         step = torch.where(progress.active, step, 0)
         value = torch.addcmul(value, step, direction)
         data_residual = torch.addcmul(data_residual, -step, response)
-        old_residual, residual, previous = residual, data_residual - term.gradient(value), alignment
+        old_residual, previous = residual, alignment
+        residual = data_residual - added([term.gradient(value) for term in terms])
     return progress.solution(value)

@@ -1,5 +1,7 @@
 """Approximate inverses of the Hessian, shared by all frames of an encoding."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -11,18 +13,19 @@ from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.toeplitz import padded_shape, point_spread, spectrum
 from mrdyn.sampling.grid import image_axes
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
-from mrdyn.solvers.differences import Differences
+from mrdyn.solvers.differences import Curvature
 
 _SPECTRUM_FLOOR = 0.3  # of the mean; lower floors amplify frequencies that the mask couples to others
 
 
-def precondition(normal: Normal, differences: Differences, curvatures: list[Tensor]) -> Apply:
-    """An inverse of AᴴA + Cᵀ diag(curvatures) C: exact for the mean map if AᴴA is dense, else circulant."""
+def precondition(normal: Normal, curvatures: Sequence[Curvature], sample_weights: Tensor) -> Apply:
+    """An inverse of AᴴWA plus the `curvatures`: exact for the mean map if AᴴWA is dense, else circulant."""
     encoding = normal.encoding
     if not isinstance(normal, DenseNormal):
-        return circulant_inverse(encoding, differences, curvatures)
+        return circulant_inverse(encoding, curvatures, sample_weights)
     matrix = normal.mean_matrix()
-    differences.add_to(matrix, encoding.voxels, curvatures)
+    for differences, weights in curvatures:
+        differences.add_to(matrix, encoding.voxels, weights)
     solve = cholesky_inverse(matrix, encoding.sampler.tolerance)
     return lambda images: unpack(encoding, solve(pack(encoding, images)))
 
@@ -59,19 +62,14 @@ def sensitivity(encoding: Encoding, sample_weights: Tensor) -> Tensor:
 
 
 def circulant_inverse(
-    encoding: Encoding,
-    differences: Differences,
-    curvatures: list[Tensor],
-    sample_weights: Tensor | None = None,
-    voxel_weights: Tensor | None = None,
+    encoding: Encoding, curvatures: Sequence[Curvature], weights: Tensor, voxel_weights: Tensor | None = None
 ) -> Apply:
     """T. Chan's circulant for the sampling density plus the penalty, between diagonal scalings.
 
-    It inverts Vᴴ AᴴWA V + Cᵀ diag(curvatures) C roughly, V being `voxel_weights`, `grid.shape`.
+    It roughly inverts Vᴴ AᴴWA V plus the `curvatures`, for sample `weights` W and `voxel_weights` V, `grid.shape`.
     """
     ndim, box, padded = encoding.grid.ndim, encoding.box, padded_shape(encoding.box)
     axes, mask = image_axes(ndim), encoding.mask[encoding.crop]
-    weights = torch.ones_like(encoding.sampler.times) if sample_weights is None else sample_weights
 
     # A triangular window keeps the smoothed density positive. Every second point of its spectrum would do
     # for a periodic box; the doubled grid keeps opposite edges of the mask apart.
@@ -86,8 +84,10 @@ def circulant_inverse(
         diagonal = diagonal * squared_magnitude(voxel_weights[encoding.crop])
     count = len(encoding.voxels)
     typical = (diagonal.sum() / count).clamp_min(torch.finfo(diagonal.dtype).tiny)
-    curvature = sum(part.sum() for part in curvatures) / (count * max(1, len(curvatures)))
-    roughness = curvature / typical * differences.spectrum(padded, kernel)
+    roughness = torch.zeros_like(density)
+    for differences, parts in curvatures:
+        mean = sum(part.sum() for part in parts) / (count * max(1, len(parts)))
+        roughness = roughness + mean / typical * differences.spectrum(padded, kernel)
     inverse = 1 / (density + roughness)
     scale = mask * ((1 + roughness.mean()) / (diagonal + typical * (roughness.mean() + 0.01))).sqrt()
     if voxel_weights is None:

@@ -10,8 +10,10 @@ from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import per_frame
 from mrdyn.solvers.least_squares import reconstruct
-from mrdyn.solvers.penalties import Roughness
+from mrdyn.solvers.penalties import Penalty, Roughness, TotalVariation
 from mrdyn.solvers.solution import Solution
+
+_CORNER = 0.01  # of the typical magnitude: where the total variation is rounded
 
 
 def typical(values: Tensor, ndim: int | None = None) -> Tensor:
@@ -41,7 +43,7 @@ class Regularization:
         weight: as a share of the diagonal of AᴴA.
         tolerance: of the solver.
         order: of the differences.
-        potential: "quadratic" or "fair".
+        potential: "quadratic", "fair", or "tv", whose weight is also a share of the typical magnitude.
         delta: Fair's δ as a share of the image's typical magnitude.
         max_iterations: of the solver.
     """
@@ -59,18 +61,20 @@ class Regularization:
         kspace: Tensor,
         level: Tensor | float = 1.0,
         initial: Tensor | None = None,
+        more: Penalty | None = None,
     ) -> Solution:
-        """Reconstruct images whose typical magnitude is `level`."""
-        penalty = Roughness(
-            self.weight * mean_diagonal(operator),
-            order=self.order,
-            potential=self.potential,
-            delta=self.delta * level if self.potential == "fair" else None,
-        )
+        """Reconstruct images whose typical magnitude is `level`, with any `more` of a penalty."""
+        weight = self.weight * mean_diagonal(operator)
+        penalty: Penalty
+        if self.potential == "tv":
+            penalty = TotalVariation(weight * level, delta=_CORNER * level)
+        else:
+            delta = self.delta * level if self.potential == "fair" else None
+            penalty = Roughness(weight, order=self.order, potential=self.potential, delta=delta)
         return reconstruct(
             operator,
             kspace,
-            penalty=penalty,
+            penalty=penalty if more is None else penalty + more,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             initial=initial,

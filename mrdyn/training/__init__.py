@@ -1,1 +1,5 @@
-"""Training sets and Lightning modules."""
+"""Training sets and the Lightning module, for a loop of your own. Names load on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

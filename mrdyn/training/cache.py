@@ -1,7 +1,6 @@
 """Build training sets once and keep them on disk, one file for each subject."""
 
 import dataclasses
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,10 +10,10 @@ from filelock import FileLock
 from tqdm.auto import tqdm
 
 from mrdyn.checks import InputError, require_choice
-from mrdyn.storage import VERSIONS, digest, file_digest, save_tree
+from mrdyn.storage import VERSIONS, digest, save_tree
 from mrdyn.training.examples import Example
 from mrdyn.training.population import simulate_subject
-from mrdyn.training.recordings import read_subject
+from mrdyn.training.recordings import read_subject, subjects_of
 from mrdyn.training.settings import DataSettings
 
 _PHYSICS_ONLY = ("kspace", "coil_maps", "k", "times")
@@ -30,12 +29,14 @@ def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, C
 
     A file's name is a hash of all that its content depends on, so a stale one is never picked up.
     """
-    require_choice("data.labels", settings.labels, ("echoes", "truth", "images", "none"))
+    require_choice("data.labels", settings.labels, ("echoes", "truth", "images", "samples", "none"))
     common = [VERSIONS["training set"], settings.labels, keep_physics]
     builders: dict[Path, Callable[[], list[Example]]] = {}
     if settings.simulation.adjacent and (settings.labels != "truth" or keep_physics or settings.simulation.slices < 6):
         raise InputError("data.simulation.adjacent needs data.labels=truth, a loss on the map and 6 slices; set those.")
     if not settings.files:
+        if settings.options or settings.priors:
+            raise InputError("data.options and data.priors apply to data.files; give those too, or leave these out.")
         population = without_defaults(dataclasses.asdict(settings.simulation), adjacent=False) | {"subjects": None}
         for index in range(settings.simulation.subjects):
             path = Path(settings.cache, f"{digest([common, population])}-{index:03d}.safetensors")
@@ -43,17 +44,13 @@ def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, C
         return builders
 
     if settings.labels in ("truth", "images"):
-        raise InputError(f"data.labels={settings.labels} needs the simulator; with files use echoes or none.")
-    if settings.priors and len(settings.priors) != len(settings.files):
-        raise InputError("data.priors and data.files differ in length; give one prior for each file.")
-    subjects: dict[str, list[tuple[Path, Path]]] = {}
-    for file, prior in zip(settings.files, settings.priors or settings.files):
-        label = re.search(r"sub-[A-Za-z0-9]+", Path(file).name)
-        subjects.setdefault(label[0] if label else str(Path(file).resolve()), []).append((Path(file), Path(prior)))
-    for pairs in subjects.values():
-        contents = [[file_digest(path) for path in dict.fromkeys(pair)] for pair in pairs]
+        raise InputError(f"data.labels={settings.labels} needs the simulator; with files use echoes, samples or none.")
+    for recordings in subjects_of(settings):
+        if keep_physics and any(recording.data.phase for recording in recordings):
+            raise InputError("Images have no k-space to train through; give raw files, or use task.loss=mae_rmse.")
+        contents = [recording.contents() for recording in recordings]
         path = Path(settings.cache, f"{digest([common, settings.virtual_coils, contents])}.safetensors")
-        builders[path] = partial(read_subject, pairs, settings.virtual_coils, settings.labels == "echoes")
+        builders[path] = partial(read_subject, recordings, settings.virtual_coils, settings.labels)
     return builders
 
 

@@ -21,6 +21,8 @@ from mrdyn.training.examples import Example
 from mrdyn.training.settings import DataSettings
 
 _BY_FRAME = ("images", "field_maps", "kspace", "reference")
+_SHARED_AXES = {"k": 2, "times": 1}  # with one more, each frame has its own
+_HELD_OUT_SHARE, _HELD_OUT_RUN = 0.25, (16, 64)
 
 
 class Items(Dataset):
@@ -47,7 +49,19 @@ class Items(Dataset):
             return patch(self.examples[index], frame, self.settings.crop, random)
         order = np.arange(self.frames[index]) if random is None else random.permutation(self.frames[index])
         frames = order[: self.settings.frames_per_example].tolist()
-        return {name: values[frames] if name in _BY_FRAME else values for name, values in self.examples[index].items()}
+        item = {
+            name: values[frames] if name in _BY_FRAME or values.ndim > _SHARED_AXES.get(name, values.ndim) else values
+            for name, values in self.examples[index].items()
+        }
+        return item | {"held_out": _held_out(item["times"].shape[-1], random or np.random.default_rng(index))}
+
+
+def _held_out(samples: int, random: np.random.Generator) -> Tensor:
+    """Runs of samples for a self-supervised loss. Lone samples would follow from their neighbours on the readout."""
+    length = int(random.integers(*_HELD_OUT_RUN))
+    runs = random.random(samples // length + 2) < _HELD_OUT_SHARE
+    runs[random.permutation(samples // length + 1)[:2]] = [True, False][: samples // length + 1]
+    return torch.from_numpy(np.repeat(runs, length)[:samples].copy())
 
 
 class _Stream(Sampler[int]):
@@ -63,9 +77,15 @@ class _Stream(Sampler[int]):
 
 
 class ExampleData(lightning.LightningDataModule):
-    """Builds the cache on one process, and splits it by subject."""
+    """Builds the examples once, on one process, and splits them by subject.
 
-    def __init__(self, settings: DataSettings, with_physics: bool, seed: int) -> None:
+    Args:
+        settings: where they come from.
+        with_physics: whether an item is a slice with its k-space, as `TaskSettings.uses_physics` says, or a patch.
+        seed: of the training items.
+    """
+
+    def __init__(self, settings: DataSettings, with_physics: bool = False, seed: int = 0) -> None:
         super().__init__()
         self.settings, self.with_physics, self.seed = settings, with_physics, seed
         self.builders = subject_builders(settings, with_physics)
@@ -80,12 +100,18 @@ class ExampleData(lightning.LightningDataModule):
         build_cache(self.builders, self.with_physics)
 
     def setup(self, stage: str) -> None:
+        self.training, self.validation = self.datasets()
+
+    def datasets(self, epoch: int = 0) -> tuple[Dataset, Dataset]:
+        """The training and validation sets, for a loop of your own. Each `epoch` has other random training items."""
+        self.prepare_data()
         subjects = [load_tree(path, "training set") for path in self.builders]
         parts = (subjects[: -self.held_out], subjects[-self.held_out :])
-        self.training, self.validation = (
+        training, validation = (
             Items([example for subject in part for example in subject], self.settings, self.with_physics, seed)
-            for part, seed in zip(parts, (self.seed, None))
+            for part, seed in zip(parts, (self.seed + 2**32 * epoch, None))
         )
+        return training, validation
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
@@ -101,7 +127,7 @@ class ExampleData(lightning.LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         return self.val_dataloader()
 
-    def _loader(self, items: Items, batch_size: int, sampler: Any) -> DataLoader:
+    def _loader(self, items: Dataset, batch_size: int, sampler: Any) -> DataLoader:
         # Slices differ in size and coils, so with their physics a batch is a list.
         collate = list if self.with_physics else None
         return DataLoader(items, batch_size, sampler=sampler, num_workers=self.settings.workers, collate_fn=collate)

@@ -2,7 +2,7 @@
 
 An example is a dict of tensors:
 
-    k, times, fov, echo_time    the first echo's readout
+    k, times, fov, echo_time    the first echo's readout; k and times have an axis for the frames if those differ
     coil_maps, mask             from the prior
     prior_image                 (ny, nx), at the echo time; (frames, ny, nx) if it moved with the head
     prior_field_map             likewise, in Hz
@@ -45,12 +45,17 @@ def make_example(scan: RawData, calibrator: Calibrator, index: int, *, label_fro
     scaled = {"kspace": kspace[:, 0], "images": images, "prior_image": calibration["prior_image"]}
     example = readout_of(pipeline.grid, trajectories[0]) | shared_maps(calibration)
     example |= {name: values / level for name, values in scaled.items()} | {"prior_field_map": field_map}
-    smooth = blur(example["prior_image"].abs(), 1.0, 2)
-    example["brain"] = smooth > 0.35 * typical(smooth)
+    example["brain"] = brain_of(example["prior_image"])
     if label_from_echoes:
         echoes = echo_images(pipeline.grid, trajectories, kspace, shared_maps(calibration) | {"field_map": field_map})
         example["field_maps"] = torch.stack([estimate_field_map(e, scan.echo_times, initial=field_map) for e in echoes])
     return example
+
+
+def brain_of(image: Tensor) -> Tensor:
+    """Where a slice is bright enough for its errors to count."""
+    smooth = blur(image.abs(), 1.0, 2)
+    return smooth > 0.35 * typical(smooth)
 
 
 class _Compared(FieldMapNetPipeline):

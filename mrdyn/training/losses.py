@@ -74,6 +74,19 @@ def unrolled_loss(network: Any, example: Example) -> Score:
     return Score(error, {"nrmse": error}, images[0].abs(), example["reference"][0].abs())
 
 
+def ssdu_loss(network: Any, example: Example) -> Score:
+    """The error on samples that the network was not given (SSDU; Yaman et al. 2020). It needs no reference."""
+    kspace, is_held = example["kspace"], example["held_out"]
+    operator = operator_of(example, example["prior_field_map"], at_echo=False)
+    images = network(kspace, operator, sample_weights=~is_held)
+    # Against all samples, so that a draw which misses the centre of k-space does not count for more.
+    residual, axes = (operator(images) - kspace) * is_held, (-2, -1)
+    loss = (residual.abs().sum(axes) / kspace.abs().sum(axes)).mean() * len(is_held) / is_held.sum()
+    reference = example.get("reference", images.detach())
+    metrics = {"nrmse": _relative_error(images, reference, example["mask"])} if "reference" in example else {}
+    return Score(loss, metrics, images[0].abs(), reference[0].abs())
+
+
 def _predict(network: Any, example: Example) -> Tensor:
     priors = (example["prior_image"], example["prior_field_map"], float(example["echo_time"]))
     return update_field_map(example["images"], *priors, network=network, estimator="network")

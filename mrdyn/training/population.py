@@ -40,7 +40,7 @@ def simulate_subject(population: Population, index: int, labels: str) -> list[Ex
     examples = []
     for part in range(protocol.slices):
         course = _draw_course(population, random)
-        if clean is None:
+        if labels not in ("images", "samples"):
             examples.append(_field_example(scanner, part, course, labels, random))
         else:
             examples.append(_image_example(scanner, clean, part, course))
@@ -82,16 +82,19 @@ def _field_example(scanner: Scanner, part: int, course: Course, labels: str, ran
     return example
 
 
-def _image_example(scanner: Scanner, clean: Scanner, part: int, course: Course) -> Example:
+def _image_example(scanner: Scanner, clean: Scanner | None, part: int, course: Course) -> Example:
     prior_kspace, prior = scanner.prior(part)
     field_map = extend_map(prior.field_map, prior.magnetization != 0)
     calibration = _calibrator(scanner, prior_kspace, field_map).calibrate(0, fit=False)
     level = calibration["level"]
     shared = shared_maps(calibration) | {"prior_field_map": field_map, "brain": prior.brain > 0.5}
+    kspace = scanner.series(part, course)[0][:, 0] / level
+    example = shared | readout_of(scanner.grid, scanner.trajectories[0]) | {"kspace": kspace}
+    if clean is None:
+        return example
     full = operator_of(shared | readout_of(clean.grid, clean.trajectories[0]), field_map, at_echo=False)
     reference = dataclasses.replace(IMAGING, weight=0.001).solve(full, clean.series(part, course)[0][:, 0] / level)
-    kspace = scanner.series(part, course)[0][:, 0] / level
-    return shared | readout_of(scanner.grid, scanner.trajectories[0]) | {"kspace": kspace, "reference": reference.value}
+    return example | {"reference": reference.value}
 
 
 def _calibrator(scanner: Scanner, prior_kspace: Tensor, field_map: Tensor | None) -> Calibrator:

@@ -50,11 +50,13 @@ class DataSettings:
     """Where examples come from and how they are served.
 
     Attributes:
-        files: your own raw files; without any, `simulation` is used. Files whose names share a BIDS
-            `sub-` label are one subject, and any other file is its own.
+        files: your own scans; without any, `simulation` is used. Each is a path, or a dict of the keys that
+            `mrdyn-recon` has under `data.`, and `sign`. Scans whose names share a BIDS `sub-` label are one subject,
+            and any other is its own.
         priors: for single-echo `files`, the multi-echo prior of each.
         labels: "echoes" estimates each frame's map from its echoes, as in the paper; "truth" takes the
-            simulator's; "images" makes fully sampled images, for the unrolled network; "none" makes none.
+            simulator's; "images" makes fully sampled images, for the unrolled network; "samples" keeps only k-space
+            and its physics, for that network to learn from itself; "none" makes none.
         simulation: the simulated subjects.
         virtual_coils: coils kept of your own files.
         validation_share: of the subjects; at least one is kept back.
@@ -64,9 +66,10 @@ class DataSettings:
         crop: side of the augmented patches, in voxels.
         frames_per_example: frames of a slice in one example, when training through the physics.
         workers: DataLoader processes for each device.
+        options: keys as in `files` that all scans share.
     """
 
-    files: list[str] = field(default_factory=list)
+    files: list[Any] = field(default_factory=list)
     priors: list[str] = field(default_factory=list)
     labels: str = "echoes"
     simulation: Population = field(default_factory=Population)
@@ -78,6 +81,7 @@ class DataSettings:
     crop: int = 64
     frames_per_example: int = 4
     workers: int = 0
+    options: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
@@ -86,8 +90,8 @@ class TaskSettings:
 
     Attributes:
         loss: "mae" or "mae_rmse" on the field map; "image", through the reconstruction; "kspace",
-            self-supervised; or "unrolled", the unrolled network's image error; or `module.function` of your own,
-            called with the network and a batch of patches.
+            self-supervised; or "unrolled", the unrolled network's image error; "ssdu", its error on samples
+            that it was not given; or `module.function` of your own, called with the network and a batch of patches.
         learning_rate: of the optimiser.
         schedule: "constant", or "cosine" after a short warm-up.
         loss_arguments: for your own loss.
@@ -105,4 +109,4 @@ class TaskSettings:
     @property
     def uses_physics(self) -> bool:
         """Whether examples carry k-space."""
-        return self.loss in ("image", "kspace", "unrolled")
+        return self.loss in ("image", "kspace", "unrolled", "ssdu")

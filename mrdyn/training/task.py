@@ -21,11 +21,19 @@ _THROUGH_PHYSICS = {
     "image": losses.image_loss,
     "kspace": losses.kspace_loss,
     "unrolled": losses.unrolled_loss,
+    "ssdu": losses.ssdu_loss,
 }
 
 
 class Task(lightning.LightningModule):
-    """Minimises one of the losses or `own_loss`, with metrics and a picture at each validation."""
+    """Minimises one of the losses, with metrics and a picture at each validation.
+
+    Args:
+        network: a `FieldMapNet` or a module with its inputs and output, or an `UnrolledNetwork`.
+        settings: the loss and the schedule.
+        own_loss: of the network and a batch of patches, in place of `settings.loss`.
+        optimizer: its class.
+    """
 
     def __init__(
         self,
@@ -43,7 +51,7 @@ class Task(lightning.LightningModule):
                 )
         self.own_loss, self.make_optimizer = own_loss, optimizer
         require_choice("task.schedule", settings.schedule, ("constant", "cosine"))
-        if isinstance(network, UnrolledNetwork) != (settings.loss == "unrolled"):
+        if isinstance(network, UnrolledNetwork) != (settings.loss in ("unrolled", "ssdu")):
             raise InputError(
                 f"task.loss={settings.loss} does not train a {type(network).__name__}; pick an experiment."
             )
@@ -74,6 +82,8 @@ class Task(lightning.LightningModule):
                 f"Cannot build {self.settings.optimizer} ({error}); mend task.optimizer_arguments."
             ) from error
         steps = self.trainer.max_steps
+        if steps < 1 and self.settings.schedule != "constant":
+            raise InputError("The cosine schedule needs the Trainer's max_steps; set it, or use schedule='constant'.")
 
         def factor(step: int) -> float:
             if self.settings.schedule == "constant":
@@ -110,11 +120,12 @@ class Task(lightning.LightningModule):
 
     def _draw(self, score: losses.Score) -> None:
         estimate, reference = (part.float().cpu().numpy().T for part in (score.estimate, score.reference))
-        is_image = self.settings.loss == "unrolled"
+        is_image = isinstance(self.network, UnrolledNetwork)
         limit = float(max(abs(estimate).max(), abs(reference).max())) or 1.0
         figure = Figure((10, 3), layout="constrained")
         panels = {"network": estimate, "reference": reference, "difference": estimate - reference}
-        for axes, (title, values) in zip(figure.subplots(1, 3), panels.items()):
+        panels = {"network": estimate} if is_image and (estimate == reference).all() else panels
+        for axes, (title, values) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items()):
             colours, low = ("gray", 0.0) if is_image and title != "difference" else ("RdBu_r", -limit)
             shown = axes.imshow(values, cmap=colours, vmin=low, vmax=limit, origin="lower")
             figure.colorbar(shown, label="magnitude" if is_image else "change of field (Hz)")

@@ -110,15 +110,12 @@ def test_gradients_match_direct_sum(device, case, method):
         assert error(gradient, expected) < 1e-4
 
 
-def test_second_derivatives_work_for_images_and_raise_for_maps():
+def test_second_derivatives_by_the_image_are_the_normal_operator():
     grid, trajectory, maps = make_case("out")
     A = FieldCorrectedNufft(grid, trajectory, **maps, tolerance=1e-6)
     x, v = random_complex(*grid.shape).requires_grad_(), random_complex(*grid.shape)
     (gradient,) = torch.autograd.grad(A(x).abs().square().sum() / 2, x, create_graph=True)
     assert error(torch.autograd.grad(gradient, x, v)[0], A.normal(v)) < 1e-5
-    field = maps["field_map"].requires_grad_()
-    with pytest.raises(NotImplementedError, match="Second derivatives"):
-        torch.autograd.grad(A(x).real.sum(), field, create_graph=True)
 
 
 @pytest.mark.parametrize("name", ["field_map", "r2star", "coil_maps", "k", "times"])

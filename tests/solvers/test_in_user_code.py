@@ -72,7 +72,7 @@ def test_a_kept_loss_holds_no_matrices_after_backward(apply):
     field = torch.zeros(12, 12, requires_grad=True)
     A = operator(field_map=field)
     loss = apply(A, operator()(random_complex(12, 12))).imag.sum()
-    plan = weakref.ref(A._plan)
+    plan = weakref.ref(A._planner.latest)
     del A
     (first,) = torch.autograd.grad(loss, field, retain_graph=True)
     loss.backward()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mrdyn.io.geometry import Geometry
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
-from mrdyn.sampling.trajectory import Trajectory, echo_time_of
+from mrdyn.sampling.trajectory import Trajectory, echo_time_of, of_frames
 from mrdyn.storage import atomic
 
 
@@ -30,7 +30,7 @@ def write_mrd(
     Args:
         path: the file.
         geometry: of the images.
-        trajectories: one for each echo.
+        trajectories: one for each echo, with an axis for the frames if those differ.
         frames: yields the slice, the frame and its k-space, `(echoes, coils, samples)`.
         shots: readouts in each trajectory.
         repetition_time: between frames, in s.
@@ -67,6 +67,7 @@ def write_mrd(
             dataset.append_acquisition(acquisition)
         for slice_index, frame, kspace in frames:
             for echo, (trajectory, samples) in enumerate(zip(trajectories, kspace)):
+                trajectory = of_frames(trajectory, frame)
                 for shot, (k, data) in enumerate(zip(trajectory.k.chunk(shots), samples.chunk(shots, dim=1))):
                     acquisition = ismrmrd.Acquisition.from_array(
                         data.numpy(), (k.numpy() * grid.fov).astype(np.float32)

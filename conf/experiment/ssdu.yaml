@@ -1,0 +1,6 @@
+# @package _global_
+# The unrolled network without reference images; give your own scans as data.files.
+defaults: [unrolled]
+name: ssdu
+task: {loss: ssdu}
+data: {labels: samples}

@@ -1,0 +1,77 @@
+"""ADMM, for penalties that are known by their proximal steps, and the linear problem of its derivative.
+
+At the minimiser, ∇f(x) + Σ p_j = 0 and x = prox_j(x + p_j / ρ). A derivative solves the same equations with the
+Hessian of f and the Jacobian of each step, so the same iteration serves.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from mrdyn.checks import InputError
+from mrdyn.physics.plan import Apply
+from mrdyn.solvers.solution import Progress, Solution, inner
+from mrdyn.solvers.terms import added
+
+Descend = Callable[[Tensor, Tensor], Solution]  # (b, x) to a few steps from x on f + Σ ρ ‖x‖² / 2 - Re <x, b>
+_RELAXATION = 1.7
+
+
+def alternate(
+    descend: Descend,
+    steps: Sequence[Apply],
+    weight: Tensor,
+    right_side: Tensor,
+    start: Tensor,
+    tolerance: float,
+    max_iterations: int,
+    reference: Tensor | None = None,
+) -> Solution:
+    """Minimise f(x) - Re <x, right_side> + penalties, with all frames as one problem and ρ = `weight`.
+
+    Returns:
+        x, and under it each step's argument x + p_j / ρ, stacked. The residual is relative to `reference`.
+    """
+    ndim, value = start.ndim, start
+    progress = Progress((right_side if reference is None else reference).flatten(), 1, tolerance, max_iterations)
+    arguments, copies = [start] * len(steps), [step(start) for step in steps]
+    error = progress.scale.sqrt() + weight * added([inner(part, part, ndim) for part in copies]).sum().sqrt()
+    while not progress.finished(error.to(start.real.dtype).reshape(1)):
+        pull = right_side + weight * added([2 * copy - argument for copy, argument in zip(copies, arguments)])
+        descent = descend(pull, value)
+        value, squares = descent.value, descent.residual.double() ** 2 * inner(pull, pull, ndim)
+        for index, step in enumerate(steps):
+            # This gap bounds both of ADMM's residuals, the primal and the dual.
+            gap = value - copies[index]
+            arguments[index] = arguments[index].add(gap, alpha=_RELAXATION)
+            copies[index], squares = step(arguments[index]), squares + weight.double() ** 2 * inner(gap, gap, ndim)
+        error = squares.sqrt()
+        progress.step(torch.ones_like(progress.scale))
+    if not torch.isfinite(error).all():
+        raise InputError("A proximal step gave NaN or infinite values; mend it where it divides by a magnitude of 0.")
+    status = progress.solution(value.flatten())
+    return Solution(torch.stack([value, *arguments]), status.converged, status.iterations, status.residual)
+
+
+def linearized(
+    descend: Descend, jacobians: Sequence[Apply], weight: Tensor, tolerance: float, most: int, stacked: Tensor
+) -> Solution:
+    """For `stacked` = (r, e_j), solve H x + Σ p_j = r and x = J_j (x + p_j / ρ) - e_j / ρ; give (x, -x - p_j / ρ)."""
+    steps = [partial(_shifted, jacobian, shift / weight) for jacobian, shift in zip(jacobians, stacked[1:])]
+    found = alternate(descend, steps, weight, stacked[0], torch.zeros_like(stacked[0]), tolerance, most, stacked)
+    found.value[1:].neg_()
+    return found
+
+
+def jacobian_of(step: Apply, argument: Tensor, *, transposed: bool) -> Apply:
+    """A step's Jacobian at `argument`. It is symmetric for a true proximal step, but not for a denoiser."""
+    pull_back = torch.func.vjp(step, argument)[1]
+    if not transposed:
+        pull_back = torch.func.vjp(lambda vector, rule=pull_back: rule(vector)[0], torch.zeros_like(argument))[1]
+    return lambda vector: pull_back(vector)[0]
+
+
+def _shifted(jacobian: Apply, shift: Tensor, vector: Tensor) -> Tensor:
+    return jacobian(vector) - shift

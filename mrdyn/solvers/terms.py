@@ -1,0 +1,243 @@
+"""Penalties as the solvers see them: tied to a mask, with gradients, Hessians and line searches."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from mrdyn.checks import InputError
+from mrdyn.physics.plan import Apply
+from mrdyn.physics.precision import squared_magnitude
+from mrdyn.physics.transforms import detached
+from mrdyn.sampling.grid import image_axes
+from mrdyn.solvers.differences import Curvature, Differences
+from mrdyn.solvers.solution import inner
+
+Along = Callable[[Tensor], tuple[Tensor, Tensor]]  # a step to the slope there, and a curvature that bounds the cost
+_MAJORISER_STEPS, _MOST_SECANT_STEPS, _SLOPE_LEFT = 3, 25, 0.02
+
+
+class Term(NamedTuple):
+    """weight · Σ ψ(|C (x - target)|). `weight` and `delta` broadcast against images; no `delta` means quadratic.
+
+    If `is_isotropic`, ψ takes the length of a voxel's differences along all axes together.
+    """
+
+    differences: Differences
+    weight: Tensor
+    delta: Tensor | None = None
+    target: Tensor | None = None
+    is_isotropic: bool = False
+
+    def detach(self) -> "Term":
+        """The same penalty outside the autograd graph."""
+        weight, delta, target = detached(self.weight, self.delta, self.target)
+        return Term(self.differences.detach(), weight, delta, target, self.is_isotropic)
+
+    def weights(self) -> list[Tensor]:
+        """The weight of each difference: that of its voxel, or the mean of the two that it lies between."""
+        order, weight = self.differences.order, self.weight
+        first, second = (0, 0) if self.is_isotropic else (order // 2, (order + 1) // 2)
+        spans = [(axis, weight.shape[axis] - order) for axis in self.differences.axes]
+        return [
+            weight if weight.shape[axis] == 1 else (weight.narrow(axis, first, n) + weight.narrow(axis, second, n)) / 2
+            for axis, n in spans
+        ]
+
+    def weighted_transpose(self, parts: list[Tensor], like: Tensor) -> Tensor:
+        """Cᵀ W d."""
+        if all(self.weight.shape[axis] == 1 for axis in self.differences.axes):
+            return self.weight * self.differences.transpose(parts, like)
+        return self.differences.transpose([weight * part for weight, part in zip(self.weights(), parts)], like)
+
+    def gradient(self, images: Tensor) -> Tensor:
+        """The penalty's gradient."""
+        parts = self.differences(images if self.target is None else images - self.target)
+        if self.delta is not None:
+            parts = [part / (1 + size) for part, size in zip(parts, self._sizes(parts))]
+        return self.weighted_transpose(parts, images)
+
+    def hessian(self, images: Tensor) -> Apply:
+        """The Hessian at `images`. With ω = ψ'(d) / d, Fair curves by ω² along a difference and by ω across it."""
+        if self.delta is None:
+            return lambda vector: self.weighted_transpose(self.differences(vector), vector)
+        here = self.differences(images)
+        sizes = self._sizes(here)
+        units = [part / self.delta / torch.where(size > 0, size, 1) for part, size in zip(here, sizes)]
+        dampings = [1 / (1 + size) for size in sizes]
+
+        def apply(vector: Tensor) -> Tensor:
+            parts = self.differences(vector)
+            radial = self._pooled([(unit.conj() * part).real for unit, part in zip(units, parts)])
+            parts = [d * (part - (1 - d) * unit * r) for d, part, unit, r in zip(dampings, parts, units, radial)]
+            return self.weighted_transpose(parts, vector)
+
+        return apply
+
+    def curvature(self, images: Tensor | None) -> Curvature:
+        """A typical curvature for each difference, for preconditioners."""
+        weights = [weight * valid for weight, valid in zip(self.weights(), self.differences.valid)]
+        if self.delta is not None and images is not None:
+            weights = [part / (1 + size) ** 1.5 for part, size in zip(weights, self._sizes(self.differences(images)))]
+        return self.differences.within_frames(weights)
+
+    def along(self, images: Tensor, direction: Tensor, ndim: int) -> Along:
+        """The penalty on a line, for problems of `ndim` axes. The curvature is that of Huber's majoriser."""
+        if self.delta is None:
+            slope = inner(direction, self.gradient(images), ndim)
+            curvature = inner(direction, self.hessian(images)(direction), ndim)
+            return lambda step: (slope + step * curvature, curvature)
+        # In units of delta, |d + s p|² = square + 2 s cross + s² change.
+        pairs = list(zip(self.differences(images / self.delta), self.differences(direction / self.delta)))
+        squares = [squared_magnitude(here) for here, _ in pairs]
+        crosses = [torch.addcmul(here.real * along.real, here.imag, along.imag) for here, along in pairs]
+        changes = [squared_magnitude(along) for _, along in pairs]
+        scale, weights, axes = self.delta.double() ** 2, self.weights(), image_axes(self.differences.ndim)
+
+        def total(dampings: list[Tensor], parts: list[Tensor]) -> Tensor:
+            sums = [scale * (damping * part).sum(axes, keepdim=True) for damping, part in zip(dampings, parts)]
+            return sum(sums[1:], sums[0]).sum(image_axes(ndim), keepdim=True)
+
+        def at(step: Tensor) -> tuple[Tensor, Tensor]:
+            moved = [torch.addcmul(cross, step, change) for cross, change in zip(crosses, changes)]
+            sizes = self._pooled([torch.addcmul(a, step, b + c) for a, b, c in zip(squares, crosses, moved)])
+            dampings = [weight / size.clamp_min(0).sqrt_().add_(1) for weight, size in zip(weights, sizes)]
+            return total(dampings, moved), total(dampings, changes)
+
+        return at
+
+    def value(self, images: Tensor) -> Tensor:
+        """The penalty of each frame."""
+        parts, axes = self.differences(images), image_axes(self.differences.ndim)
+        costs = [squared_magnitude(part) / 2 for part in parts]
+        if self.delta is not None:
+            costs = [self.delta**2 * (size - torch.log1p(size)) for size in self._sizes(parts)]
+        return torch.stack([(weight * cost).sum(axes) for weight, cost in zip(self.weights(), costs)]).sum(0)
+
+    def _sizes(self, parts: list[Tensor]) -> list[Tensor]:
+        """What ψ takes, in units of delta."""
+        assert self.delta is not None
+        if not self.is_isotropic:
+            return [part.abs() / self.delta for part in parts]
+        squares = self._pooled([squared_magnitude(part / self.delta) for part in parts])
+        return [torch.where(square > 0, square, 1).sqrt() * (square > 0) for square in squares]
+
+    def _pooled(self, parts: list[Tensor]) -> list[Tensor]:
+        if not self.is_isotropic:
+            return parts
+        axes = self.differences.axes
+        padded = [functional.pad(part, [0, 0] * (-axis - 1) + [0, 1]) for axis, part in zip(axes, parts)]
+        total = sum(padded[1:], padded[0])
+        return [total.narrow(axis, 0, part.shape[axis]) for axis, part in zip(axes, parts)]
+
+
+class ValueTerm(NamedTuple):
+    """A user's function of all frames, differentiated by autograd. `identity` keeps it within the mask."""
+
+    function: Callable[[Tensor], Tensor]
+    identity: Differences
+
+    def detach(self) -> "ValueTerm":
+        """Itself: the solvers run without a graph, and cannot reach the function's tensors."""
+        return self
+
+    def gradient(self, images: Tensor) -> Tensor:
+        """The penalty's gradient."""
+        return self.identity(torch.func.grad(self._total)(images))[0]
+
+    def hessian(self, images: Tensor) -> Apply:
+        """The Hessian at `images`."""
+        pull_back = torch.func.vjp(self.gradient, images)[1]
+        return lambda vector: self.identity(pull_back(vector)[0])[0]
+
+    def curvature(self, images: Tensor | None) -> Curvature:
+        """The mean of the Hessian's diagonal, by one probe; zero before there are images."""
+        valid = self.identity.valid[0]
+        if images is None:
+            return Curvature(self.identity, [valid * 0.0])
+        noise = torch.randn(images.shape, generator=torch.Generator("cpu").manual_seed(0), device="cpu")
+        probe = self.identity(noise.sign().to(images))[0]
+        mean = inner(probe, self.hessian(images)(probe), probe.ndim) / inner(probe, probe, probe.ndim)
+        return Curvature(self.identity, [valid * mean.sum().nan_to_num(0, 0, 0).clamp_min(0).to(images.real.dtype)])
+
+    def along(self, images: Tensor, direction: Tensor, ndim: int) -> Along:
+        """The penalty on a line. No bound on its curvature is known."""
+
+        def at(step: Tensor) -> tuple[Tensor, Tensor]:
+            slope = inner(direction, self.gradient(torch.addcmul(images, step, direction)), ndim)
+            return slope, torch.zeros_like(slope)
+
+        return at
+
+    def _total(self, images: Tensor) -> Tensor:
+        value = self.function(images)
+        if not isinstance(value, Tensor) or not value.is_floating_point():
+            raise InputError("A penalty's value must be a real tensor; take abs() of complex images.")
+        return value.sum()
+
+
+@dataclass(frozen=True)
+class ProximalTerm:
+    """A function of images and a step that gives argmin ½ ‖x - images‖² + step · penalty(x)."""
+
+    function: Callable[[Tensor, Tensor], Tensor]
+
+    def __call__(self, images: Tensor, step: Tensor) -> Tensor:
+        result = self.function(images, step)
+        if not isinstance(result, Tensor) or result.shape != images.shape:
+            raise InputError(f"A proximal step must return a tensor of the images' shape, {tuple(images.shape)}.")
+        return result.to(images.dtype)
+
+
+Smooth = Term | ValueTerm
+
+
+def added(parts: Sequence[Tensor], start: Tensor | None = None) -> Tensor:
+    """The sum of `parts`, without the copy that `sum` makes of the first."""
+    return sum(parts[1:], parts[0]) if start is None else sum(parts, start)
+
+
+def line_search(
+    terms: Sequence[Smooth], images: Tensor, direction: Tensor, slope: Tensor, curvature: Tensor, ndim: int
+) -> tuple[Tensor, Tensor]:
+    """The step s that minimises slope s + curvature s² / 2 + terms(images + s direction), and the curvature."""
+    lines = [term.along(images, direction, ndim) for term in terms]
+
+    def at(step: Tensor) -> tuple[Tensor, Tensor]:
+        slopes, curvatures = zip(*(line(step) for line in lines))
+        return added(slopes, slope + step * curvature), added(curvatures, curvature)
+
+    step = torch.zeros_like(slope, dtype=images.real.dtype)
+    if any(isinstance(term, ValueTerm) for term in terms):
+        return _secant_search(at, step)
+    # Each update minimises a quadratic majoriser, so the cost never rises.
+    for _ in range(_MAJORISER_STEPS):
+        first, second = at(step)
+        step = step - torch.where(second > 0, first / second, 0).to(step.dtype)
+    return step, second
+
+
+def _secant_search(at: Along, zero: Tensor) -> tuple[Tensor, Tensor]:
+    """Bracket the root of the slope, and close in by the Illinois rule. There is one step for all frames."""
+    start, curvature = map(float, at(zero))
+    if not math.isfinite(start):
+        raise InputError(
+            "A penalty's gradient is not finite, as that of a root or a norm is at zero; add a small number under "
+            "the root, or give its proximal step."
+        )
+    low, high, side = (0.0, start), None, 0
+    step = 0.0 if start >= 0 else -start / curvature if curvature > 0 else 1.0
+    for _ in range(_MOST_SECANT_STEPS if step else 0):
+        slope = float(at(zero + step)[0])
+        if abs(slope) <= _SLOPE_LEFT * -start:
+            break
+        if slope < 0:
+            low, high, side = (step, slope), high and (high[0], high[1] / (2 if side < 0 else 1)), -1
+        else:
+            high, low, side = (step, slope if math.isfinite(slope) else -start), (low[0], low[1] / (1 + (side > 0))), 1
+        step = 4 * step if high is None else low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
+    return zero + step, zero + 1
