@@ -61,7 +61,10 @@ def unrolled(*runs: Path) -> None:
         for subject in subjects:
             protocol = UNDERSAMPLED | {"slices": 3, "slice_spacing": 0.025, "slice_offset": 0.005}
             simulate = partial(simulate_scan, physiology=STILL, **subject)
-            given, clean = simulate(protocol=protocol), simulate(protocol=protocol | {"undersampling": 1.0, "shots": 3, "snr": 0.0})
+            given, clean = (
+                simulate(protocol=protocol),
+                simulate(protocol=protocol | {"undersampling": 1.0, "shots": 3, "snr": 0.0}),
+            )
             calibration = calibrate(given.prior)
             reference = reconstruct_static(clean.scan, calibration, weight=0.001, potential="quadratic").images
             for name, method in methods.items():

@@ -87,6 +87,14 @@ def paper(folder: Path, slices: int) -> None:
         print_row(stage, spent, f"{spent / seconds:.0%}")
 
 
+def beside(folder: Path, slices: int, checkout: Path) -> None:
+    """The same experiment and files, in this checkout and in another."""
+    arguments = write_scan(folder, Protocol(slices=slices))
+    print_headings(["Checkout", "Wall time (s)", "Peak memory (GB)"])
+    for name, place in (("this", Path()), ("the other", checkout)):
+        print_row(name, *measure(place / "recon.py", *arguments))
+
+
 def scaling(folder: Path) -> None:
     """Ten times the frames, and ten times the slices."""
     print_headings(["Slices", "Frames", "Wall time (s)", "Peak memory (GB)"])
@@ -133,7 +141,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["paper", "scaling", "training_memory", "start_up"])
     parser.add_argument("--slices", type=int, default=80, help="of the paper's experiment; each takes 0.11 GB of disk")
+    parser.add_argument("--beside", type=Path, help="another checkout, to time on the paper's experiment too")
     chosen = parser.parse_args()
     tables = {"scaling": scaling, "training_memory": training_memory, "start_up": start_up}
     with tempfile.TemporaryDirectory() as scratch:
-        paper(Path(scratch), chosen.slices) if chosen.table == "paper" else tables[chosen.table](Path(scratch))
+        if chosen.table != "paper":
+            tables[chosen.table](Path(scratch))
+        elif chosen.beside:
+            beside(Path(scratch), chosen.slices, chosen.beside)
+        else:
+            paper(Path(scratch), chosen.slices)

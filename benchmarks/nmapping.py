@@ -1,19 +1,34 @@
 """Accuracy and cost of nMapping on a measured BOLD series. Frames 0 to 23 calibrate; the rest are scored."""
 
 import argparse
-import resource
+import subprocess
+import sys
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.common import correlation, print_headings, print_row, public_data, rms
+from benchmarks.common import correlation, measured_head, print_headings, print_row, public_data, rms
 from benchmarks.racing import timed
-from mrdyn import FieldCorrectedNufft, ParcelDecoder, ParcelEncoder, Trajectory, optimize_yarn_ball, yarn_ball
+from mrdyn import (
+    FieldCorrectedNufft,
+    ParcelDecoder,
+    ParcelEncoder,
+    Trajectory,
+    optimize_yarn_ball,
+    write_parcel_scan,
+    yarn_ball,
+)
 from mrdyn.io.images.atlases import read_atlas
-from mrdyn.io.images.nifti import read_nifti, resample
+from mrdyn.io.images.nifti import read_nifti, resample, write_nifti
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import ISOCENTRE, Head
+from mrdyn.simulation.measured import MeasuredBreathing
+from mrdyn.simulation.parcel_scan import VolumeHead
+from mrdyn.simulation.physiology import draw_course
+from mrdyn.simulation.settings import Physiology
 
 CALIBRATION = 24
 SHEN, SCHAEFER = "atlases/shen278_2mm.nii.gz", "atlases/schaefer400_2mm.nii.gz"
@@ -72,11 +87,65 @@ class Series:
         for prior in ({}, {"variance": images[:CALIBRATION].var(0), "noise_std": deviation}):
             decoder = ParcelDecoder(encoder, **prior)
             courses = decoder(kspace[CALIBRATION:]).real.double()
-            cells += [
-                float(correlation(courses, truth).mean()),
-                rms(torch.corrcoef(courses.T) - torch.corrcoef(truth.T)),
-            ]
+            cells += scores(decoder, courses, truth)
         print_row(name, len(encoder.parcels), decoder.condition_number, *cells)
+
+
+def scores(decoder: ParcelDecoder, courses: Tensor, truth: Tensor) -> list[float]:
+    """The mean correlation with the true parcel means, and the RMSE of the connectivity."""
+    error = decoder.connectivity(courses) - torch.corrcoef(truth.T)
+    return [float(correlation(courses.real.double(), truth).mean()), rms(error)]
+
+
+def breathing(data: Path) -> None:
+    """One coil, the whole head, noise 1e-4 and a readout from 20 ms; with and without each frame's fit."""
+    series, trajectory = Series(data), yarn_ball(echo_time=0.02)
+    images, measured = series.images, MeasuredBreathing(data / "heads/breathing_harmonics.npy", 1)
+    scenes = {
+        "still": (Physiology(breathing=0, drift=0), {}),
+        "breathing 1 Hz, drift 2 Hz": (Physiology(), {}),
+        "… deep, 3 Hz": (Physiology(breathing=3), {}),
+        "… a measured pattern": (Physiology(), {"breathing": measured}),
+        "… 0.5 mm and 0.5°": (Physiology(translation=5e-4, rotation=0.5), {}),
+    }
+    encoder = ParcelEncoder(series.grid, trajectory, series.labels(SHEN))
+    deviation, first = 1e-4 * float(images[0].sum()) / series.grid.size**0.5, images[:CALIBRATION]
+    fits = [{}, *({"mean": first.mean(0), "field_order": order} for order in (2, 3))]
+    decoders = [ParcelDecoder(encoder, variance=first.var(0), noise_std=deviation, **fit) for fit in fits]
+    decoders += [ParcelDecoder(encoder, **fits[index]) for index in (0, 2)]
+    truth, generator = encoder.project(images[CALIBRATION:].double()), torch.Generator().manual_seed(0)
+    print_headings(["Head", "No fit", "Order 2", "Order 3", "Least squares, no fit", "Order 3"])
+    for name, (physiology, options) in scenes.items():
+        course = draw_course(physiology, len(images), 2.0, 1)
+        kspace = VolumeHead(series.grid, **options).acquire(images, trajectory, course)[CALIBRATION:]
+        kspace += deviation * torch.randn(kspace.shape, dtype=kspace.dtype, generator=generator)
+        print_row(name, *("{:.3f} ({:.3f})".format(*scores(each, each(kspace), truth)) for each in decoders))
+    print_row("a frame alone (ms)", *(1e3 * timed(partial(each, kspace[0]), 9)[0] for each in decoders))
+
+
+def raw_files(data: Path, folder: Path) -> None:
+    """The command on MRD files, which are kept in `folder`: 32 coils, a measured field, all maps estimated."""
+    series, bold = Series(data), data / "bold/localizer_mni.nii.gz"
+    if not (folder / "prior.h5").exists():
+        head = measured_head(data, "sub-01")
+        write_parcel_scan(folder, bold, head={name: head[name] for name in ("magnitude", "field_map")})
+    write_nifti(
+        folder / "first.nii.gz", series.geometry, CALIBRATION, 2.0, [(0, 0, series.images[:CALIBRATION].numpy())]
+    )
+    files = {"kspace": "scan.h5", "prior": "prior.h5", "bold": "first.nii.gz"}
+    settings = [f"data.{key}={folder / name}" for key, name in files.items()]
+    settings += [f"data.atlas={data / SHEN}", f"data.coverage={data / 'bold/localizer_coverage.nii.gz'}"]
+    settings += ["method=nmapping", "data.trajectory_unit=cycles/fov", f"output={folder / 'out'}", "overwrite=true"]
+    seconds = timed(lambda: subprocess.run([sys.executable, "recon.py", *settings], check=True))[0]
+    courses, matrix = (
+        torch.from_numpy(np.genfromtxt(next(folder.rglob(f"*nmapping_{name}.tsv")), skip_header=1))
+        for name in ("timeseries", "relmat")
+    )
+    kept = courses[0].isfinite()
+    truth = ParcelEncoder(series.grid, yarn_ball(), series.labels(SHEN)).project(series.images.double())
+    print_headings(["r", "Connectivity RMSE", "Time (s)"])
+    agreement = correlation(courses[CALIBRATION:, kept], truth[CALIBRATION:]).mean()
+    print_row(float(agreement), rms(matrix[kept][:, kept] - torch.corrcoef(truth.T)), seconds)
 
 
 def accuracy(data: Path) -> None:
@@ -113,25 +182,23 @@ def accuracy(data: Path) -> None:
 
 
 def cost(data: Path) -> None:
-    """Set-up and decoding on the atlas's own 2 mm grid."""
-    atlas = read_nifti(data / SHEN)
-    labels = torch.from_numpy(atlas.values[..., 0])
-    encoder = ParcelEncoder(atlas.geometry(3).grid, yarn_ball(), labels)
-    print_headings(["Estimator", "Set-up (s)", "Peak memory of the process (GB)", "1,200 frames / bare product"])
-    kspace = torch.randn(1200, 1, len(encoder.operator.times), dtype=torch.complex64)
-    for name, prior in (
-        ("least squares", {}),
-        ("minimum variance", {"variance": 0.1 + (labels > 0), "noise_std": 1.0}),
-    ):
-        seconds, decoder = timed(lambda: ParcelDecoder(encoder, **prior))
-        ratio = timed(lambda: decoder(kspace), 9)[0] / timed(lambda: kspace[:, 0] @ decoder.matrix.T, 9)[0]
-        print_row(name, seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, ratio)
+    """Set-up on the series' 3 mm grid, with one coil."""
+    series = Series(data)
+    labels, first = series.labels(SHEN), series.images[:CALIBRATION]
+    prior = {"variance": first.var(0), "noise_std": 1e-4 * float(first[0].sum()) / series.grid.size**0.5}
+    print_headings(["Field map", "Least squares (s)", "Minimum variance (s)", "With `field_order=3` (s)"])
+    for name, maps in (("none", {}), ("−100 to 175 Hz", {"field_map": series.field_map})):
+        encoder = ParcelEncoder(series.grid, yarn_ball(), labels, **maps)
+        options = ({}, prior, prior | {"mean": first.mean(0), "field_order": 3})
+        print_row(name, *(timed(partial(ParcelDecoder, encoder, **each))[0] for each in options))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=["accuracy", "cost"])
-    table, folder = parser.parse_args().table, public_data()
-    if folder is not None:
+    parser.add_argument("table", choices=["accuracy", "breathing", "raw_files", "cost"])
+    parser.add_argument("--folder", type=Path, default="outputs/yarn_ball", help="for raw_files")
+    chosen, source = parser.parse_args(), public_data()
+    tables = {"accuracy": accuracy, "breathing": breathing, "cost": cost}
+    if source is not None:
         with torch.no_grad():
-            {"accuracy": accuracy, "cost": cost}[table](folder)
+            raw_files(source, chosen.folder) if chosen.table == "raw_files" else tables[chosen.table](source)

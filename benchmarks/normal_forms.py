@@ -26,7 +26,7 @@ def solve(problem: Problem, form: str) -> str:
     """Solve with `form`, and name the form that was used."""
     operator = problem.operator(normal_form=form)
     reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=3e-4)
-    used = type(operator._planner.latest.normals(problem.kspace.shape[:1])[0])
+    used = type((operator._planner.virtual or operator._planner).latest.normals(problem.kspace.shape[:1])[0])
     return next(name for name, kind in FORMS.items() if kind is used)
 
 

@@ -20,7 +20,7 @@ from benchmarks.racing import Row, timed
 from benchmarks.tracking import Experiment
 from benchmarks.training_step import training_step
 from benchmarks.workloads import Problem
-from mrdyn import estimate_coil_maps, track
+from mrdyn import estimate_coil_maps, reconstruct, track
 from mrdyn.methods.rate_fit import RateFit
 
 
@@ -35,12 +35,23 @@ def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance:
     listed = ", ".join(f"{peer} {seconds * 1e3:.0f} ms" for peer, (_, seconds) in screened.items())
     print(f"  {name}: one normal operator takes {listed}; {best} used {theirs.settings}")
     cases = [(name, problem, checked)] + [("one frame from cold", problem.frames([0]), [0])] * (
-        frames > 1 and not problem.delta
+        name.endswith("quadratic")
     )
     for label, part, which in cases:
         ours = racing.ours(part, exact, which, repeats)
         remark = f"errors {ours.error:.2%} and {theirs.error:.2%}; tolerances {ours.settings}"
         yield Row(label, ours.seconds, best, theirs.seconds * len(part.kspace), remark)
+
+
+def turning(shared: Problem, repeats: int) -> Iterator[Row]:
+    """24 frames with a trajectory each against one for all, on the same normal form and for as many iterations."""
+
+    def solve(problem: Problem) -> None:
+        operator = problem.operator(normal_form="forward_adjoint")
+        reconstruct(operator, problem.kspace, penalty=shared.penalty(), tolerance=0, max_iterations=10)
+
+    own, common = (timed(partial(solve, each), repeats)[0] for each in (workloads.turning(shared), shared))
+    yield Row("24 frames, a trajectory each", own, "one trajectory for all", common, "10 iterations each")
 
 
 def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
@@ -124,7 +135,7 @@ def chart(rows: list[Row], path: str) -> None:
 
 
 def main() -> None:
-    names = ["slice", "fair", "phantom", "volume", "training", "track", "jsense", "rate"]
+    names = ["slice", "fair", "epi", "phantom", "volume", "training", "turning", "track", "jsense", "rate"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=names, default=names)
     parser.add_argument("--repeats", type=int, default=3)
@@ -139,6 +150,8 @@ def main() -> None:
     makers: dict[str, Callable[[], Iterator[Row]]] = {
         "slice": lambda: race("the paper's slice, quadratic", paper, list(PEERS), repeats),
         "fair": lambda: race("the paper's slice, Fair", dataclasses.replace(paper, delta=0.05), quick, repeats),
+        "epi": lambda: race("EPI series", workloads.echo_planar_slice().to(device), quick, repeats),
+        "turning": lambda: turning(workloads.paper_slice(frames=24, coils=8).to(device), repeats),
         "phantom": lambda: race("measured phantom", workloads.measured_phantom(data).to(device), quick, repeats, 5e-6),
         "volume": lambda: race("3D yarn ball", workloads.volume().to(device), quick, repeats, 5e-6),
         "training": lambda: training_step(paper, repeats),

@@ -37,10 +37,11 @@ def step(problem: Problem, targets: Tensor, solve: Solve) -> tuple[Tensor, int]:
 
 
 def implicit(tolerances: tuple[float, float], problem: Problem) -> tuple[Tensor, int]:
-    """mrdyn's images, and the bytes of any dense matrices with their Cholesky factor."""
+    """mrdyn's images, and the bytes of any dense matrices with room for their Cholesky factor."""
     operator = problem.operator(tolerance=tolerances[0])
     images = reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=tolerances[1]).value
-    matrices = getattr(operator._planner.latest.normals(images.shape[:1])[0], "matrices", None)
+    plan = (operator._planner.virtual or operator._planner).latest
+    matrices = getattr(plan.normals(images.shape[:1])[0], "matrices", None)
     return images, 0 if matrices is None else matrices.nbytes + matrices[0].nbytes
 
 

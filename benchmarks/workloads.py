@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, ScanFile, Trajectory, calibrate, reconstruct, spiral, yarn_ball
+from mrdyn.sampling.lines import echo_planar
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import Head
 from mrdyn.solvers.scaling import mean_diagonal, typical
@@ -68,6 +69,34 @@ def paper_slice(frames: int = 65, size: int = 80, coils: int = 32, spread: float
     image = Head(100000).slice_at(points, 3.0, torch.zeros(6)).magnetization
     mask = (points[..., :2] / torch.tensor([80.0, 100.0])).norm(dim=-1) <= 1
     return _simulated(grid, trajectory, shots, points, image, mask, (-60, 175), frames, coils, spread)
+
+
+def echo_planar_slice() -> Problem:
+    """The paper's slice with a 40 ms EPI train in place of the spiral."""
+    spiral_slice = paper_slice()
+    grid = spiral_slice.grid
+    train = echo_planar(grid, 0.03, 5e-4, 1)
+    return _resampled(spiral_slice, train.shifted(float(train.times.min())))
+
+
+def turning(problem: Problem) -> Problem:
+    """With the spiral turned by the golden angle from each frame to the next."""
+    angles = math.radians(137.508) * torch.arange(len(problem.kspace), dtype=torch.float64)
+    k = torch.view_as_complex(problem.trajectory.k.contiguous()) * torch.exp(1j * angles)[:, None].to(
+        problem.mask.device
+    )
+    return _resampled(problem, Trajectory(torch.view_as_real(k), problem.trajectory.times))
+
+
+def _resampled(problem: Problem, trajectory: Trajectory) -> Problem:
+    """The same head, with noise of the same strength."""
+    first = problem.frames([0])
+    image = reconstruct(first.operator(), first.kspace, penalty=first.penalty()).value[0]
+    other = dataclasses.replace(problem, trajectory=trajectory)
+    signal = other.operator()(image)
+    noise = torch.randn(signal.shape, dtype=signal.dtype, generator=torch.Generator().manual_seed(0))
+    other.kspace = signal + 0.01 * noise.to(signal.device)
+    return other
 
 
 def volume() -> Problem:

@@ -12,6 +12,7 @@ from .io.pulseq.writer import write_pulseq as write_pulseq
 from .io.raw.scan import Scan as Scan
 from .io.raw.scan import ScanFile as ScanFile
 from .methods.field_update import update_field_map as update_field_map
+from .methods.nuisance import FrameFit as FrameFit
 from .methods.parcel_mapping import ParcelDecoder as ParcelDecoder
 from .methods.parcel_mapping import map_parcels as map_parcels
 from .methods.tracking import TrackedMaps as TrackedMaps
@@ -32,8 +33,8 @@ from .pipelines.fieldmap import fit_echoes as fit_echoes
 from .pipelines.fieldmapnet import reconstruct_series as reconstruct_series
 from .pipelines.mbir import Series as Series
 from .pipelines.mbir import reconstruct_static as reconstruct_static
-from .pipelines.nmapping import ParcelSeries as ParcelSeries
 from .pipelines.nmapping import decode_series as decode_series
+from .pipelines.parcels import ParcelSeries as ParcelSeries
 from .pipelines.track import track_series as track_series
 from .pipelines.unrolled import reconstruct_unrolled as reconstruct_unrolled
 from .sampling.gradients import time_optimal_trajectory as time_optimal_trajectory
@@ -41,6 +42,7 @@ from .sampling.grid import Grid as Grid
 from .sampling.spirals import spiral as spiral
 from .sampling.trajectory import Trajectory as Trajectory
 from .sampling.yarn import yarn_ball as yarn_ball
+from .simulation.parcel_scan import write_parcel_scan as write_parcel_scan
 from .simulation.subject import SimulatedScan as SimulatedScan
 from .simulation.subject import Truth as Truth
 from .simulation.subject import simulate_scan as simulate_scan

@@ -4,3 +4,4 @@ defaults: [unrolled]
 name: ssdu
 task: {loss: ssdu}
 data: {labels: samples}
+trainer: {max_steps: 1500, validation_interval: 250}

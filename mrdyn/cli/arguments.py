@@ -84,7 +84,11 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     if value in ("", "null") or value[0] in "'\"" or (is_sweep and not Path(value).exists()):
         return argument
     if key in _LIST_KEYS and value[0] == "[" and value[-1] == "]":
-        items = [] if "'" in value or '"' in value else [item.strip() for item in value[1:-1].split(",") if item]
+        items = (
+            []
+            if set(value) & set("'\"") or re.match(r"\[\s*\{", value)
+            else [item.strip() for item in value[1:-1].split(",") if item]
+        )
         return f"{key}=[{','.join(map(_literal, items))}]" if items else argument
     return f"{key}=[{_literal(value)}]" if key in _LIST_KEYS else f"{key}={_literal(value)}"
 

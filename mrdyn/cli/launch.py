@@ -1,11 +1,12 @@
 """What both commands do before and around their work: Hydra, logging and errors."""
 
+import ctypes
 import errno
 import logging
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torch import OutOfMemoryError
 
 from mrdyn.checks import InputError, one_line
+from mrdyn.cli import config_files
 from mrdyn.cli.about import CONFIGS
 from mrdyn.cli.arguments import explained, for_hydra, no_such_setting, unknown_keys
 from mrdyn.runs.ranks import is_first
@@ -26,6 +28,8 @@ log = logging.getLogger("mrdyn")
 def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) -> None:
     """Run `task` on the typed settings that Hydra composes; `known` are the keys to suggest for a mistyped one."""
     sys.argv[1:] = for_hydra(sys.argv[1:])
+    _keep_freed_memory()
+    config_files.register()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
 
     def run(config: DictConfig) -> None:
@@ -36,8 +40,17 @@ def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) 
 
     try:
         hydra.main(str(CONFIGS), config_name, version_base="1.3")(run)()
+    except InputError as error:
+        sys.exit(f"Error: {one_line(error)}")
     except HydraException as error:
         sys.exit(f"Error: {one_line(explained(error, known))}")
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands large arrays back to the system at once, and faulting them in again takes a sixth of a run."""
+    with suppress(OSError, AttributeError):
+        for option, size in ((-1, 2**28), (-3, 2**25)):  # M_TRIM_THRESHOLD, and M_MMAP_THRESHOLD at its largest
+            ctypes.CDLL("libc.so.6").mallopt(option, size)
 
 
 @contextmanager

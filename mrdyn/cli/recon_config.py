@@ -7,7 +7,7 @@ from omegaconf import MISSING
 
 from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.pipelines.request import CalibrationSettings, Data, MethodSettings, all_methods
-from mrdyn.simulation.settings import Simulation, demonstration
+from mrdyn.simulation.settings import Simulation, first_run
 
 
 @dataclass
@@ -39,7 +39,7 @@ def register_schemas() -> list[type[MethodSettings]]:
     methods: list[type[MethodSettings]] = [Inspect, *(method.settings for method in all_methods().values())]
     store = ConfigStore.instance()
     store.store("recon_schema", ReconConfig)
-    store.store("demonstration", demonstration(), group="schema")
+    store.store("demonstration", first_run(), group="schema")
     for method in methods:
         store.store(method.name, method, group="schema")
     return methods

@@ -7,7 +7,20 @@ from typing import Any
 
 from mrdyn import __version__
 from mrdyn.checks import InputError
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.lines import find_lines
+from mrdyn.sampling.trajectory import Trajectory, first_of
 from mrdyn.storage import write_json, write_text
+
+_UNNAMED = (
+    "/report.html",
+    "/config.yaml",
+    "**/func/*_fieldmap.*",
+    "**/func/*_R2starmap.*",
+    "**/func/*_timeseries.*",
+    "**/func/*_relmat.*",
+    "**/fmap/*_mask.*",
+)
 
 
 class Derivatives:
@@ -30,7 +43,7 @@ class Derivatives:
     @property
     def products(self) -> list[str]:
         """The top-level names that are written."""
-        return ["dataset_description.json", f"sub-{self.entities['sub']}"]
+        return ["dataset_description.json", ".bidsignore", f"sub-{self.entities['sub']}"]
 
     def path(self, datatype: str, name: str) -> Path:
         """The file for `name`, such as `desc-mbir_bold.nii.gz`, in the folder `datatype`."""
@@ -45,7 +58,8 @@ class Derivatives:
         return path
 
     def write_description(self) -> None:
-        """Write `dataset_description.json`."""
+        """Write `dataset_description.json`, and list in `.bidsignore` what BIDS has no name for."""
+        write_text(self.folder / ".bidsignore", "\n".join(_UNNAMED) + "\n")
         generated = [{"Name": "mrdyn", "Version": __version__}]
         content = {
             "Name": "mrdyn",
@@ -65,6 +79,25 @@ class Derivatives:
             sidecar,
             known | {"SoftwareVersions": f"mrdyn {__version__}"},
         )
+
+
+def phase_encoding(grid: Grid, trajectory: Trajectory) -> dict[str, Any]:
+    """The sidecar's entries for an EPI train. The direction is that in which a positive field shifts the image."""
+    first = first_of(trajectory)
+    lines = find_lines(first.k)
+    if grid.ndim != 2 or lines is None or not lines.alternate:
+        return {}
+    axis = 1 - lines.axis
+    across, times = (part.reshape(-1, lines.length).mean(1) for part in (first.k[:, axis], first.times))
+    centred = across - across.mean()
+    seconds = float((centred * times).sum() / centred.square().sum()) / grid.fov[axis]
+    if not seconds:
+        return {}
+    return {
+        "PhaseEncodingDirection": "ij"[axis] + "-" * (seconds < 0),
+        "EffectiveEchoSpacing": round(abs(seconds), 9),
+        "TotalReadoutTime": round(abs(seconds) * (grid.shape[axis] - 1), 9),
+    }
 
 
 def sign_convention(treatment: str) -> dict[str, str]:

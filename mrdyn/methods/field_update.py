@@ -116,11 +116,17 @@ def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal:
     times = (readout.times - echo_time_of(readout) + nominal)[::stride].detach().to(field_map)
     k = readout.k[::stride].detach().to(field_map) * field_map.new_tensor(operator.grid.voxel_size)
     # |k + t ∇f|², expanded into one matrix product.
-    gradients = slopes(field_map.detach()).movedim(-3, -1).reshape(-1, 2)
+    inside = torch.ones_like(field_map[(0,) * (field_map.ndim - 2)], dtype=torch.bool)
+    if operator.mask is not None:
+        inside = blur(operator.mask.to(field_map).reshape(-1, *inside.shape).amax(0), 0.7, 2) > 1e-3
+    gradients = slopes(field_map.detach())[..., inside].mT.reshape(-1, 2)
     of_voxels = torch.cat([gradients.square().sum(1, keepdim=True), gradients], 1)
     of_samples, radii = torch.stack([times.square(), *(2 * times * k.T)]), k.square().sum(1)
-    nearest = [torch.addmm(radii, part, of_samples).min(-1).indices for part in of_voxels.split(256)]
-    shifts = blur(times[torch.cat(nearest)].reshape(field_map.shape) - nominal, 0.7, 2)
+    parts = of_voxels.split(256 if field_map.device.type == "cpu" else 2**16)
+    nearest = torch.cat([torch.addmm(radii, part, of_samples).min(-1).indices for part in parts])
+    shifts = torch.zeros_like(field_map)
+    shifts[..., inside] = times[nearest].reshape(*field_map.shape[:-2], -1) - nominal
+    shifts = blur(shifts, 0.7, 2)
     # Further out the echo leaves the sampled k-space, and the change comes from the network alone.
     return (nominal + shifts).clamp(nominal / _MOST_ECHO_SHIFT, nominal * _MOST_ECHO_SHIFT)
 

@@ -17,7 +17,7 @@ from mrdyn.solvers.scaling import typical
 
 _FEWEST_SLICES, _WIDEST_SPACING = 6, 0.0065  # m; with fewer or sparser slices, motion through them cannot be seen
 _LEVELS = ((2.5, 4, 6000), (1.0, 6, 30000))  # blur in voxels, Gauss-Newton steps, most voxels used
-_HEAD_RADIUS = 0.05  # m, as in framewise displacement (Power et al., NeuroImage 59, 2012)
+HEAD_RADIUS = 0.05  # m, as in framewise displacement (Power et al., NeuroImage 59, 2012)
 
 
 def spline_of(volumes: Tensor) -> Tensor:
@@ -54,7 +54,7 @@ def spline_at(spline: Tensor, voxels: Tensor) -> Tensor:
 def framewise_displacement(poses: Tensor) -> Tensor:
     """In m, of `(frames, 6)`; NaN for the first frame."""
     steps = poses.diff(dim=0, prepend=torch.full_like(poses[:1], torch.nan)).abs()
-    return steps[:, :3].sum(1) + _HEAD_RADIUS * steps[:, 3:].sum(1)
+    return steps[:, :3].sum(1) + HEAD_RADIUS * steps[:, 3:].sum(1)
 
 
 class Stack:
@@ -126,7 +126,7 @@ class _Level:
         self.centre = points.mean(0)
         gradient = torch.stack(slopes, -1).reshape(-1, 3)[chosen] @ stack.inverse
         # Each unknown is in mm, at the centre or on the head's surface.
-        self.twists = torch.diag(smooth.new_tensor([1e-3] * 3 + [1e-3 / _HEAD_RADIUS] * 3))
+        self.twists = torch.diag(smooth.new_tensor([1e-3] * 3 + [1e-3 / HEAD_RADIUS] * 3))
         if stack.in_plane:
             across = functional.normalize(stack.axes[:, :2], dim=0)
             normal = functional.normalize(torch.linalg.cross(*across.T), dim=0)

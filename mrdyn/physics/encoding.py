@@ -12,6 +12,7 @@ from torch import Tensor
 from mrdyn.physics.nufft import Nufft
 from mrdyn.physics.sampler import Sampler
 from mrdyn.physics.segmentation import Rectangle, Segmentation, exponential
+from mrdyn.physics.separable import LineTransform
 from mrdyn.sampling.grid import per_frame
 
 _KEPT_FACTOR_BYTES = 2**27
@@ -80,6 +81,11 @@ class Encoding:
 
     def forward(self, images: Tensor) -> Tensor:
         """A x."""
+        if self._takes_lines(images):
+            result = images.new_empty((*images.shape[:2], len(self.coil_maps), len(self.sampler.times)))
+            for factors, block in self._line_blocks(images):
+                result[block] = self._line_transform.forward(factors, images[self.crop][block])
+            return result
         nufft, samples = self._box_nufft(images), len(self.sampler.times)
         result = images.new_empty((*images.shape[:2], len(self.coil_maps), samples))
         for (frames, copies, coils), all_terms in self._chunks(images):
@@ -96,11 +102,56 @@ class Encoding:
     def adjoint(self, kspace: Tensor) -> Tensor:
         """Aᴴ y."""
         result = kspace.new_zeros((*kspace.shape[:2], *self.grid.shape))
+        if self._takes_lines(kspace):
+            for factors, block in self._line_blocks(kspace):
+                result[block][self.crop] = self._line_transform.adjoint(factors, kspace[block])
+            return result
         conjugate_maps = self.coil_maps.conj().resolve_conj()
         for (frames, copies, terms, coils), images in self._term_images(kspace):
             combined = images.mul_(conjugate_maps[coils]).sum(3)
             result[frames, copies][self.crop] += (combined * self._spatial[frames, terms][:, None].conj()).sum(2)
         return result
+
+    def transform_costs(self, copies: int) -> tuple[float, float]:
+        """Nanoseconds for A or Aᴴ on `copies` images a frame: by NUFFTs, and line by line."""
+        sampler, lines, speeds = self.sampler, self.sampler.lines, self.sampler.speeds
+        columns = len(self.rates) * copies * len(self.coil_maps)
+        transforms = columns * self.rectangle.estimate_terms(sampler.duration, sampler.tolerance)
+        by_nuffts = transforms * sampler.nufft_cost(self.box, transforms)
+        if lines is None or sampler.backend != "auto":
+            return by_nuffts, math.inf
+        columns *= self.rectangle.estimate_terms(lines.duration, sampler.tolerance)
+        hybrid, across = self.box[lines.axis] * len(lines.starts), self.box[1 - lines.axis]
+        products = columns * hybrid * (speeds.product * (across + len(lines.offsets)) + 10 * speeds.stream)
+        return by_nuffts, products + 8 * speeds.stream * len(self.rates) * hybrid * across
+
+    def _takes_lines(self, values: Tensor) -> bool:
+        if self.sampler.lines is None or not values.numel():
+            return False
+        by_nuffts, by_lines = self.transform_costs(values.shape[1])
+        return by_lines < by_nuffts
+
+    @cached_property
+    def _line_transform(self) -> LineTransform:
+        sampler, lines = self.sampler, self.sampler.lines
+        assert lines is not None
+        positions = [
+            torch.arange(part.start, part.stop, device=sampler.device) - size // 2
+            for part, size in zip(self.crop[1:], self.grid.shape)
+        ]
+        precision = sampler.dtype.to_real() if sampler.tolerance >= 1e-4 else torch.float64
+        coil_maps = self.coil_maps / math.sqrt(self.grid.size)
+        return LineTransform(lines, sampler.segmentation(self.rectangle, lines), positions, coil_maps, precision)
+
+    def _line_blocks(self, values: Tensor) -> Iterator[tuple[tuple[Tensor, Tensor], tuple[slice, slice]]]:
+        """Blocks of frames and copies, each with the factors of its frames."""
+        transform = self._line_transform
+        entries = len(transform.nodes) * len(self.coil_maps) + max(self.box) // values.shape[1]
+        image_bytes = entries * max(math.prod(self.box), len(self.sampler.times)) * values.element_size()
+        all_frames, all_copies = tiles(values.shape[:2], max(1, self.sampler.workspace // image_bytes))
+        for frames in all_frames:
+            factors = transform.factors(self.rates[frames])
+            yield from ((factors, (frames, copies)) for copies in all_copies)
 
     def _term_images(self, kspace: Tensor) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
         """Each chunk with its adjoint transforms, `(frames, copies, terms, coils, *box)`."""

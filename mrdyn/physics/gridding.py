@@ -19,6 +19,7 @@ from mrdyn.sampling.grid import image_axes
 
 _OVERSAMPLINGS = (1.25, 1.5, 2.0)
 _WIDEST = 16
+_SMALL_SHARE = 0.3  # of the oversampled grid
 _TAP_COST = 0.2  # of a table entry, against an FFT's point and stage
 
 
@@ -82,11 +83,22 @@ class GriddingNufft:
 
         real = np.float32 if dtype == torch.complex64 else np.float64
         points, weights, scaling = np.zeros((count, 1), np.int32), np.ones((count, 1), real), np.ones(())
-        for kernel, coordinates in zip(kernels, omega.T.cpu()):
-            near, factors, profile = _axis_table(kernel, coordinates)
-            points = (points[:, :, None] * kernel.padded + near[:, None]).reshape(count, -1)
+        tables = [_axis_table(kernel, coordinates) for kernel, coordinates in zip(kernels, omega.T.cpu())]
+        reached = [np.unique(near) for near, _, _ in tables]
+        # A readout that stays near the centre of k-space needs few points of the grid, which small DFTs give faster.
+        is_small = math.prod(map(len, reached)) < _SMALL_SHARE * math.prod(self.padded)
+        self.dfts: list[Tensor] = []
+        for kernel, start, (near, factors, profile), used in zip(kernels, starts, tables, reached):
+            if is_small:
+                dft = np.exp(-2j * np.pi * np.outer(used, start + np.arange(kernel.size)) / kernel.padded) * profile
+                self.dfts.append(torch.from_numpy(dft).to(dtype).to(omega.device))
+                near = np.searchsorted(used, near).astype(np.int32)
+            points = (points[:, :, None] * (len(used) if is_small else kernel.padded) + near[:, None]).reshape(
+                count, -1
+            )
             weights = (weights[:, :, None] * factors[:, None].astype(real)).reshape(count, -1)
             scaling = scaling[..., None] * profile
+        self.padded = tuple(map(len, reached)) if is_small else self.padded
         rows = np.arange(count + 1) * points.shape[1]
         matrix = sparse.csr_matrix((weights.ravel(), points.ravel(), rows), (count, math.prod(self.padded)))
         self.interpolate, self.spread = _Rows(matrix, omega.device), _Rows(matrix.tocsc(), omega.device)
@@ -96,6 +108,11 @@ class GriddingNufft:
         return kspace.movedim(-1, 0).contiguous().movedim(0, -1)
 
     def forward(self, images: Tensor) -> Tensor:
+        if self.dfts:
+            # Each product takes the last axis and puts its result first, which leaves the transforms last.
+            for dft in reversed(self.dfts):
+                images = (dft @ images.flatten(0, -2).T).unflatten(1, images.shape[:-1])
+            return self.interpolate(images.flatten(0, -2)).T
         grid = images.new_zeros((len(images), *self.padded))
         torch.mul(images, self.scaling, out=grid[self.inside])
         # Transposes keep the grid's axes apart: torch copies a plain matrix's transpose on one thread.
@@ -103,7 +120,12 @@ class GriddingNufft:
         return self.interpolate(spectra.flatten(0, -2)).T
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        spectra = self.spread(samples.T).unflatten(0, self.padded).movedim(-1, 0).contiguous()
+        spectra = self.spread(samples.T).unflatten(0, self.padded)
+        if self.dfts:
+            for dft in self.dfts:
+                spectra = (spectra.flatten(1).T @ dft.conj()).unflatten(0, spectra.shape[1:])
+            return spectra
+        spectra = spectra.movedim(-1, 0).contiguous()
         return torch.fft.ifftn(spectra, dim=self.axes, norm="forward")[self.inside] * self.scaling
 
 

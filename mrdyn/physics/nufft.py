@@ -2,7 +2,7 @@
 
 import math
 import os
-from typing import Protocol
+from typing import Any, Protocol
 
 import finufft
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mrdyn.checks import InputError
 from mrdyn.physics.gridding import GriddingNufft, choose_kernels, grid_and_taps
+from mrdyn.sampling.grid import image_axes
 
 BACKENDS = ("auto", "finufft", "torchkbnufft")
 _MANY_TRANSFORMS, _MOST_TABLE_ENTRIES = 48, 10_000_000
@@ -50,6 +51,38 @@ def plan_nufft(shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolera
     """Plan a transform at `omega`, `(samples, dims)` in radians a voxel, for the device that holds it."""
     omega = torch.remainder(omega + math.pi, 2 * math.pi) - math.pi
     return (_Finufft if backend == "finufft" else GriddingNufft)(shape, omega, dtype, tolerance)
+
+
+def grid_cells(omega: Tensor, size: tuple[int, ...], tolerance: float) -> Tensor | None:
+    """The flat index of each sample in the FFT of an array of `size`, if all lie on its frequencies."""
+    lengths = omega.new_tensor(size)
+    cycles = omega * lengths / (2 * math.pi)
+    if (cycles - cycles.round()).abs().max() * 2 * math.pi > tolerance:
+        return None
+    strides = omega.new_tensor([math.prod(size[axis + 1 :]) for axis in range(len(size))])
+    return (torch.remainder(cycles.round(), lengths) * strides).sum(1).long()
+
+
+class CartesianFft:
+    """See `Nufft`; for samples at the `cells` of an FFT of `size`, which no axis of `shape` exceeds."""
+
+    def __init__(
+        self, shape: tuple[int, ...], omega: Tensor, cells: Tensor, size: tuple[int, ...], dtype: torch.dtype
+    ) -> None:
+        self.cells, self.size, self.axes = cells, size, image_axes(len(size))
+        self.inside: tuple[Any, ...] = (..., *map(slice, shape))
+        self.centring = torch.exp(1j * (omega @ omega.new_tensor([length // 2 for length in shape]))).to(dtype)
+
+    def arrange(self, kspace: Tensor) -> Tensor:
+        return kspace
+
+    def forward(self, images: Tensor) -> Tensor:
+        return torch.fft.fftn(images, s=self.size, dim=self.axes).flatten(1)[:, self.cells] * self.centring
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        spectra = samples.new_zeros((len(samples), math.prod(self.size)))
+        spectra.index_add_(1, self.cells, samples * self.centring.conj())
+        return torch.fft.ifftn(spectra.unflatten(1, self.size), dim=self.axes, norm="forward")[self.inside]
 
 
 class _Finufft:

@@ -21,7 +21,6 @@ from mrdyn.physics.normal import FORMS
 from mrdyn.physics.nufft import BACKENDS
 from mrdyn.physics.planner import Planner, Source
 from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype
-from mrdyn.physics.transforms import is_transformed
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match
 
@@ -208,10 +207,7 @@ def model_of(operator: FieldCorrectedNufft, like: Tensor) -> Model:
     coil_maps = (everywhere[None] if operator.coil_maps is None else operator.coil_maps).to(device, dtype)
     mask = everywhere if operator.mask is None else operator.mask.to(device, torch.bool)
     tensors = operator.k.to(device), operator.times.to(device), rates_of(operator, device), coil_maps, mask
-    source = Source(_planner_of(operator))
-    if not is_transformed():
-        source.resolve(*tensors)
-    return Model(source, *tensors)
+    return Model(Source(_planner_of(operator)), *tensors)
 
 
 def _planner_of(operator: FieldCorrectedNufft) -> Planner:

@@ -1,18 +1,14 @@
 """Encoding of parcel coefficients instead of voxels."""
 
-import math
-
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from mrdyn.checks import InputError, public, require_finite, require_trailing
-from mrdyn.physics.operator import FieldCorrectedNufft, rates_of
+from mrdyn.physics.direct_sum import DirectSum
+from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import PhysicsModule, as_complex, full_precision
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_shared
-
-_ENTRIES_AT_ONCE = 2**19
 
 
 class ParcelEncoder(PhysicsModule):
@@ -127,7 +123,7 @@ class ParcelEncoder(PhysicsModule):
 
     def matrix(self, *, dtype: torch.dtype = torch.complex64) -> Tensor:
         """E as `(coils * samples, parcels)`, by the exact sum over a few voxels at a time."""
-        return encoding_matrix(self, None, dtype)
+        return encoding_matrix(self, coil_maps_of(self, dtype)).flatten(0, 1)
 
     @full_precision()
     def _collect(self, image: Tensor) -> Tensor:
@@ -148,51 +144,22 @@ def inverse_overlap(encoder: ParcelEncoder, like: Tensor) -> Tensor:
 
 
 @full_precision()
-def encoding_matrix(encoder: ParcelEncoder, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
-    """A diag(scale) W as `(coils * samples, parcels)`, on the device of the labels."""
-    operator, grid, device, real = encoder.operator, encoder.grid, encoder.parcels.device, dtype.to_real()
-    gains = torch.ones((1, *grid.shape), dtype=dtype, device=device)
-    for factor in (operator.coil_maps, encoder.weighting, scale):
-        gains = gains if factor is None else gains * factor.to(device, dtype)
-    gains, rates = gains.flatten(1) / math.sqrt(grid.size), rates_of(operator, device).flatten()
-    # The phase of each sample and voxel is one product: (k, t) . (2 pi r, 2 pi f).
-    samples = torch.cat([operator.k.to(device, real), operator.times.to(device, real)[:, None]], 1)
-    positions = 2 * math.pi * grid.coordinates(device=device).reshape(-1, grid.ndim)
-    voxels = torch.cat([positions, rates.imag[:, None]], 1).to(real)
-    decays = None if operator.r2star is None else rates.real.to(real)
-
-    def partial_sum(chosen: Tensor, weights: Tensor) -> Tensor:
-        phase, columns = samples @ voxels[chosen].T, torch.view_as_real(weights.T.contiguous()).flatten(1)
-        cos, sin = phase.cos(), phase.sin()
-        if decays is not None:
-            decay = torch.exp(-samples[:, -1:] * decays[chosen])
-            cos, sin = cos * decay, sin * decay
-        even, odd = (torch.view_as_complex((part @ columns).unflatten(1, (-1, 2))) for part in (cos, sin))
-        return even - 1j * odd
-
-    def total(members: Tensor, soft: Tensor | None) -> Tensor:
-        result: Tensor | int = 0
-        for chosen in members.split(max(16, _ENTRIES_AT_ONCE // len(samples))):
-            weights = (
-                gains[:, chosen] if soft is None else (gains[:, None, chosen] * soft[:, chosen].to(dtype)).flatten(0, 1)
-            )
-            # Recomputing in the backward pass keeps the blocks from adding up to a samples x voxels matrix.
-            is_recorded = torch.is_grad_enabled() and any(part.requires_grad for part in (samples, voxels, weights))
-            result = result + (
-                checkpoint(partial_sum, chosen, weights, use_reentrant=False)
-                if is_recorded
-                else partial_sum(chosen, weights)
-            )
-        assert isinstance(result, Tensor)
-        return result
-
+def encoding_matrix(encoder: ParcelEncoder, gains: Tensor, samples: Tensor | slice = slice(None)) -> Tensor:
+    """The signal of each parcel under each of `gains`, `(count, *grid.shape)`, as `(count, samples, parcels)`."""
+    direct = DirectSum(encoder.operator, samples, gains)
+    gains = (gains if encoder.weighting is None else gains * encoder.weighting.to(gains)).flatten(1)
     if encoder.soft_labels is None:
-        sizes = torch.bincount(encoder._index).tolist()
-        columns = torch.stack(
-            [total(members, None) for members in encoder._index.argsort(stable=True).split(sizes)[1:]], -1
-        )
+        groups = encoder._index.argsort(stable=True).split(torch.bincount(encoder._index).tolist())[1:]
+        columns = torch.stack([direct(members, lambda chosen: gains[:, chosen]) for members in groups], -1)
     else:
         soft = encoder.soft_labels.flatten(1)
-        used = (soft != 0).any(0) | soft.requires_grad
-        columns = total(used.nonzero().flatten(), soft).unflatten(1, (len(gains), -1))
-    return columns.transpose(0, 1).flatten(0, 1)
+        used = ((soft != 0).any(0) | soft.requires_grad).nonzero().flatten()
+        columns = direct(used, lambda chosen: (gains[:, None, chosen] * soft[:, chosen].to(gains)).flatten(0, 1))
+        columns = columns.unflatten(1, (len(gains), -1))
+    return columns.transpose(0, 1)
+
+
+def coil_maps_of(encoder: ParcelEncoder, dtype: torch.dtype) -> Tensor:
+    """`(coils, *grid.shape)`, on the device of the labels."""
+    maps, device = encoder.operator.coil_maps, encoder.parcels.device
+    return torch.ones((1, *encoder.grid.shape), dtype=dtype, device=device) if maps is None else maps.to(device, dtype)

@@ -1,6 +1,9 @@
 """Make plans when they are first needed, and keep them while the values that they were made from stay."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -10,6 +13,9 @@ from mrdyn.physics.plan import Plan
 from mrdyn.physics.sampler import Samplers
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match
+
+_POOL: ContextVar[list[Samplers] | None] = ContextVar("pool", default=None)
+_POOLED = 12
 
 
 class Planner:
@@ -22,19 +28,19 @@ class Planner:
         self.grid, self.accuracy, self.forms = grid, (tolerance, backend), (normal_form, memory_budget)
         self.samplers: Samplers | None = None
         self.latest: Plan | None = None
+        self.virtual: Planner | None = None  # for the same operator in virtual coils
 
     def fork(self) -> "Planner":
         """A planner for other maps, which shares the trajectory's set-up."""
         other = copy.copy(self)
-        other.latest = None
+        other.latest = other.virtual = None
         return other
 
     def plan(self, k: Tensor, times: Tensor, rates: Tensor, coil_maps: Tensor, mask: Tensor) -> Plan:
         """The plan for these values, which no transform may wrap."""
         samplers, plan, settings = self.samplers, self.latest, (coil_maps.dtype, *self.accuracy)
         if samplers is None or samplers.settings != settings or not _same((samplers.k, k), (samplers.times, times)):
-            require_match(self.grid, Trajectory(k, times))
-            samplers = Samplers(self.grid, k, times, settings)
+            samplers = _samplers(self.grid, k, times, settings)
         if (
             plan is None
             or plan.samplers is not samplers
@@ -60,6 +66,28 @@ class Source:
         if self.plan is None:
             self.plan = self.planner.plan(*(tensor.detach() for tensor in tensors))
         return self.plan
+
+
+@contextmanager
+def sharing(pool: list[Samplers]) -> Iterator[None]:
+    """Within this, operators on equal trajectories share their tables and time segmentations, which `pool` keeps."""
+    token = _POOL.set(pool)
+    try:
+        yield
+    finally:
+        _POOL.reset(token)
+
+
+def _samplers(grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str]) -> Samplers:
+    pool = _POOL.get()
+    for kept in pool or []:
+        if (kept.grid, kept.settings) == (grid, settings) and _same((kept.k, k), (kept.times, times)):
+            return kept
+    require_match(grid, Trajectory(k, times))
+    samplers = Samplers(grid, k, times, settings)
+    if pool is not None:
+        pool[:] = [samplers, *pool[: _POOLED - 1]]
+    return samplers
 
 
 def _same(*pairs: tuple[Tensor, Tensor]) -> bool:

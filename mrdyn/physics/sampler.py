@@ -1,20 +1,26 @@
 """What operators on one trajectory share: NUFFT plans and time segmentations."""
 
 import math
+import operator
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from mrdyn.checks import broadcast_leading
-from mrdyn.physics.nufft import Nufft, choose_backend, plan_nufft
+from mrdyn.physics.gridding import choose_kernels, grid_and_taps
+from mrdyn.physics.nufft import CartesianFft, Nufft, choose_backend, grid_cells, plan_nufft
 from mrdyn.physics.segmentation import Rectangle, Segmentation, segment
+from mrdyn.physics.separable import Separable, as_separable
+from mrdyn.physics.speeds import speeds_of
 from mrdyn.sampling.grid import Grid
 
 _Value = TypeVar("_Value")
 _KEPT = 12
+_TAP = {"finufft": 1.1, "torchkbnufft": 0.2}  # a grid point that a sample touches, in entries streamed from memory
 
 
 class Sampler:
@@ -45,27 +51,49 @@ class Sampler:
         self.omega = 2 * math.pi * self.k * self.k.new_tensor(grid.voxel_size)
         # A NUFFT's tolerance is its typical error; a voxel in a corner errs about four times as much.
         self.nufft_tolerance = max(tolerance / 5, 2e-6 if dtype == torch.complex64 else 1e-13)
-        self.device = k.device
+        self.device, self.speeds, self.duration = k.device, speeds_of(k.device), float(times.max() - times.min())
         # Temporaries should stay in a CPU's cache, but be large enough to fill a GPU.
         self.workspace = 2**23 if self.device.type == "cpu" else 2**28
         self._nuffts: OrderedDict[Hashable, Any] = OrderedDict()
         self._segmentations: OrderedDict[Hashable, Any] = OrderedDict() if twin is None else twin._segmentations
 
     def backend_for(self, shape: tuple[int, ...], transforms: int) -> str:
-        """The NUFFT library for this many transforms at a time."""
+        """The NUFFT library for this many transforms at a time, or "fft" if none is needed."""
+        if self.backend == "auto" and all(map(operator.le, shape, self.grid.shape)) and self._cells is not None:
+            return "fft"
         return choose_backend(shape, self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
+
+    @cached_property
+    def lines(self) -> Separable | None:
+        """The trajectory as parallel lines, if it is EPI or Cartesian."""
+        return as_separable(self.omega, self.times, self.grid, self.nufft_tolerance)
+
+    @cached_property
+    def _cells(self) -> Tensor | None:
+        return grid_cells(self.omega, self.grid.shape, self.nufft_tolerance)
+
+    def nufft_cost(self, shape: tuple[int, ...], transforms: int) -> float:
+        """Nanoseconds for each of this many transforms."""
+        if self.backend_for(shape, transforms) == "fft":
+            return 2 * self.speeds.fft * self.grid.size * math.log2(max(2, self.grid.size))
+        points, taps = grid_and_taps(choose_kernels(shape, len(self.times), self.dtype, self.nufft_tolerance))
+        tap = _TAP[self.backend_for(shape, transforms)] * self.speeds.stream
+        return 2 * self.speeds.fft * points * math.log2(points) + tap * taps * len(self.times)
 
     def nufft(self, backend: str, shape: tuple[int, ...]) -> Nufft:
         """The transform of arrays of `shape` with the grid's voxel size."""
+        if backend == "fft" and self._cells is not None:
+            return CartesianFft(shape, self.omega, self._cells, self.grid.shape, self.dtype)
         return _keep(
             self._nuffts,
             (backend, shape),
             lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend),
         )
 
-    def segmentation(self, rectangle: Rectangle) -> Segmentation:
-        """The time segmentation for rates within `rectangle`."""
-        return _keep(self._segmentations, rectangle, lambda: segment(self.times, rectangle, self.tolerance))
+    def segmentation(self, rectangle: Rectangle, lines: Separable | None = None) -> Segmentation:
+        """The time segmentation for rates within `rectangle`: of the whole readout, or within each of its `lines`."""
+        times = self.times if lines is None else lines.offsets
+        return _keep(self._segmentations, (rectangle, len(times)), lambda: segment(times, rectangle, self.tolerance))
 
 
 class Samplers:

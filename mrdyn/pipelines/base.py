@@ -83,6 +83,7 @@ class Pipeline(ABC):
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.sidecar: dict[str, Any] = {}
+        self.acquisition_keys: dict[str, Any] = {}  # for the sidecars of images alone
         self.outputs: list[Output] = []
         self.earlier_stages: list[SliceStage | VolumeStage] = []
         self.later_stages: list[VolumeStage] = []
@@ -124,7 +125,10 @@ class Pipeline(ABC):
             write_nifti(
                 path, self.geometry, self.frames if is_series else None, repetition_time, _parts(output, pieces)
             )
-            common = {"RepetitionTime": repetition_time, "OrientationKnown": self.geometry.oriented}
+            common: dict[str, Any] = {"RepetitionTime": repetition_time, "OrientationKnown": self.geometry.oriented}
+            common |= {"SkullStripped": False} | (self.acquisition_keys if output.name.endswith("_bold") else {})
+            if output.datatype == "fmap" and not output.name.endswith("_mask"):
+                common["B0FieldIdentifier"] = "mrdyn" + output.name.split("_")[0].removeprefix("desc-")
             derivatives.write_sidecar(path, output.sidecar | common | self.sidecar)
 
 

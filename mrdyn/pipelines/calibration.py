@@ -17,6 +17,7 @@ from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.preparation import is_cartesian, is_undersampled, quick_look, relative_noise
+from mrdyn.physics.planner import sharing
 from mrdyn.pipelines.acquisition import Acquisition
 from mrdyn.pipelines.pieces import Piece
 from mrdyn.pipelines.request import CalibrationSettings
@@ -71,7 +72,7 @@ class Calibrator:
         return self.has_echoes or self.given_map is not None
 
     def calibrate(self, index: int, *, fit: bool) -> Piece:
-        """Coil `mixing`, `coil_maps`, `mask`, `level` and any `static_map`; with `fit`, the maps of the echoes too."""
+        """`mixing`, `coil_maps`, `mask`, `level`, `magnitude` and any `static_map`; with `fit`, the echoes' maps."""
         if self.kept:
             return {name: values.to(self.device) for name, values in self.kept[index].items()}
         if (fit and self.has_echoes) or self.given_map is not None:
@@ -105,7 +106,7 @@ class Calibrator:
                 magnitude, threshold=max(settings.mask_threshold, float(floor)), margin=settings.mask_margin
             )
             mask = mask if is_cartesian(self.grid, joined[0].k) else without_corners(mask)
-            piece |= {"mask": mask | (settings.mask_threshold == 0), "level": level}
+            piece |= {"mask": mask | (settings.mask_threshold == 0), "level": level, "magnitude": magnitude}
             if fit and self.has_echoes:
                 baseline, piece["fallback"] = fit_baseline(self.grid, trajectories, kspace, shared_maps(piece))
                 piece |= {_FITTED + name: values for name, values in vars(baseline).items()}
@@ -289,7 +290,8 @@ def calibrate(
         coil_maps=coil_maps,
     )
     slices = tqdm(range(prior.slices), "Calibrating", unit="slice", disable=not progress)
-    pieces = [source.calibrate(index, fit=True) for index in slices]
+    with sharing([]):
+        pieces = [source.calibrate(index, fit=True) for index in slices]
     for note in fallback_note(sum(float(piece.get("fallback", 0)) for piece in pieces) / len(pieces)):
         warnings.warn(note, stacklevel=3)
     return Calibration(source, {name: torch.stack([piece[name] for piece in pieces]) for name in pieces[0]})

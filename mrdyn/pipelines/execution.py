@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tqdm.auto import tqdm
 
+from mrdyn.physics.planner import sharing
 from mrdyn.pipelines.base import Pipeline, SliceStage, Step, VolumeStage
 from mrdyn.pipelines.pieces import LAST_STAGE, Piece, Pieces
 
@@ -54,7 +55,7 @@ def execute(
     if done:
         announce(f"Resuming after {done} frames.")
     total = len(names) * len(mine) * pieces.frames
-    with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar:
+    with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar, sharing([]):
         groups = [list(group) for _, group in itertools.groupby(stages, type)]
         # Slices are calibrated on their way into a stage, so a volume stage that comes first needs a turn before it.
         if isinstance(stages[0], VolumeStage):

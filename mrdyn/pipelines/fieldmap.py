@@ -81,6 +81,10 @@ class _FromImages(ImagePipeline):
         super().__init__(request, by_slice=False, sign=request.sign)
         _require_echoes(self.echo_times)
         self.outputs, self.smoothness = _OUTPUTS, request.method.smoothness
+        magnitudes = self.images[0].abs()
+        self.has_decay = not torch.allclose(magnitudes, magnitudes[:1], rtol=1e-4)
+        if not self.has_decay:
+            self.notes.append("R2* needs a magnitude for each echo, so its map is NaN, and S0 is the magnitude given.")
 
     def process(self, step: Step) -> Piece:
         (images,) = self.part(step.slice_index, step.frames)
@@ -89,6 +93,7 @@ class _FromImages(ImagePipeline):
         times = images.real.new_tensor(self.echo_times).reshape(-1, *[1] * field_map.ndim)
         modelled = magnetization * torch.exp(-times * (r2star + 2j * math.pi * field_map))
         checked = {"misfit": misfit(images.flatten(1)[None], modelled.flatten(1)[None])} if self.has_magnitude else {}
+        r2star = r2star if self.has_decay else torch.full_like(r2star, torch.nan)
         return _piece([(Baseline(magnetization, r2star, field_map, images), fallback)], self.echo_times) | checked
 
     def review(self, pieces: Pieces) -> None:

@@ -34,6 +34,7 @@ _FIELD_SERIES = Output("field_map", "func", "desc-fieldmapnet_fieldmap", {"Units
 _TRAINED_ECHO_TIMES, _TRAINED_VOXELS = (0.014, 0.047), (0.0019, 0.0041)  # s, m
 STATIC = "first pass"
 _SAME_MAP = 0.015  # cycles at the echo time, as a root mean square; a map that moves less needs no pass of its own
+_FOR_PHASE = 5e-3  # the operator's tolerance for images that only give their phase: some hundredths of a Hz
 _Network = Callable[[Tensor], Tensor]
 
 
@@ -57,6 +58,7 @@ class FieldMapNetSettings(MbirSettings):
 
 class _WithMotion(Pipeline):
     motion: Motion | None = None
+    echo_time: float
 
     def review(self, pieces: Pieces) -> None:
         super().review(pieces)
@@ -101,7 +103,7 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
                 "FieldMapNet starts from a static map; give a multi-echo scan as data.prior, or data.field_map."
             )
         self.update = _updater(self, scan.echo_times[0], settings.estimator, network)
-        self.fits_prior = True
+        self.fits_prior, self.echo_time = True, scan.echo_times[0]
         self.outputs.append(_FIELD_SERIES)
         self.earlier_stages.append(SliceStage(STATIC, self._first_pass))
         if settings.motion:
@@ -141,7 +143,9 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
         signal = calibration["prior_image"].detach().abs()
         moved = (prior.static_map - calibration["static_map"]).detach() * self.scan.echo_times[0] * signal
         if moved.norm(dim=(-2, -1)).max() > _SAME_MAP * signal.norm():
-            images = self.solve(calibration, readout, kspace, prior.static_map, images).value
+            operator = self.operator(calibration, readout, field_map=prior.static_map)
+            operator.tolerance, penalty = _FOR_PHASE, dataclasses.replace(self.penalty(calibration), tolerance=1e-3)
+            images = penalty.solve(operator, kspace, calibration["level"], images).value
         return images, prior
 
     def series(self, pieces: Pieces) -> Series:
@@ -180,7 +184,7 @@ class _FromImages(_WithMotion, ImagePipeline):
             self._better_sign(field_map) if request.sign == "auto" else self.phase_sign if request.sign else 1
         )
         self.update = _updater(self, self.echo_times[0], request.method.estimator, _network(request))
-        self.outputs = [_FIELD_SERIES]
+        self.outputs, self.echo_time = [_FIELD_SERIES], self.echo_times[0]
         if request.method.motion and self.has_magnitude:
             self.motion = Motion(self, self.echo_times[0], lambda _, block, i: self.part(i, block)[:, 0].abs(), None)
 

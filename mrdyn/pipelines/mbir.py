@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, public, require_choice, require_positive
+from mrdyn.io.derivatives import phase_encoding
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.across_frames import solve_together
@@ -121,6 +122,10 @@ class MbirPipeline(RawPipeline):
             self.warnings.append("No field is corrected; give data.field_map, or a multi-echo scan as data.prior.")
         elif calibrator.given_map is None:
             self.notes.append(f"The static field map is estimated from the echoes of the scan {self.prior.name}.")
+        encoding = {} if scan.missing_timing else phase_encoding(self.grid, first)
+        # With these keys at the top of its sidecar, other tools would correct a corrected image again.
+        encoding = {"AcquiredPhaseEncoding": encoding or None} if calibrator.has_map else encoding
+        self.acquisition_keys = encoding | {"SliceTiming": scan.slice_times, "B0Corrected": calibrator.has_map}
         is_timed = any(scan.echo_times) or not scan.missing_timing
         for echo, time in enumerate(scan.echo_times):
             entity = f"echo-{echo + 1}_" if len(scan.echo_times) > 1 else ""
@@ -132,6 +137,7 @@ class MbirPipeline(RawPipeline):
                 self.outputs.append(Output("images", "func", name, sidecar, view=partial(_of_echo, function, echo)))
         self.outputs += [
             Output("static_map", "fmap", "desc-static_fieldmap", {"Units": "Hz"}, static=True),
+            Output("magnitude", "fmap", "desc-static_magnitude", {"Units": "arbitrary"}, static=True),
             Output("mask", "func", "desc-support_mask", {"Type": "ROI"}, static=True),
         ]
 

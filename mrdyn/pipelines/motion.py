@@ -11,23 +11,17 @@ from torch import Tensor
 
 from mrdyn.calibration.echo_phase import flatness, reliability, smooth_phase
 from mrdyn.calibration.smoothing import blur
-from mrdyn.io.derivatives import Derivatives, write_table
-from mrdyn.methods.motion import Stack, estimate_poses, framewise_displacement, is_planar, spline_of
+from mrdyn.io.derivatives import Derivatives
+from mrdyn.methods.motion import HEAD_RADIUS, Stack, estimate_poses, is_planar, spline_of
 from mrdyn.methods.task_regressor import task_regressor
 from mrdyn.pipelines.base import Output, Pipeline, Step, VolumeStage
+from mrdyn.pipelines.confounds import Column, motion_columns, write_confounds
 from mrdyn.pipelines.pieces import LAST_STAGE, Piece, Pieces
 from mrdyn.solvers.scaling import typical
 
 POSES, REALIGNED = "poses", "realigned"
 _MAPS = ("static_map", "prior_map")
 _LARGE_MOTION = 0.006  # m; the support's margin and the network's training end about here
-_COLUMNS = {
-    **{f"trans_{axis}": ("mm", f"Translation along {axis} of RAS, since the prior") for axis in "xyz"},
-    **{f"rot_{axis}": ("rad", f"Rotation about {axis} of RAS, through its origin, since the prior") for axis in "xyz"},
-    "framewise_displacement": ("mm", "Sum of the absolute changes of the pose, with rotations at 50 mm"),
-    "field_mean": ("Hz", "Mean of the dynamic minus the static map, over the object"),
-    **{f"field_gradient_{axis}": ("Hz/m", f"Slope of that difference along {axis} of RAS") for axis in "xyz"},
-}
 Magnitudes = Callable[[Pieces, range, int], Tensor]
 
 
@@ -87,18 +81,24 @@ class Motion:
         response = task_regressor(self.events, self.pipeline.frames, self.pipeline.repetition_time or 1.0)
         return response - response.mean()
 
-    def confounds(self, pieces: Pieces) -> dict[str, Tensor]:
-        """Each column, `(frames,)`."""
+    def confounds(self, pieces: Pieces) -> dict[str, Column]:
+        """The pose and the field of each frame. A lone slice has no slope through it."""
         poses, field = (pieces.series(None, name, stage=REALIGNED).detach().cpu() for name in ("poses", "field"))
-        columns = [*(1e3 * poses[:, :3]).T, *poses[:, 3:].T, 1e3 * framewise_displacement(poses), *field.T]
-        return dict(zip(_COLUMNS, columns))
+        columns = motion_columns(poses)
+        columns["field_mean"] = Column(field[:, 0], "Hz", "Mean of the dynamic minus the static map, over the object")
+        for axis, values in zip("xyz", field[:, 1:].T):
+            if not values.isnan().all():
+                columns[f"field_gradient_{axis}"] = Column(
+                    values, "Hz/m", f"Slope of that difference along {axis} of RAS"
+                )
+        return columns
 
     def review(self, pieces: Pieces) -> None:
         """Say how far the head moved."""
         poses = pieces.series(None, "poses", stage=REALIGNED).detach()
         shift, turn = (float(part.norm(dim=1).max()) for part in poses.chunk(2, 1))
         self.pipeline.facts["Motion"] = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since the prior"
-        if max(shift, 0.05 * turn) > _LARGE_MOTION:
+        if max(shift, HEAD_RADIUS * turn) > _LARGE_MOTION:
             self.pipeline.warnings.append(
                 f"The head moved {self.pipeline.facts['Motion']}, so it may have left the support; raise "
                 "calibration.mask_margin, and look at the confounds for frames to leave out."
@@ -106,10 +106,9 @@ class Motion:
 
     def write(self, pieces: Pieces, derivatives: Derivatives) -> None:
         """Write the confounds."""
-        path, columns = derivatives.path("func", "desc-confounds_timeseries.tsv"), self.confounds(pieces)
-        write_table(path, list(columns), torch.stack(list(columns.values()), 1).tolist())
-        described = {name: {"Description": words, "Units": unit} for name, (unit, words) in _COLUMNS.items()}
-        derivatives.write_sidecar(path, described | {"MotionEstimate": self.pipeline.sidecar["MotionEstimate"]})
+        write_confounds(
+            derivatives, self.confounds(pieces), {"MotionEstimate": self.pipeline.sidecar["MotionEstimate"]}
+        )
 
     def _volume(self, pieces: Pieces, part: Callable[[int], Tensor]) -> Tensor:
         """`(..., nx, ny, nz)` on the device. A slice that failed is filled from its nearest neighbour."""

@@ -1,177 +1,56 @@
 """`method=nmapping`: parcel time courses from acquired k-space, or from a BOLD series made into k-space."""
 
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
 from mrdyn.calibration.smoothing import blur
-from mrdyn.checks import InputError, public, require_choice
-from mrdyn.io.derivatives import Derivatives, write_table
-from mrdyn.io.images.atlases import read_atlas
+from mrdyn.checks import InputError, public
 from mrdyn.io.images.nifti import read_nifti, resample
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.parcel_mapping import ParcelDecoder, connectivity
+from mrdyn.methods.connectivity import connectivity
+from mrdyn.methods.nuisance import RADIUS, gain_between, harmonic_names
+from mrdyn.methods.parcel_mapping import restored, static_misfit
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.pipelines.base import Pipeline, Step
 from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, fitted, shared_maps
+from mrdyn.pipelines.confounds import Column, motion_columns
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.opening import open_raw
+from mrdyn.pipelines.parcels import NMappingSettings, ParcelFiles, ParcelPipeline, ParcelSeries
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
-from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings, Request
+from mrdyn.pipelines.request import RAW_FILES, Method, Request
 from mrdyn.sampling.trajectory import Trajectory, require_shared
 from mrdyn.sampling.yarn import yarn_ball
 
-_File = str | Path
+_REFERENCE_FRAMES = 8
+_OUTLIER = 2.5  # times the misfit of a frame that fits well
+_LEAST_MISFIT = 1e-3  # below it, a frame is explained whatever the others are
+_POOR_MODEL = 0.5  # the share of the static signal that the mean image and the maps may miss
 
 
-@dataclass
-class NMappingSettings(MethodSettings):
-    """docs/nmapping.md describes them."""
-
-    name: str = "nmapping"
-    estimator: str = "auto"
-    calibration_frames: int = 24
-    relative_noise: float = 1e-4
-    atlas_only: bool = False
-
-    def check(self) -> None:
-        require_choice("method.estimator", self.estimator, ("auto", "least_squares", "minimum_variance"))
-        if self.calibration_frames < 2 or not self.relative_noise >= 0:
-            raise InputError("Set method.calibration_frames to 2 or more, and method.relative_noise to 0 or more.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class ParcelSeries:
-    """The time courses of an atlas's parcels. Those that were not acquired are NaN.
-
-    Attributes:
-        parcels: the labels, ascending.
-        courses: `(frames, parcels)`.
-        connectivity: `(parcels, parcels)`, Pearson's correlation.
-        noise_amplification: `(parcels,)`, as in `ParcelDecoder`.
-        condition_number: of the encoding matrix.
-    """
-
-    parcels: list[int]
-    courses: Tensor
-    connectivity: Tensor
-    noise_amplification: Tensor
-    condition_number: float
-
-
-class _Images(NamedTuple):
-    atlas: _File
-    bold: _File | None
-    coverage: _File | None
-
-
-class _ParcelPipeline(Pipeline):
-    title = "nMapping: parcel time courses from k-space"
-    trajectory: Trajectory
-    first_scored = 0
-
-    def read_parcels(self, settings: NMappingSettings, files: _Images, series: Tensor | None) -> None:
-        """Read the atlas, once the geometry is known."""
-        settings.check()
-        self.settings, has_signal = settings, None if series is None else (series != 0).any(0).numpy()
-        if files.coverage is not None:
-            coverage = read_nifti(Path(files.coverage))
-            inside, covered = resample(coverage.values[..., 0], coverage.affine, self.geometry, order=0)
-            has_signal = (inside > 0) & covered & (True if has_signal is None else has_signal)
-        if not self.geometry.oriented:
-            self.warnings.append(
-                "The scan has no orientation, so its axes are taken for right, anterior and superior, and its "
-                "centre for the atlas's origin; if they are not, the parcels are misplaced."
-            )
-        self.atlas = read_atlas(Path(files.atlas), self.geometry, has_signal)
-        self.uses_variance = settings.estimator != "least_squares" and series is not None
-        if settings.estimator == "minimum_variance" and not self.uses_variance:
-            raise InputError("The minimum-variance estimate needs a short calibration series; give it as data.bold.")
-        estimator = "minimum variance" if self.uses_variance else "least squares"
-        self.facts |= {"Atlas": f"{Path(files.atlas).name}, {len(self.atlas.parcels)} parcels", "Estimator": estimator}
-        self.sidecar |= {"Estimator": estimator, "MissingParcels": self.atlas.missing}
-        if self.atlas.missing:
-            listed = ", ".join(map(str, self.atlas.missing))
-            self.warnings.append(
-                f"{len(self.atlas.missing)} parcels lie mostly outside the acquired volume and are n/a: {listed}."
-            )
-
-    def factor(self, encoder: ParcelEncoder, series: Tensor | None, noise_std: float) -> Piece:
-        """The decoder, from the calibration `series` if the estimator uses one."""
-        decoder = (
-            ParcelDecoder(encoder)
-            if series is None or not self.uses_variance
-            else ParcelDecoder(encoder, variance=series.var(0), mean=series.mean(0), noise_std=noise_std)
-        )
-        offset = torch.zeros_like(decoder.matrix[:, 0]) if decoder.offset is None else decoder.offset
-        return {
-            "matrix": decoder.matrix,
-            "offset": offset,
-            "amplification": decoder.noise_amplification,
-            "condition": offset.real.new_tensor(decoder.condition_number),
-        }
-
-    def review(self, pieces: Pieces) -> None:
-        self.sidecar["ConditionNumber"] = float(pieces.load(0)["condition"])
-        self.facts["Condition number"] = f"{self.sidecar['ConditionNumber']:.3g}"
-
-    def results(self, pieces: Pieces) -> ParcelSeries:
-        """With a column for every label."""
-        labels, calibration, found = self.atlas.parcels, pieces.load(0), pieces.series(0, "courses")
-        columns = np.flatnonzero(~np.isin(labels, self.atlas.missing)).tolist()
-        courses = found.new_full((self.frames, len(labels)), torch.nan)
-        amplification = torch.full_like(courses[0], torch.nan)
-        courses[:, columns], amplification[columns] = found, calibration["amplification"].to(found)
-        return ParcelSeries(
-            parcels=labels,
-            courses=courses,
-            connectivity=connectivity(courses),
-            noise_amplification=amplification,
-            condition_number=float(calibration["condition"]),
-        )
-
-    def write(self, pieces: Pieces, derivatives: Derivatives) -> None:
-        results, rate = self.results(pieces), 1 / self.repetition_time if self.repetition_time else None
-        noise = zip(results.parcels, results.noise_amplification.tolist())
-        of_series = {
-            "RepetitionTime": self.repetition_time,
-            "SamplingFrequency": rate,
-            "NoiseAmplification": {str(label): value for label, value in noise if label not in self.atlas.missing},
-        }
-        of_matrix = {"RelationshipMeasure": "Pearson correlation; rows are in the order of the columns"}
-        for name, values, sidecar in (
-            ("timeseries", results.courses, of_series),
-            ("relmat", results.connectivity, of_matrix),
-        ):
-            path = derivatives.path("func", f"desc-nmapping_{name}.tsv")
-            write_table(path, results.parcels, values.tolist())
-            derivatives.write_sidecar(path, self.sidecar | sidecar)
-
-
-def _decoded(kspace: Tensor, calibration: Piece) -> Piece:
-    return {"courses": (kspace.flatten(1) @ calibration["matrix"].T.to(kspace) + calibration["offset"]).real}
-
-
-class _Experiment(_ParcelPipeline):
+class _Experiment(ParcelPipeline):
     """A BOLD series is sampled by the yarn ball, decoded, and compared with its own parcel means."""
 
     block = 32
 
-    def __init__(self, request: Request, files: _Images) -> None:
+    def __init__(self, request: Request, files: ParcelFiles) -> None:
         super().__init__(request.device)
         data, settings = request.data, request.method
         if data.field_map or data.prior:
             raise InputError(
                 "data.field_map and data.prior belong to acquired k-space; add data.kspace or leave them out."
             )
+        if (settings.field_order, settings.motion) != (NMappingSettings.field_order, NMappingSettings.motion):
+            raise InputError("method.field_order and method.motion apply to acquired k-space; add data.kspace.")
         image = read_nifti(Path(str(files.bold)))
         self.series = torch.from_numpy(image.values).movedim(3, 0).nan_to_num(0, 0, 0)
         self.geometry, self.frames, self.trajectory = image.geometry(3), len(self.series), yarn_ball()
@@ -199,8 +78,8 @@ class _Experiment(_ParcelPipeline):
         kspace = self.encoder.operator(images).to(torch.complex64)
         generators = (torch.Generator().manual_seed(frame) for frame in step.frames)
         noise = torch.stack([torch.randn(kspace.shape[1:], dtype=kspace.dtype, generator=g) for g in generators])
-        courses = _decoded(kspace + self.noise_std * noise.to(self.device), step.calibration)
-        return courses | {"reference": self.encoder.project(images)}
+        courses = restored(step.calibration)(kspace + self.noise_std * noise.to(self.device))
+        return {"courses": courses, "reference": self.encoder.project(images)}
 
     def review(self, pieces: Pieces) -> None:
         super().review(pieces)
@@ -211,11 +90,11 @@ class _Experiment(_ParcelPipeline):
         self.facts["Mean correlation"] = f"{mean:.3f} with the parcel means, from frame {self.first_scored} on"
 
 
-class _Acquired(_ParcelPipeline, RawPipeline):
+class _Acquired(ParcelPipeline, RawPipeline):
     """Coil maps and the object's phase come from the prior, the variance from the calibration series."""
 
     def __init__(
-        self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: NMappingSettings, files: _Images
+        self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: NMappingSettings, files: ParcelFiles
     ) -> None:
         super().__init__(scan, calibrator, memory_gib)
         if self.grid.ndim != 3:
@@ -242,39 +121,105 @@ class _Acquired(_ParcelPipeline, RawPipeline):
             if len(self.series) < 2:
                 raise InputError(f"{files.bold} has one volume, which has no variance; give a short series.")
         self.read_parcels(settings, files, self.series)
+        self.field_order, self.fits_motion = settings.field_order, settings.motion
+        if self.field_order is None:
+            self.warnings.append("No field is fitted, so breathing and drift stay in the time courses and swamp them.")
+        elif self.series is None and self.prior is scan:
+            self.field_order, self.fits_motion = 0, False
+            self.warnings.append(
+                "With no image of the head only a uniform field is fitted, and breathing's gradient and motion stay "
+                "in the time courses; give data.prior or data.bold."
+            )
 
     @torch.no_grad()
     def calibrate(self, index: int) -> Piece:
-        calibration, maps = self._maps()
-        # One complex gain ties the model to the scanner's phase and to the units of the calibration series.
+        calibration, maps, image = self._maps()
         labels, trajectory = self.atlas.labels.to(self.device), self.trajectory.to(self.device)
         series = None if self.series is None else self.series.to(self.device)
         encoder = ParcelEncoder(self.grid, trajectory, labels, **maps)  # type: ignore[arg-type]
-        model = encoder.operator((labels > 0).float() if series is None else series.mean(0))
-        first = self._kspace(range(1), calibration)[0]
-        gain = (model.conj() * first).sum() / model.abs().square().sum()
-        coil_maps = maps["coil_maps"] * (gain.sgn() if series is None else gain)
-        encoder.operator, noise = encoder.operator.with_maps(coil_maps=coil_maps), self.scan.noise
+        first = self._kspace(range(min(self.frames, _REFERENCE_FRAMES)), calibration)
+        mean = (labels > 0).float() if series is None else series.mean(0)
+        # One complex gain ties the model to the scanner's phase and to the units of the calibration series.
+        shape = mean if image is None else image
+        gain = gain_between(encoder.operator(shape), first[0], trajectory.times)
+        unit = gain.new_ones(()) if series is None else gain.abs() * (shape.abs() * mean).sum() / mean.square().sum()
+        encoder.operator = encoder.operator.with_maps(coil_maps=maps["coil_maps"] * gain.sgn() * unit)
+        noise, fit = self.scan.noise, dict[str, Any]()
         noise_std = (
-            self.settings.relative_noise * first.abs().max()
+            self.settings.relative_noise * first[0].abs().max()
             if noise is None
             else (calibration["mixing"] @ noise.to(first)).std()
         )
-        return self.factor(encoder, series, float(noise_std)) | {"mixing": calibration["mixing"]}
+        if self.field_order is not None:
+            fit = {"field_order": self.field_order, "motion": self.fits_motion, "reference": first}
+            fit["mean"] = shape * (gain.abs() / unit)
+        return self.factor(encoder, series, float(noise_std), **fit) | {"mixing": calibration["mixing"]}
 
     def process(self, step: Step) -> Piece:
-        return _decoded(self._kspace(step.frames, step.calibration), step.calibration)
+        decoder, kspace = restored(step.calibration), self._kspace(step.frames, step.calibration)
+        if self.field_order is None:
+            return {"courses": decoder(kspace)}
+        courses, found = decoder.decode(kspace)
+        return {"courses": courses, "field": found.field, "pose": found.pose, "left": found.misfit}
+
+    def flagged(self, pieces: Pieces) -> list[int]:
+        if self.field_order is None:
+            return []
+        misfit = pieces.series(0, "left").detach()
+        return (misfit > _OUTLIER * misfit.quantile(0.1).clamp_min(_LEAST_MISFIT)).nonzero().flatten().tolist()
+
+    def confounds(self, pieces: Pieces) -> dict[str, Column]:
+        if self.field_order is None:
+            return {}
+        field, pose, misfit = (pieces.series(0, name).detach().cpu() for name in ("field", "pose", "left"))
+        columns = motion_columns(self._in_ras(pose)) if self.fits_motion else {}
+        where = f"x, y and z run along the image's axes from its centre, in units of {RADIUS} m"
+        for name, values in zip(harmonic_names(self.field_order), field.T):
+            columns[f"field_{name}"] = Column(values, "Hz", f"Coefficient of the solid harmonic {name}; {where}")
+        columns["misfit"] = Column(misfit, "arbitrary", "Signal that the model leaves, as a share of the static signal")
+        for number, frame in enumerate(self.flagged(pieces)):
+            is_it = (torch.arange(self.frames) == frame).float()
+            columns[f"misfit_outlier{number:02d}"] = Column(
+                is_it, "arbitrary", "A frame that the model does not explain"
+            )
+        return columns
+
+    def review(self, pieces: Pieces) -> None:
+        super().review(pieces)
+        if self.field_order is None:
+            return
+        flagged, missed = self.flagged(pieces), static_misfit(restored(pieces.load(0)))
+        self.sidecar |= {"FieldOrder": self.field_order, "FlaggedFrames": flagged}
+        self.facts["Fitted to each frame"] = f"a field of order {self.field_order}" + " and a pose" * self.fits_motion
+        if flagged:
+            self.warnings.append(
+                f"{len(flagged)} of {self.frames} frames are not explained by the fit, and are left out of the "
+                "connectivity. Likely causes: a spike, motion beyond about 1 mm, or a field above method.field_order."
+            )
+        if missed > _POOR_MODEL and self.field_order:
+            self.warnings.append(
+                f"The mean image and the maps miss {missed:.0%} of the static signal, so the fit of the field is poor; "
+                "check the trajectory and its timing, and give a multi-echo data.prior of the same position."
+            )
+
+    def _in_ras(self, pose: Tensor) -> Tensor:
+        """From the grid's axes and centre to those of RAS."""
+        affine, (shift, turn) = self.geometry.affine, np.split(pose.double().numpy(), 2, 1)
+        axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+        centre = (affine @ [*(size // 2 for size in self.grid.shape), 1])[:3] / 1e3
+        turn = np.sign(np.linalg.det(axes)) * turn @ axes.T
+        return torch.from_numpy(np.hstack([shift @ axes.T + centre - Rotation.from_rotvec(turn).apply(centre), turn]))
 
     def _kspace(self, frames: range, calibration: Piece) -> Tensor:
         return self.acquired(0, frames, calibration)[1].transpose(1, 2).flatten(2)
 
-    def _maps(self) -> tuple[Piece, Piece]:
-        """The coils' mixing, and the encoder's maps, whose coil maps carry the object's phase at t = 0."""
+    def _maps(self) -> tuple[Piece, Piece, Tensor | None]:
+        """The coils' mixing; the encoder's maps, whose coil maps carry the phase at t = 0; and the prior's image."""
         given = self.calibrator.given_map
         maps = {} if given is None else {"field_map": given[0].to(self.device)}
         if self.prior is self.scan:
             mixing = torch.ones((1, 1), dtype=torch.complex64, device=self.device)
-            return {"mixing": mixing}, maps | {"coil_maps": mixing.new_ones((1, *self.grid.shape))}
+            return {"mixing": mixing}, maps | {"coil_maps": mixing.new_ones((1, *self.grid.shape))}, None
         calibration = self.calibrator.calibrate(0, fit=True)
         if self.calibrator.has_echoes:
             baseline = fitted(calibration)
@@ -285,7 +230,11 @@ class _Acquired(_ParcelPipeline, RawPipeline):
             if given is not None:
                 image = image * torch.exp(2j * torch.pi * self.prior.echo_times[0] * maps["field_map"])
         phase = (blur(image, 1.0, 3) + 1e-6 * calibration["level"]).sgn()
-        return calibration, maps | {"coil_maps": calibration["coil_maps"] * phase}
+        return (
+            calibration,
+            maps | {"coil_maps": calibration["coil_maps"] * phase},
+            image * phase.conj() * calibration["mask"],
+        )
 
 
 @public
@@ -301,6 +250,8 @@ def decode_series(
     relative_noise: float = NMappingSettings.relative_noise,
     device: torch.device | str | None = None,
     progress: bool = False,
+    field_order: int | None = NMappingSettings.field_order,
+    motion: bool = NMappingSettings.motion,
 ) -> ParcelSeries:
     """Parcel time courses straight from a 3D readout, as `method=nmapping` gives them for acquired k-space.
 
@@ -317,14 +268,18 @@ def decode_series(
         relative_noise: the noise as a share of the largest sample, for a scan with no noise of its own.
         device: where to work; by default where the calibration was made.
         progress: whether to show a bar.
+        field_order: of the solid harmonics that are fitted to each frame and removed; None fits nothing.
+        motion: whether that fit includes a small rigid motion.
     """
     calibrator = calibrator_for(scan, calibration, device)
     if field_map is not None:
         if calibration is not None or field_map.shape != (1, *scan.grid.shape):
             raise InputError("Give field_map as (1, *grid.shape), and to calibrate if there is a calibration.")
         calibrator.given_map = field_map
-    settings = NMappingSettings(estimator=estimator, relative_noise=relative_noise)
-    pipeline = _Acquired(raw_data(scan), calibrator, MEMORY_GIB, settings, _Images(atlas, bold, coverage))
+    settings = NMappingSettings(
+        estimator=estimator, relative_noise=relative_noise, field_order=field_order, motion=motion
+    )
+    pipeline = _Acquired(raw_data(scan), calibrator, MEMORY_GIB, settings, ParcelFiles(atlas, bold, coverage))
     return pipeline.results(in_memory(pipeline, progress))
 
 
@@ -333,7 +288,7 @@ def _open(request: Request) -> Pipeline:
     data = request.data
     if data.atlas is None:
         raise InputError("method=nmapping needs data.atlas: a NIfTI file of labels, in the space of the scan.")
-    files = _Images(data.atlas, data.bold, data.coverage)
+    files = ParcelFiles(data.atlas, data.bold, data.coverage)
     if data.kspace:
         return open_raw(request, partial(_Acquired, files=files), least_coverage=0.05)
     return _Experiment(request, files)

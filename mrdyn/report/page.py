@@ -27,7 +27,7 @@ def write_page(
     notes: Sequence[str],
     settings: str,
 ) -> None:
-    """Write the report."""
+    """Write the report. It opens with the `finding` and the `caveat` of each section that has one."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("mrdyn.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -36,6 +36,8 @@ def write_page(
         facts=facts,
         warnings=warnings,
         sections=sections,
+        findings=[section["finding"] for section in sections if "finding" in section],
+        caveats=[section["caveat"] for section in sections if "caveat" in section],
         notes=notes,
         settings=settings,
         version=__version__,

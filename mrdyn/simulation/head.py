@@ -43,7 +43,7 @@ class Head:
             return torch.randn(*shape, generator=generator)
 
         # The template is larger than most heads.
-        self._linear = _rotation(normal(3) * torch.tensor([0.09, 0.04, 0.05])) * (1.07 + 0.035 * normal(3))
+        self._linear = rotation_of(normal(3) * torch.tensor([0.09, 0.04, 0.05])) * (1.07 + 0.035 * normal(3))
         self._offset = torch.tensor(ISOCENTRE) + 3 * normal(3)
         warp = functional.interpolate(2.5 * normal(1, 3, 11, 11, 11), size=(31, 31, 31), mode="trilinear")
         self._warp = Volume(functional.avg_pool3d(warp, 3, 1, 1)[0], (-165.0,) * 3, (11.0,) * 3)
@@ -71,7 +71,7 @@ class Head:
         layers, in_head = in_head_frame(points, thickness, pose)
         template = self._to_template(in_head)
         field = self._field.at(in_head + torch.tensor(ISOCENTRE))
-        field = torch.tensordot(fields.direction_weights(_rotation(pose[3:])[2]), field, 1)
+        field = torch.tensordot(fields.direction_weights(rotation_of(pose[3:])[2]), field, 1)
         field = field + self._texture.at(in_head + torch.tensor(ISOCENTRE))[0] - fields.shim_basis(layers) @ self._shim
 
         grey, white = anatomy.tissues().at(template)
@@ -95,7 +95,7 @@ class Head:
 def in_head_frame(points: Tensor, thickness: float, pose: Tensor) -> tuple[Tensor, Tensor]:
     """Three layers through a slice, `(3, nx, ny, 3)` in mm: in the scanner, and in the head at `pose`."""
     layers = points + torch.tensor([-1 / 3, 0, 1 / 3]).reshape(3, 1, 1, 1) * torch.tensor([0, 0, thickness])
-    return layers, (layers - pose[:3]) @ _rotation(pose[3:])
+    return layers, (layers - pose[:3]) @ rotation_of(pose[3:])
 
 
 def dephasing(layers: Tensor) -> Tensor:
@@ -108,5 +108,6 @@ def task_region(points: Tensor, centre: tuple[float, float]) -> Tensor:
     return ((17 - (points[..., :2] - torch.tensor(centre)).norm(dim=-1)) / 3).clamp(0, 1)
 
 
-def _rotation(vector: Tensor) -> Tensor:
+def rotation_of(vector: Tensor) -> Tensor:
+    """By SciPy, so that the truth shares no code with the estimate of motion."""
     return torch.from_numpy(Rotation.from_rotvec(vector.tolist()).as_matrix()).float()

@@ -109,8 +109,16 @@ class Simulation:
 
 
 def demonstration() -> Simulation:
-    """Deep breathing and head motion under the paper's sequence, cut down to run in a minute."""
+    """The library's default: deep breathing and head motion under the paper's sequence, cut down to seconds."""
     return Simulation(
         protocol=Protocol(slices=2, slice_spacing=0.024, slice_offset=-0.008, frames=8, coils=8),
         physiology=Physiology(breathing=3.0, translation=0.002, rotation=2.0),
+    )
+
+
+def first_run() -> Simulation:
+    """The command's default: a head that lies nearly still while the field changes, so that the gain is plain."""
+    return Simulation(
+        protocol=Protocol(slices=2, slice_spacing=0.024, slice_offset=-0.008, frames=20, coils=8),
+        physiology=Physiology(breathing=4.0, drift=10.0, translation=1e-4, rotation=0.1),
     )

@@ -147,11 +147,12 @@ def simulate_scan(
         progress: whether to show a bar.
     """
     default = demonstration()
-    parts = _changed(default.protocol, protocol), _changed(default.physiology, physiology), _changed(default.head, head)
+    parts = changed(default.protocol, protocol), changed(default.physiology, physiology), changed(default.head, head)
     return Subject(Simulation(seed, *parts)).in_memory(progress)
 
 
-def _changed(settings: _Settings, changes: Mapping[str, Any] | None) -> _Settings:
+def changed(settings: _Settings, changes: Mapping[str, Any] | None) -> _Settings:
+    """A dataclass with a user's changes, whose names are checked."""
     for name in changes or {}:
         require_choice(f"The name in {type(settings).__name__.lower()}", name, list(vars(settings)))
     return dataclasses.replace(settings, **(changes or {}))  # type: ignore[type-var]

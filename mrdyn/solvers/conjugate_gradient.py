@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.physics.plan import Apply
-from mrdyn.solvers.solution import Progress, Solution, inner, ratio
+from mrdyn.solvers.solution import Progress, Review, Solution, inner, ratio, unit_of
 
 
 def conjugate_gradient(
@@ -16,6 +16,7 @@ def conjugate_gradient(
     max_iterations: int,
     preconditioner: Apply | None = None,
     initial: Tensor | None = None,
+    review: Review | None = None,
 ) -> Solution:
     """Minimise ½ Re <x, H x> - Re <x, b> for each frame.
 
@@ -29,19 +30,24 @@ def conjugate_gradient(
         max_iterations: most steps.
         preconditioner: applies an approximate inverse of H.
         initial: where to start; zero by default.
+        review: may change the preconditioner on the way.
     """
+    unit = unit_of(right_side, ndim)
+    right_side = right_side / unit
     progress = Progress(right_side, ndim, tolerance, max_iterations)
-    value = torch.zeros_like(right_side) if initial is None else initial * (progress.scale > 0)
+    value = torch.zeros_like(right_side) if initial is None else initial * ((progress.scale > 0) / unit)
     residual = right_side if initial is None else right_side - hessian(value)
     direction, previous = torch.zeros_like(value), torch.ones_like(progress.scale)
     while not progress.finished(residual):
+        if review and (better := review(progress, lambda: value * unit)):  # noqa: B023
+            preconditioner, direction = better, torch.zeros_like(value)
         descent = residual if preconditioner is None else preconditioner(residual)
         alignment = inner(residual, descent, ndim)
-        direction = torch.addcmul(descent, ratio(alignment, previous, progress.active, value), direction)
+        direction = torch.addcmul(descent, ratio(alignment, previous, progress.active), direction)
         response = hessian(direction)
         curvature = inner(direction, response, ndim)
         progress.step(curvature)
-        step = ratio(alignment, curvature, progress.active, value)
+        step = ratio(alignment, curvature, progress.active)
         value, residual = torch.addcmul(value, step, direction), torch.addcmul(residual, -step, response)
         previous = alignment
-    return progress.solution(value)
+    return progress.solution(value * unit)

@@ -1,24 +1,33 @@
 """Minimise a data term plus smooth penalties: the choice of solver, normal form and preconditioner."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mrdyn.checks import InputError
+from mrdyn.physics.costs import factor_cost
 from mrdyn.physics.dense import DenseNormal
 from mrdyn.physics.plan import Apply, Plan
 from mrdyn.physics.toeplitz import ToeplitzNormal
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
-from mrdyn.solvers.differences import Curvature, FrameDifferences
+from mrdyn.solvers.differences import Curvature, Differences, FrameDifferences
 from mrdyn.solvers.nonlinear import nonlinear_conjugate_gradient
-from mrdyn.solvers.preconditioners import precondition
-from mrdyn.solvers.solution import Solution
-from mrdyn.solvers.terms import Smooth, Term, added
+from mrdyn.solvers.preconditioners import circulant_inverse, factored_inverse
+from mrdyn.solvers.solution import Progress, Solution
+from mrdyn.solvers.terms import Smooth, Term, ValueTerm, added
 
-_ITERATIONS_WITHOUT_EDGES = 6
+_FIRST_REVIEW = 4  # iterations, and between later ones
+_FACTORED_ITERATIONS = 6  # what a solve still costs with a Cholesky factor, in iterations without one
 _AMPLE_ITERATIONS = 50
+
+
+class _Preconditioner(NamedTuple):
+    apply: Apply
+    is_factored: bool
 
 
 class Descent:
@@ -41,40 +50,43 @@ class Descent:
         self.ndim = plan.grid.ndim + is_joint * len(leading)
         self.is_quadratic = len(own) == len(terms) and all(term.delta is None for term in own)
         self.is_penalised = len(own) < len(terms) or any(bool(term.weight.any()) for term in own)
-        self.preconditioner: Apply | None = None
+        self.preconditioner: _Preconditioner | None = None
+        self.edges: Tensor | None = None  # the images at which the preconditioner was made
+        self.knows_edges, self.solves = False, 1.0
 
     def choose_form(self, tolerance: float, max_iterations: int, solves: float) -> None:
         """Tell the plan how much work is coming. Three digits come quickly, and without a penalty none do."""
+        self.solves = solves
         digits = -math.log10(max(tolerance, 1e-16))
         expected = max(2.2 * digits, 8 * digits - 18) * (1 if self.is_penalised else 4)
         self.plan.normals(self.leading, iterations=solves * max(1, min(expected, max_iterations)))
 
     def minimise(self, right_side: Tensor, initial: Tensor | None, tolerance: float, max_iterations: int) -> Solution:
-        """The minimiser. A mild penalty is solved before the edges are known; a strong one is preconditioned again."""
-        if self.is_quadratic or initial is not None or max_iterations <= _ITERATIONS_WITHOUT_EDGES:
-            return self.steps(right_side, initial, tolerance, max_iterations)
-        rough = self.steps(right_side, None, tolerance, _ITERATIONS_WITHOUT_EDGES)
-        if rough.converged.all():
-            return rough
-        self.preconditioner = None
-        solution = self.steps(right_side, rough.value, tolerance, max_iterations - _ITERATIONS_WITHOUT_EDGES)
-        return dataclasses.replace(solution, iterations=solution.iterations + rough.iterations)
-
-    def steps(self, right_side: Tensor, initial: Tensor | None, tolerance: float, max_iterations: int) -> Solution:
         """Iterate from `initial`, with the preconditioner that there is, or one made there."""
-        self.preconditioner = self.preconditioner or self._precondition(initial)
+        if self.preconditioner is None:
+            self.knows_edges = self.is_quadratic or initial is not None
+            is_asked_for = self.plan.normal_form == "dense" or not self.is_penalised
+            self._precondition(initial, factored=is_asked_for or self._factor_cost() < _FIRST_REVIEW)
         if self.is_quadratic:
             return self.linear_steps(self.hessian(right_side), right_side, initial, tolerance, max_iterations)
-        return nonlinear_conjugate_gradient(
+        assert self.preconditioner is not None
+        solution = nonlinear_conjugate_gradient(
             self.normal,
             right_side,
             self.terms,
             self.ndim,
             tolerance=tolerance,
             max_iterations=max_iterations,
-            preconditioner=self.preconditioner,
+            preconditioner=self.preconditioner.apply,
             initial=initial,
+            review=partial(self._review, [], True),
         )
+        if any(isinstance(term, ValueTerm) for term in self.terms) and not solution.residual.isfinite().all():
+            raise InputError(
+                "A penalty's gradient is not finite, as that of a root or a norm is at zero; add a small number "
+                "under the root, or give its proximal step."
+            )
+        return solution
 
     def hessian(self, images: Tensor) -> Apply:
         """The cost's Hessian at `images`."""
@@ -85,32 +97,63 @@ class Descent:
         self, hessian: Apply, right_side: Tensor, initial: Tensor | None, tolerance: float, max_iterations: int
     ) -> Solution:
         """Conjugate gradients on a Hessian of this cost."""
+        assert self.preconditioner is not None
         return conjugate_gradient(
             hessian,
             right_side,
             self.ndim,
             tolerance=tolerance,
             max_iterations=max_iterations,
-            preconditioner=self.preconditioner,
+            preconditioner=self.preconditioner.apply,
             initial=initial,
+            review=partial(self._review, [], False),
         )
 
-    def has_hessian_of(self, other: "Descent") -> bool:
+    def equals(self, other: "Descent") -> bool:
         """Whether both are quadratic with equal weights, as the stages of an unrolled network are."""
         if not (self.is_quadratic and other.is_quadratic) or len(self.terms) != len(other.terms):
             return False
-        return all(
-            (type(mine.differences), mine.differences.order) == (type(theirs.differences), theirs.differences.order)
+        return (self.leading, self.ndim) == (other.leading, other.ndim) and all(
+            (type(mine.differences), mine.differences.order) == (Differences, theirs.differences.order)
+            and type(theirs.differences) is Differences
             and torch.equal(mine.weight, theirs.weight)
             for mine, theirs in zip(self.terms, other.terms)
             if isinstance(mine, Term) and isinstance(theirs, Term)
         )
 
-    def _precondition(self, images: Tensor | None) -> Apply:
-        plan, ndim = self.plan, self.plan.grid.ndim
+    def _review(
+        self, history: list[float], are_images: bool, progress: Progress, values: Callable[[], Tensor]
+    ) -> Apply | None:
+        """A better preconditioner, once the rate of convergence shows that making it will pay."""
+        assert self.preconditioner is not None
+        is_factored, count = self.preconditioner.is_factored, progress.count
+        learns = are_images and not self.knows_edges
+        if count % _FIRST_REVIEW or not (learns or (not is_factored and self._factor_cost() < math.inf)):
+            return None
+        history.append(progress.worst)
+        if not count:
+            return None
+        rate = math.log(max(history[-1], 1e-30) / max(history[-2], 1e-30)) / _FIRST_REVIEW
+        needed = math.log(max(progress.tolerance, 1e-16) / max(history[-1], 1e-30)) / min(rate, -1e-3)
+        left = (needed if is_factored else min(needed, progress.max_iterations - count)) * self.solves
+        pays = left > self._factor_cost() + _FACTORED_ITERATIONS * self.solves
+        if not pays and (is_factored or not learns or needed < 2 * _FIRST_REVIEW):
+            return None
+        self.edges, self.knows_edges = values() if are_images else self.edges, self.knows_edges or are_images
+        return self._precondition(self.edges, factored=pays)
+
+    def _factor_cost(self) -> float:
+        """What the Cholesky factors cost, in iterations; infinite if there is no dense matrix to factor."""
+        normal, copies = self.plan.normals(self.leading)[0], math.prod(self.leading) / math.prod(self.plan.leading)
+        return (
+            factor_cost(normal.encoding, len(normal.matrices), copies) if isinstance(normal, DenseNormal) else math.inf
+        )
+
+    def _precondition(self, images: Tensor | None, factored: bool) -> Apply:
+        plan, ndim, self.edges = self.plan, self.plan.grid.ndim, None if self.is_quadratic else images
         curvatures = [term.curvature(images) for term in self.terms]
         shares = [[plan.split(part, ndim, self.leading) for part in weights] for _, weights in curvatures]
-        inverses: list[Callable[[Tensor], Tensor]] = []
+        inverses: list[Apply] = []
         for index, normal in enumerate(plan.normals(self.leading)):
             means = [
                 Curvature(curvature.differences, [part[index].mean((0, 1)) for part in parts])
@@ -118,9 +161,14 @@ class Descent:
             ]
             # Without a penalty the minimiser need not be unique. Plain CG finds the smallest one, and so
             # does a shifted Cholesky factor, which commutes with AᴴA; a circulant would not.
-            is_safe = self.is_penalised or isinstance(normal, DenseNormal)
-            inverses.append(precondition(normal, means, plan.weights_of(normal.encoding)) if is_safe else torch.clone)
-        return lambda residual: plan.apply(inverses, residual, ndim)
+            if factored and isinstance(normal, DenseNormal):
+                inverses.append(factored_inverse(normal, means))
+            elif self.is_penalised:
+                inverses.append(circulant_inverse(normal.encoding, means, plan.weights_of(normal.encoding)))
+            else:
+                inverses.append(torch.clone)
+        self.preconditioner = _Preconditioner(lambda residual: plan.apply(inverses, residual, ndim), factored)
+        return self.preconditioner.apply
 
 
 def suspects(solution: Solution, tolerance: float, max_iterations: int) -> tuple[type, ...]:

@@ -22,6 +22,7 @@ from mrdyn.solvers.penalties import Layout, Penalty, Roughness
 from mrdyn.solvers.preconditioners import sensitivity
 from mrdyn.solvers.solution import Solution
 from mrdyn.solvers.terms import ProximalTerm, Smooth, Term, added
+from mrdyn.solvers.virtual_coils import with_virtual_coils
 
 _SPLITTING_WEIGHT = 0.15  # ADMM's ρ, as a share of the diagonal of AᴴA
 _INNER_STEPS = 2  # on the smooth part, for each ADMM step
@@ -71,6 +72,9 @@ class LeastSquares:
         require_finite("k-space", self.kspace)
         self.weights = None if sample_weights is None else _checked_weights(sample_weights, self.kspace)
         self.model, self.ndim = model_of(operator, self.kspace), operator.grid.ndim
+        is_by_coil = self.weights is not None and self.weights.shape[-2:-1].numel() > 1
+        if not (is_by_coil or is_differentiated(self.kspace, self.model.coil_maps)):
+            self.model, self.kspace = with_virtual_coils(self.model, self.kspace)
         self.plan = self.model.plan
         self.normal: Apply = self.plan.normal
         self.back_projection = plainly(self._back_project, self.kspace, self.weights)
@@ -153,15 +157,15 @@ class _Solve:
             self.weight = _SPLITTING_WEIGHT * torch.where(diagonal > 0, diagonal, 1)
             terms.append(Term(Differences(0, ndim, plan.mask), per_frame(len(self.steps) * self.weight, ndim)))
 
-        descent = self.descent = Descent(plan, problem.normal, terms, leading, is_joint=bool(self.steps))
+        descent = Descent(plan, problem.normal, terms, leading, is_joint=bool(self.steps))
+        # All solves with one Hessian share a preconditioner, also one that is made later for a gradient.
+        descent = self.descent = problem._latest if problem._latest and descent.equals(problem._latest) else descent
         descent.choose_form(*self.limits, solves * (1 + 10 * bool(self.steps)))
-        if problem._latest is not None and descent.has_hessian_of(problem._latest):
-            descent.preconditioner = problem._latest.preconditioner
         problem._latest = descent if descent.is_quadratic else None
         if self.steps:
             steps = [partial(step, step=1 / self.weight) for step in self.steps]
             start = torch.zeros_like(right_side) if initial is None else initial
-            descend = lambda pull, start: descent.steps(pull * plan.mask, start, 0, _INNER_STEPS)  # noqa: E731
+            descend = lambda pull, start: descent.minimise(pull * plan.mask, start, 0, _INNER_STEPS)  # noqa: E731
             return splitting.alternate(descend, steps, self.weight, right_side, start, *self.limits)
         found = descent.minimise(right_side, initial, *self.limits)
         if plan.abandon(suspects(found, *self.limits)):

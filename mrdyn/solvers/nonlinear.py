@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.physics.plan import Apply
-from mrdyn.solvers.solution import Progress, Solution, inner, ratio
+from mrdyn.solvers.solution import Progress, Review, Solution, inner, ratio, unit_of
 from mrdyn.solvers.terms import Smooth, added, line_search
 
 
@@ -20,22 +20,27 @@ def nonlinear_conjugate_gradient(
     max_iterations: int,
     preconditioner: Apply,
     initial: Tensor | None,
+    review: Review,
 ) -> Solution:
     """Minimise ½ <x, N x> - Re <x, b> + terms(x) for each problem of `ndim` axes, by Polak-Ribière steps.
 
     The data term is quadratic along a line, so a step costs one application of N, line search included.
     """
+    unit = unit_of(right_side, ndim)
+    right_side, terms = right_side / unit, [term.in_units(unit) for term in terms]
     progress = Progress(right_side, ndim, tolerance, max_iterations)
-    value = torch.zeros_like(right_side) if initial is None else initial * (progress.scale > 0)
+    value = torch.zeros_like(right_side) if initial is None else initial * ((progress.scale > 0) / unit)
     data_residual = right_side if initial is None else right_side - normal(value)
     residual = data_residual - added([term.gradient(value) for term in terms])
     direction, old_residual = torch.zeros_like(value), torch.zeros_like(value)
     previous = torch.ones_like(progress.scale)
     while not progress.finished(residual):
+        if better := review(progress, lambda: value * unit):  # noqa: B023
+            preconditioner, direction = better, torch.zeros_like(value)
         descent = preconditioner(residual)
         alignment = inner(residual, descent, ndim)
         gain = (alignment - inner(old_residual, descent, ndim)).clamp_min(0)
-        direction = torch.addcmul(descent, ratio(gain, previous, progress.active, value), direction)
+        direction = torch.addcmul(descent, ratio(gain, previous, progress.active), direction)
         response = normal(direction)
         slope, curvature = -inner(direction, data_residual, ndim), inner(direction, response, ndim)
         step, total_curvature = line_search(terms, value, direction, slope, curvature, ndim)
@@ -45,4 +50,4 @@ def nonlinear_conjugate_gradient(
         data_residual = torch.addcmul(data_residual, -step, response)
         old_residual, previous = residual, alignment
         residual = data_residual - added([term.gradient(value) for term in terms])
-    return progress.solution(value)
+    return progress.solution(value * unit)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from mrdyn.physics.dense import DenseNormal, pack, unpack
 from mrdyn.physics.encoding import Encoding
-from mrdyn.physics.normal import Normal
 from mrdyn.physics.plan import Apply
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.toeplitz import padded_shape, point_spread, spectrum
@@ -18,11 +17,9 @@ from mrdyn.solvers.differences import Curvature
 _SPECTRUM_FLOOR = 0.3  # of the mean; lower floors amplify frequencies that the mask couples to others
 
 
-def precondition(normal: Normal, curvatures: Sequence[Curvature], sample_weights: Tensor) -> Apply:
-    """An inverse of AᴴWA plus the `curvatures`: exact for the mean map if AᴴWA is dense, else circulant."""
+def factored_inverse(normal: DenseNormal, curvatures: Sequence[Curvature]) -> Apply:
+    """The inverse of AᴴWA plus the `curvatures`, exact for the frames' mean map."""
     encoding = normal.encoding
-    if not isinstance(normal, DenseNormal):
-        return circulant_inverse(encoding, curvatures, sample_weights)
     matrix = normal.mean_matrix()
     for differences, weights in curvatures:
         differences.add_to(matrix, encoding.voxels, weights)

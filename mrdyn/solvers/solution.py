@@ -1,5 +1,6 @@
 """What a solver returns, and the bookkeeping that all solvers share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -29,18 +30,22 @@ class Solution:
 
 
 def inner(left: Tensor, right: Tensor, ndim: int) -> Tensor:
-    """Re <left, right> for each frame in float64, where squares neither overflow nor vanish.
-
-    The image axes are kept, with length 1.
-    """
+    """Re <left, right> for each frame. The image axes are kept, with length 1."""
     if left.is_complex():
         left, right = (torch.view_as_real(part.resolve_conj()).flatten(-2) for part in (left, right))
-    return (left.double() * right).sum(image_axes(ndim), keepdim=True)
+    return (left * right).sum(image_axes(ndim), keepdim=True)
 
 
-def ratio(numerator: Tensor, denominator: Tensor, where: Tensor, like: Tensor) -> Tensor:
-    """numerator / denominator where `where` holds and 0 elsewhere, in the real precision of `like`."""
-    return torch.where(where, numerator / denominator, 0).to(like.dtype.to_real())
+def unit_of(values: Tensor, ndim: int) -> Tensor:
+    """A power of two near each frame's largest entry. In such units no square overflows or vanishes."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
+    peak = torch.maximum(parts.amax(image_axes(ndim), keepdim=True), -parts.amin(image_axes(ndim), keepdim=True))
+    return torch.where(peak > 0, peak, 1).log2().round().clamp(-120, 120).exp2()
+
+
+def ratio(numerator: Tensor, denominator: Tensor, where: Tensor) -> Tensor:
+    """numerator / denominator where `where` holds and 0 elsewhere."""
+    return torch.where(where, numerator / denominator, 0)
 
 
 class Progress:
@@ -54,16 +59,20 @@ class Progress:
         self.active = torch.ones_like(self.scale, dtype=torch.bool)
         self.iterations = torch.zeros_like(self.scale, dtype=torch.long)
         self.residual = torch.ones_like(self.scale)
-        self.count = 0
+        self.worst = 1.0  # the largest residual of a frame that goes on, when the host last looked
+        self.count, self._divisor = 0, torch.where(self.scale > 0, self.scale, 1)
 
     def finished(self, gradient: Tensor) -> bool:
         """Take note of the new gradient. Away from the CPU, the host looks only every few iterations."""
         squared = inner(gradient, gradient, self.ndim)
-        self.residual = (squared / torch.where(self.scale > 0, self.scale, 1)).sqrt()
+        self.residual = (squared / self._divisor).sqrt()
         # Far below rounding the recurrences carry only noise, which would grow.
         self.active = self.active & (self.residual > max(self.tolerance, torch.finfo(gradient.dtype).eps / 100))
-        looks = self.count % _ITERATIONS_BETWEEN_LOOKS.get(gradient.device.type, 4) == 0
-        return self.count >= self.max_iterations or (looks and not self.active.any())
+        if self.count >= self.max_iterations:
+            return True
+        if self.count % _ITERATIONS_BETWEEN_LOOKS.get(gradient.device.type, 4) == 0:
+            self.worst = float(torch.where(self.active, self.residual, 0).max()) if self.active.numel() else 0.0
+        return not self.worst
 
     def step(self, curvature: Tensor) -> None:
         """Count one iteration; frames whose cost does not curve upwards stop."""
@@ -77,3 +86,7 @@ class Progress:
         residual = self.residual.reshape(frames)
         converged, iterations = residual <= self.tolerance, self.iterations.reshape(frames)
         return Solution(value, converged, iterations, residual.to(value.dtype.to_real()))
+
+
+# Hears of each iteration and its images, and may answer with a better preconditioner.
+Review = Callable[[Progress, Callable[[], Tensor]], Callable[[Tensor], Tensor] | None]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mrdyn.checks import InputError
 from mrdyn.physics.plan import Apply
-from mrdyn.solvers.solution import Progress, Solution, inner
+from mrdyn.solvers.solution import Progress, Solution, inner, unit_of
 from mrdyn.solvers.terms import added
 
 Descend = Callable[[Tensor, Tensor], Solution]  # (b, x) to a few steps from x on f + Σ ρ ‖x‖² / 2 - Re <x, b>
@@ -34,19 +34,24 @@ def alternate(
     Returns:
         x, and under it each step's argument x + p_j / ρ, stacked. The residual is relative to `reference`.
     """
-    ndim, value = start.ndim, start
-    progress = Progress((right_side if reference is None else reference).flatten(), 1, tolerance, max_iterations)
+    ndim, value, reference = start.ndim, start, (right_side if reference is None else reference).flatten()
+    unit = unit_of(reference, 1)
+    progress = Progress(reference / unit, 1, tolerance, max_iterations)
+
+    def square(values: Tensor) -> Tensor:
+        return inner(values / unit, values / unit, ndim).reshape(1)
+
     arguments, copies = [start] * len(steps), [step(start) for step in steps]
-    error = progress.scale.sqrt() + weight * added([inner(part, part, ndim) for part in copies]).sum().sqrt()
-    while not progress.finished(error.to(start.real.dtype).reshape(1)):
+    error = added([square(weight * copy) for copy in copies], progress.scale).sqrt()
+    while not progress.finished(error):
         pull = right_side + weight * added([2 * copy - argument for copy, argument in zip(copies, arguments)])
         descent = descend(pull, value)
-        value, squares = descent.value, descent.residual.double() ** 2 * inner(pull, pull, ndim)
+        value, squares = descent.value, descent.residual**2 * square(pull)
         for index, step in enumerate(steps):
             # This gap bounds both of ADMM's residuals, the primal and the dual.
             gap = value - copies[index]
             arguments[index] = arguments[index].add(gap, alpha=_RELAXATION)
-            copies[index], squares = step(arguments[index]), squares + weight.double() ** 2 * inner(gap, gap, ndim)
+            copies[index], squares = step(arguments[index]), squares + square(weight * gap)
         error = squares.sqrt()
         progress.step(torch.ones_like(progress.scale))
     if not torch.isfinite(error).all():
@@ -70,7 +75,8 @@ def jacobian_of(step: Apply, argument: Tensor, *, transposed: bool) -> Apply:
     pull_back = torch.func.vjp(step, argument)[1]
     if not transposed:
         pull_back = torch.func.vjp(lambda vector, rule=pull_back: rule(vector)[0], torch.zeros_like(argument))[1]
-    return lambda vector: pull_back(vector)[0]
+    # Autograd's second pass over sgn(x) divides by |x|, which is exactly 0 outside the mask.
+    return lambda vector: torch.where((result := pull_back(vector)[0]).isnan() & (argument == 0), 0, result)
 
 
 def _shifted(jacobian: Apply, shift: Tensor, vector: Tensor) -> Tensor:

@@ -93,7 +93,7 @@ def _shrunk(weight: Tensor, rotation: Tensor | None, ndim: int, images: Tensor, 
     rows = (images if rotation is None else images * rotation.conj()).flatten(-ndim).to(torch.complex128)
     gram, threshold = rows @ rows.mH, (weight * step).double()
     values, vectors = torch.linalg.eigh(gram.detach())
-    singular, fixed = values.clamp_min(1e-300).sqrt(), threshold.detach()
+    singular, fixed = values.clamp_min(1e-200).sqrt(), threshold.detach()
     is_kept = singular > fixed
     inverse = torch.where(is_kept, 1 / singular, 0)
     factors, gaps = is_kept.double() - fixed * inverse, values[..., :, None] - values[..., None, :]

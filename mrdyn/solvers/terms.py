@@ -38,6 +38,10 @@ class Term(NamedTuple):
         weight, delta, target = detached(self.weight, self.delta, self.target)
         return Term(self.differences.detach(), weight, delta, target, self.is_isotropic)
 
+    def in_units(self, unit: Tensor) -> "Term":
+        """The same cost over unit², of images over `unit`. It must have no target."""
+        return self if self.delta is None else self._replace(delta=self.delta / unit)
+
     def weights(self) -> list[Tensor]:
         """The weight of each difference: that of its voxel, or the mean of the two that it lies between."""
         order, weight = self.differences.order, self.weight
@@ -58,7 +62,7 @@ class Term(NamedTuple):
         """The penalty's gradient."""
         parts = self.differences(images if self.target is None else images - self.target)
         if self.delta is not None:
-            parts = [part / (1 + size) for part, size in zip(parts, self._sizes(parts))]
+            parts = [part * (1 + size).reciprocal() for part, size in zip(parts, self._sizes(parts))]
         return self.weighted_transpose(parts, images)
 
     def hessian(self, images: Tensor) -> Apply:
@@ -67,7 +71,7 @@ class Term(NamedTuple):
             return lambda vector: self.weighted_transpose(self.differences(vector), vector)
         here = self.differences(images)
         sizes = self._sizes(here)
-        units = [part / self.delta / torch.where(size > 0, size, 1) for part, size in zip(here, sizes)]
+        units = [part / self.delta / size for part, size in zip(here, sizes)]
         dampings = [1 / (1 + size) for size in sizes]
 
         def apply(vector: Tensor) -> Tensor:
@@ -92,11 +96,11 @@ class Term(NamedTuple):
             curvature = inner(direction, self.hessian(images)(direction), ndim)
             return lambda step: (slope + step * curvature, curvature)
         # In units of delta, |d + s p|² = square + 2 s cross + s² change.
-        pairs = list(zip(self.differences(images / self.delta), self.differences(direction / self.delta)))
+        pairs = list(zip(*(self.differences(part * self.delta.reciprocal()) for part in (images, direction))))
         squares = [squared_magnitude(here) for here, _ in pairs]
         crosses = [torch.addcmul(here.real * along.real, here.imag, along.imag) for here, along in pairs]
         changes = [squared_magnitude(along) for _, along in pairs]
-        scale, weights, axes = self.delta.double() ** 2, self.weights(), image_axes(self.differences.ndim)
+        scale, weights, axes = self.delta**2, self.weights(), image_axes(self.differences.ndim)
 
         def total(dampings: list[Tensor], parts: list[Tensor]) -> Tensor:
             sums = [scale * (damping * part).sum(axes, keepdim=True) for damping, part in zip(dampings, parts)]
@@ -121,10 +125,8 @@ class Term(NamedTuple):
     def _sizes(self, parts: list[Tensor]) -> list[Tensor]:
         """What ψ takes, in units of delta."""
         assert self.delta is not None
-        if not self.is_isotropic:
-            return [part.abs() / self.delta for part in parts]
-        squares = self._pooled([squared_magnitude(part / self.delta) for part in parts])
-        return [torch.where(square > 0, square, 1).sqrt() * (square > 0) for square in squares]
+        squares = self._pooled([squared_magnitude(part * self.delta.reciprocal()) for part in parts])
+        return [square.clamp_min(torch.finfo(square.dtype).tiny).sqrt() for square in squares]
 
     def _pooled(self, parts: list[Tensor]) -> list[Tensor]:
         if not self.is_isotropic:
@@ -144,6 +146,10 @@ class ValueTerm(NamedTuple):
     def detach(self) -> "ValueTerm":
         """Itself: the solvers run without a graph, and cannot reach the function's tensors."""
         return self
+
+    def in_units(self, unit: Tensor) -> "ValueTerm":
+        """The same cost over unit², of images over `unit`."""
+        return self._replace(function=lambda images: self._total(images * unit) / unit / unit)
 
     def gradient(self, images: Tensor) -> Tensor:
         """The penalty's gradient."""
@@ -217,20 +223,15 @@ def line_search(
     # Each update minimises a quadratic majoriser, so the cost never rises.
     for _ in range(_MAJORISER_STEPS):
         first, second = at(step)
-        step = step - torch.where(second > 0, first / second, 0).to(step.dtype)
+        step = step - torch.where(second > 0, first / second, 0)
     return step, second
 
 
 def _secant_search(at: Along, zero: Tensor) -> tuple[Tensor, Tensor]:
     """Bracket the root of the slope, and close in by the Illinois rule. There is one step for all frames."""
     start, curvature = map(float, at(zero))
-    if not math.isfinite(start):
-        raise InputError(
-            "A penalty's gradient is not finite, as that of a root or a norm is at zero; add a small number under "
-            "the root, or give its proximal step."
-        )
     low, high, side = (0.0, start), None, 0
-    step = 0.0 if start >= 0 else -start / curvature if curvature > 0 else 1.0
+    step = 0.0 if not start < 0 else -start / curvature if curvature > 0 else 1.0
     for _ in range(_MOST_SECANT_STEPS if step else 0):
         slope = float(at(zero + step)[0])
         if abs(slope) <= _SLOPE_LEFT * -start:

@@ -22,7 +22,8 @@ from mrdyn.training.settings import DataSettings
 
 _BY_FRAME = ("images", "field_maps", "kspace", "reference")
 _SHARED_AXES = {"k": 2, "times": 1}  # with one more, each frame has its own
-_HELD_OUT_SHARE, _HELD_OUT_RUN = 0.25, (16, 64)
+_HELD_OUT_SHARE, _HELD_OUT_RUN = 0.2, (4, 16)
+_CENTRE = 3.0  # cells of k-space that are never held out, since nothing else tells of them
 
 
 class Items(Dataset):
@@ -53,15 +54,15 @@ class Items(Dataset):
             name: values[frames] if name in _BY_FRAME or values.ndim > _SHARED_AXES.get(name, values.ndim) else values
             for name, values in self.examples[index].items()
         }
-        return item | {"held_out": _held_out(item["times"].shape[-1], random or np.random.default_rng(index))}
+        return item | {"held_out": _held_out(item, random or np.random.default_rng(index))}
 
 
-def _held_out(samples: int, random: np.random.Generator) -> Tensor:
+def _held_out(item: Example, random: np.random.Generator) -> Tensor:
     """Runs of samples for a self-supervised loss. Lone samples would follow from their neighbours on the readout."""
+    radii = (item["k"] * item["fov"]).norm(dim=-1).reshape(-1, item["k"].shape[-2]).amin(0)
     length = int(random.integers(*_HELD_OUT_RUN))
-    runs = random.random(samples // length + 2) < _HELD_OUT_SHARE
-    runs[random.permutation(samples // length + 1)[:2]] = [True, False][: samples // length + 1]
-    return torch.from_numpy(np.repeat(runs, length)[:samples].copy())
+    runs = random.random(len(radii) // length + 1) < _HELD_OUT_SHARE
+    return torch.from_numpy(np.repeat(runs, length)[: len(radii)]) & (radii > _CENTRE)
 
 
 class _Stream(Sampler[int]):
@@ -130,4 +131,6 @@ class ExampleData(lightning.LightningDataModule):
     def _loader(self, items: Dataset, batch_size: int, sampler: Any) -> DataLoader:
         # Slices differ in size and coils, so with their physics a batch is a list.
         collate = list if self.with_physics else None
-        return DataLoader(items, batch_size, sampler=sampler, num_workers=self.settings.workers, collate_fn=collate)
+        is_pinned = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
+        options: dict[str, Any] = {"num_workers": self.settings.workers, "pin_memory": is_pinned}
+        return DataLoader(items, batch_size, sampler=sampler, collate_fn=collate, **options)

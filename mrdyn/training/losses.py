@@ -79,9 +79,8 @@ def ssdu_loss(network: Any, example: Example) -> Score:
     kspace, is_held = example["kspace"], example["held_out"]
     operator = operator_of(example, example["prior_field_map"], at_echo=False)
     images = network(kspace, operator, sample_weights=~is_held)
-    # Against all samples, so that a draw which misses the centre of k-space does not count for more.
     residual, axes = (operator(images) - kspace) * is_held, (-2, -1)
-    loss = (residual.abs().sum(axes) / kspace.abs().sum(axes)).mean() * len(is_held) / is_held.sum()
+    loss = (residual.norm(dim=axes) / kspace.norm(dim=axes)).mean() / is_held.float().mean().clamp_min(1e-3).sqrt()
     reference = example.get("reference", images.detach())
     metrics = {"nrmse": _relative_error(images, reference, example["mask"])} if "reference" in example else {}
     return Score(loss, metrics, images[0].abs(), reference[0].abs())

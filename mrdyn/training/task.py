@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from mrdyn.checks import InputError, require_choice
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import describe
+from mrdyn.physics.planner import sharing
+from mrdyn.physics.sampler import Samplers
 from mrdyn.training import losses
 from mrdyn.training.settings import TaskSettings
 
@@ -56,6 +58,7 @@ class Task(lightning.LightningModule):
                 f"task.loss={settings.loss} does not train a {type(network).__name__}; pick an experiment."
             )
         self.network, self.settings = network.train(), settings
+        self._set_up: list[Samplers] = []
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         score = self._score(batch)
@@ -108,7 +111,8 @@ class Task(lightning.LightningModule):
             return losses.field_loss(self.network, batch, False)._replace(loss=loss)
         if not self.settings.uses_physics:
             return losses.field_loss(self.network, batch, self.settings.loss == "mae_rmse")
-        scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, example) for example in batch]
+        with sharing(self._set_up):
+            scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, example) for example in batch]
         metrics = {name: torch.stack([score.metrics[name] for score in scores]).mean() for name in scores[0].metrics}
         return scores[0]._replace(loss=torch.stack([score.loss for score in scores]).mean(), metrics=metrics)
 

@@ -5,14 +5,17 @@ import os
 from typing import ClassVar
 
 import lightning
+import numpy as np
 import pytest
 import torch
 
-from mrdyn import FieldMapNet, InputError, load_network, save_network
+from mrdyn import FieldMapNet, InputError, ScanFile, load_network, save_network, training
 from mrdyn.cli import fit
 from mrdyn.storage import load_tree
+from mrdyn.training.data import Items
+from mrdyn.training.losses import ssdu_loss
 from tests.cli.test_train import tiny, weights  # noqa: F401
-from tests.commands import ROOT, TINY_SCAN, only, run, train, volume
+from tests.commands import ROOT, TINY_SCAN, only, recon, run, train, volume
 
 HERE = "tests.cli.test_open_training"
 
@@ -139,3 +142,55 @@ def test_the_example_trains_on_two_processes_in_a_slurm_shell_and_reconstructs(s
     assert "method.module=" in run("recon.py", *applied, expect=1, **place)
     run("recon.py", *applied, "method.module=mine.Net", "+method.module_arguments.width=8", **place)
     assert volume(tmp_path / "out", "*fieldmapnet_fieldmap.nii.gz").std(-1).max() > 0.5
+
+
+@pytest.fixture(scope="module")
+def scans(tmp_path_factory):
+    """Two subjects, as three-echo raw files, as arrays of their first echo, and as images."""
+    folder = tmp_path_factory.mktemp("scans")
+    protocol = [*TINY_SCAN[:3], "simulation.protocol.slices=1", "simulation.protocol.echo_times=[0.027,0.028,0.0292]"]
+    for seed in (1, 2):
+        recon("method=mbir", *protocol, f"simulation.seed={seed}", f"subject={seed}", f"output={folder}/{seed}")
+        scan = ScanFile(folder / f"{seed}/sourcedata/scan.h5")
+        np.save(folder / f"{seed}/kspace.npy", scan.kspace()[:, 0].numpy())
+    np.save(folder / "k.npy", scan.trajectories[0].k.numpy())
+    return folder
+
+
+def test_images_give_the_labels_that_their_raw_files_give(scans):
+    def images(seed, part):
+        return [str(path) for path in sorted(scans.glob(f"{seed}/sub-*/func/*part-{part}*.nii.gz"))]
+
+    raw = [str(scans / f"{seed}/sourcedata/scan.h5") for seed in (1, 2)]
+    pictures = [{"phase": images(seed, "phase"), "magnitude": images(seed, "mag")} for seed in (1, 2)]
+    sets = [training.ExampleData(training.DataSettings(files, cache=str(scans), crop=32)) for files in (raw, pictures)]
+    first, second = (data.datasets()[1][2] for data in sets)
+    inside, changes = first["brain"] > 0, [item["target"] - item["inputs"][4:] for item in (first, second)]
+    assert (changes[0] - changes[1])[inside].abs().median() < 0.3 * changes[0][inside].abs().median()
+    assert not torch.equal(*(sets[1].datasets(epoch)[0][0]["inputs"] for epoch in (0, 1)))
+    with pytest.raises(InputError, match="Images have no k-space"):
+        training.ExampleData(training.DataSettings(pictures), with_physics=True)
+    with pytest.raises(InputError, match="kspase"):
+        training.ExampleData(training.DataSettings([{"kspase": raw[0]}]))
+
+
+def test_ssdu_trains_on_arrays_and_never_sees_the_samples_that_score_it(scans, tmp_path):
+    options = "axes:[frames,coils,samples],matrix:[32,32],fov:[0.24,0.24],dwell_time:4e-6,echo_times:[0.027]"
+    files = ",".join(f"{{kspace:{scans}/{seed}/kspace.npy}}" for seed in (1, 2))
+    settings = [f"data.files=[{files}]", f"+data.options={{{options},trajectory:{scans}/k.npy}}"]
+    settings += ["trainer.max_steps=2", "trainer.validation_interval=2", "network.stages=1", f"data.cache={tmp_path}"]
+    train("experiment=ssdu", *settings, f"output={tmp_path}/run")
+    network = load_network(tmp_path / "run/network.safetensors")
+    (example,) = load_tree(next(tmp_path.glob("*.safetensors")), "training set")
+    item = Items([example], training.DataSettings(), True, 0)[0]
+    spoiled = item | {"kspace": torch.where(item["held_out"], 0, item["kspace"])}
+    with torch.no_grad():
+        first, second = ssdu_loss(network, item), ssdu_loss(network, spoiled)
+    assert torch.equal(first.estimate, second.estimate) and second.loss > 2 * first.loss
+
+
+def test_an_item_keeps_each_frame_with_its_own_trajectory():
+    numbers = torch.arange(6.0)
+    example = {"kspace": numbers[:, None, None].expand(6, 2, 40), "k": numbers[:, None, None].expand(6, 40, 2)}
+    item = Items([example | {"times": torch.zeros(40), "fov": torch.ones(2)}], training.DataSettings(), True, 0)[0]
+    assert torch.equal(item["k"][:, 0, 0], item["kspace"][:, 0, 0]) and len(item["times"]) == 40

@@ -9,7 +9,7 @@ import torch
 
 import mrdyn
 from benchmarks import scanner_data
-from mrdyn import Grid, InputError, Scan, ScanFile, Trajectory, calibrate, reconstruct_static
+from mrdyn import Grid, InputError, Scan, ScanFile, Trajectory, calibrate, reconstruct_static, simulate_scan
 from tests.commands import recon, volume
 from tests.io.scans import header, write_mrd
 from tests.truth import direct_sum, error, phantom
@@ -129,3 +129,19 @@ def test_the_reference_generator_and_a_measured_head_are_as_good_as_espirit(tmp_
         scan, kspace, truth = make()
         ours = scanner_data.magnitude_error(reconstruct_static(scan).images[0, 0, 0].numpy(), truth)
         assert ours <= scanner_data.espirit_errors(kspace, 16, truth)[1]
+
+
+@pytest.mark.parametrize("across", [{"temporal_weight": 1.0}, {"low_rank_weight": 0.03}])
+def test_a_penalty_across_frames_unfolds_turning_spirals(across, smooth_heads):
+    protocol = {"matrix": 32, "coils": 2, "slices": 1, "frames": 8, "snr": 0.0}
+    still = {"breathing": 2.0, "translation": 0.0, "rotation": 0.0}
+    given, full = (
+        simulate_scan(protocol=protocol | changes, physiology=still)
+        for changes in ({"undersampling": 4.0, "frame_rotation": 137.5}, {"shots": 4})
+    )
+    calibration = calibrate(given.prior)
+    reference = reconstruct_static(full.scan, calibration, weight=0.002).images
+    alone = reconstruct_static(given.scan, calibration, potential="tv", tolerance=1e-3).images
+    with pytest.warns(UserWarning, match="solved together"):
+        together = reconstruct_static(given.scan, calibration, weight=0.002, tolerance=1e-3, **across).images
+    assert error(together, reference) < 0.6 * error(alone, reference)

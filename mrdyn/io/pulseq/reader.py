@@ -1,11 +1,10 @@
 """What a Pulseq file says about each readout."""
 
-import importlib
+import importlib.util
 import io
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 
@@ -155,16 +154,19 @@ class _FiniteText(io.StringIO):
 def _open(path: Path, content: str) -> Any:
     """Step round three faults of pypulseq 1.5.0: it fails on the shapes of 1.3 files, which it holds as lists,
     and on the oversampled gradients of 1.5 files when it merges duplicates; and it never returns from a cut file."""
-    sequence, parser = import_extra("pypulseq").Sequence(), importlib.import_module("pypulseq.Sequence.read_seq")
+    sequence, spec = import_extra("pypulseq").Sequence(), importlib.util.find_spec("pypulseq.Sequence.read_seq")
+    assert spec is not None and spec.loader is not None
+    # A copy of its parser that is ours alone, so that nothing changes for any other user of pypulseq.
+    parser: Any = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(parser)
     decompress = parser.decompress_shape
 
     def from_list(shape: Any, **options: Any) -> Any:
         shape.data = np.asarray(shape.data)
         return decompress(shape, **options)
 
-    text = _FiniteText(content)
-    with mock.patch.multiple(parser, create=True, decompress_shape=from_list, open=lambda *_, **__: text):
-        sequence.read(str(path), remove_duplicates=False)
+    parser.decompress_shape, parser.open = from_list, lambda *_, **__: _FiniteText(content)
+    parser.read(sequence, path=str(path), remove_duplicates=False)
     return sequence
 
 

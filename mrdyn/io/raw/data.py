@@ -47,6 +47,7 @@ class RawData:
         reference: calibration lines that are no part of the images, as one frame of one echo.
         navigators: of an EPI scan, if it has any.
         is_conjugate: whether the file holds the complex conjugate of our signal, which `read` undoes.
+        slice_times: when each slice is acquired, in s from the start of a frame, if the file says.
     """
 
     path: Path | None
@@ -62,6 +63,7 @@ class RawData:
     reference: "RawData | None" = None
     navigators: Navigators | None = None
     is_conjugate: bool = False
+    slice_times: list[float] | None = None
 
     def __post_init__(self) -> None:
         require_within("coils", self.coils)

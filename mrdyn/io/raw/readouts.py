@@ -45,6 +45,22 @@ class Readouts(NamedTuple):
         numbers = self.table[0, frame, echo].max(-1)
         return numbers[numbers >= 0]
 
+    def slice_times(self, clock: np.ndarray, repetition_time: float | None) -> list[float] | None:
+        """In s from the start of a frame, by each readout's `clock`, whose unit follows from the next frame."""
+        if min(self.table.shape[:2]) < 2 or not repetition_time:
+            return None
+        times = np.ma.masked_array(clock[self.table[:, :2]].astype(float), self.table[:, :2] < 0)
+        starts, ends = (function(times.reshape(len(times), 2, -1), axis=2) for function in (np.ma.min, np.ma.max))
+        period = starts[:, 1].min() - starts[:, 0].min()
+        # Where the slices' shots interleave, no slice has a time of its own.
+        if (
+            not period > 0
+            or not (ends - starts).max() < period / len(starts)
+            or starts[:, 0].max() >= starts[:, 1].min()
+        ):
+            return None
+        return ((starts[:, 0] - starts[:, 0].min()) / period * repetition_time).round(6).tolist()
+
     def trajectories(self, kinds: np.ndarray, build: Callable[[np.ndarray, int], Trajectory]) -> list[Trajectory]:
         """One for each echo. `build(lines, echo)` is called once for each distinct set of `kinds[lines]`."""
         built: dict[tuple[int, bytes], Trajectory] = {}

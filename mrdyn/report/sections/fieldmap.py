@@ -22,9 +22,12 @@ def sections(display: Display) -> list[Section]:
         "Shown within the object; the files continue smoothly beyond it. R2* needs echoes that are far apart.",
         ("Regularised field map", field, hertz),
         ("Two-echo phase difference", plain, hertz),
-        ("R2*", r2star, magnitude_scale(r2star, "R2* (1/s)", "viridis")),
+        *([] if r2star.isnan().all() else [("R2*", r2star, magnitude_scale(r2star, "R2* (1/s)", "viridis"))]),
         ("Magnetisation", magnetization, magnitude_scale(magnetization)),
     )
+    low, high = field[:, 0].flatten().nanquantile(field.new_tensor([0.01, 0.99])).tolist()
+    maps["finding"] = f"In 98 % of the object the field lies between {low:.0f} and {high:.0f} Hz."
+    maps["caveat"] = "Fat is not modelled, and a region that is cut off can land a wrap away; compare the two maps."
     if not isinstance(pipeline, RawPipeline):
         return [maps]
 

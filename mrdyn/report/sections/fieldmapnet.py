@@ -15,13 +15,19 @@ from mrdyn.report.viewer import Scale
 from mrdyn.solvers.scaling import typical
 
 _SERIES = ("Static map", "Dynamic maps")
+_TEMPORAL_SNR = "Temporal SNR"
+_FEW_FRAMES = 15
 
 
 def sections(display: Display) -> list[Section]:
     """The maps and, from k-space, the images."""
+    found = _field_sections(display)
     if isinstance(display.pipeline, FieldMapNetPipeline):
-        return [*_field_sections(display), *_image_sections(display), *_motion_sections(display), display.convergence()]
-    return [*_field_sections(display), *_motion_sections(display)]
+        found += [*_image_sections(display), *_motion_sections(display), display.convergence()]
+    else:
+        found += _motion_sections(display)
+    # What the maps gain comes first.
+    return sorted(found, key=lambda section: section["title"] != _TEMPORAL_SNR)
 
 
 def _field_sections(display: Display) -> list[Section]:
@@ -50,8 +56,13 @@ def _field_sections(display: Display) -> list[Section]:
         lines |= {} if truth is None else {"truth": truth[place].flatten(1)[:, voxel]}
         name = ", ".join(map(str, (*np.unravel_index(voxel, maps.shape[2:]), index)))
         courses.append(plots.Curves(np.arange(len(series)), lines, "frame", f"field at voxel ({name}) (Hz)"))
+    words = {
+        "finding": f"The field left the static map by {root_mean_square(change, brain):.2g} Hz (root mean square).",
+        "caveat": "An error of the static map stays in every frame, and a change beyond half a cycle at the echo time "
+        f"({0.5 / display.pipeline.echo_time:.0f} Hz) can wrap.",
+    }
     return [
-        display.viewer("Field maps", "Each frame's map, and how it differs from the static one.", *panels),
+        display.viewer("Field maps", "Each frame's map, and how it differs from the static one.", *panels) | words,
         plots.curves("Field over time", "One of the voxels that change most, and a typical one.", *courses),
     ]
 
@@ -101,9 +112,12 @@ def _image_sections(display: Display) -> list[Section]:
         rows = [
             [name, *(float(root_mean_square(e[name], brain)) for e in (field_errors, image_errors))] for name in images
         ]
+        (_, field, image), (_, new_field, new_image) = rows[1:]
+        finding = f"Against the truth, the field's error goes from {field:.2g} to {new_field:.2g} Hz, and the images' "
+        finding += f"from {image:.2g} to {new_image:.2g} %."
         sections += [
             plots.curves("Error by slice", caption, *by_slice),
-            table("Error overall", caption, ["", "Field RMSE (Hz)", "Image RMSE (%)"], rows),
+            table("Error overall", caption, ["", "Field RMSE (Hz)", "Image RMSE (%)"], rows) | {"finding": finding},
         ]
     return sections
 
@@ -121,7 +135,7 @@ def _motion_sections(display: Display) -> list[Section]:
     motion, frames = display.pipeline.motion, display.pieces.frames
     if motion is None or frames < 2:
         return []
-    columns, x = motion.confounds(display.pieces), np.arange(frames)
+    columns, x = {name: part.values for name, part in motion.confounds(display.pieces).items()}, np.arange(frames)
     groups = [
         ({axis: columns[f"trans_{axis}"] for axis in "xyz"}, "translation (mm)"),
         ({axis: columns[f"rot_{axis}"].rad2deg() for axis in "xyz"}, "rotation (°)"),
@@ -130,6 +144,8 @@ def _motion_sections(display: Display) -> list[Section]:
     ]
     caption = f"{display.pipeline.sidecar['MotionEstimate']}; since the prior, along and about the axes of RAS."
     sections = [plots.curves("Motion", caption, *(plots.Curves(x, lines, "frame", label) for lines, label in groups))]
+    if "plane" in display.pipeline.sidecar["MotionEstimate"]:
+        sections[0]["caveat"] = "Motion through the slices is not seen."
     if frames < 3:
         return sections
     moments = sum(values[:, :, display.slices] for _, values in display.pieces.stream(None, "moments", REALIGNED))
@@ -167,4 +183,16 @@ def _temporal_snr(display: Display, sums: dict[str, Tensor], when: str) -> Secti
     scale = magnitude_scale(list(ratios.values())[-1], "tSNR", "magma")
     medians = " and ".join(f"{values.nanmedian():.0f}" for values in ratios.values())
     caption = f"Mean over standard deviation in time, {when}. Median: {medians}."
-    return display.viewer("Temporal SNR", caption, *((name, values, scale) for name, values in ratios.items()))
+    panels, words = [(name, values, scale) for name, values in ratios.items()], {}
+    if len(ratios) == 2:
+        before, after = ratios.values()
+        gain = 100 * (after / before - 1)
+        panels.append(("Gain", gain, diverging_scale(gain, "change of tSNR (%)")))
+        low = [values.flatten().nanquantile(0.1) for values in (before, after)]
+        words["finding"] = (
+            f"With a field map for each frame, the median temporal SNR goes from {before.nanmedian():.0f} to "
+            f"{after.nanmedian():.0f}, and that of the worst tenth of the brain from {low[0]:.0f} to {low[1]:.0f}."
+        )
+    if display.pieces.frames < _FEW_FRAMES:
+        words["caveat"] = f"The temporal SNR of only {display.pieces.frames} frames is rough."
+    return display.viewer(_TEMPORAL_SNR, caption, *panels) | words

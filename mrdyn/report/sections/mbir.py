@@ -1,6 +1,6 @@
 """The figures of a static reconstruction."""
 
-from mrdyn.report.display import Display, diverging_scale, magnitude_scale, object_in, within
+from mrdyn.report.display import Display, diverging_scale, magnitude_scale, object_in, root_mean_square, within
 from mrdyn.report.page import Section
 from mrdyn.report.viewer import Scale
 
@@ -25,6 +25,13 @@ def image_sections(display: Display) -> list[Section]:
         ]
     panels.append(("Phase", within(first_echo.angle(), mask), Scale("twilight", -3.14, 3.14, "phase (rad)")))
     result = [display.viewer("Images", "The first echo. Compared images share one window.", *panels)]
+    if display.pipeline.calibrator.has_map:
+        change = 100 * root_mean_square(panels[0][1] - images, mask) / root_mean_square(images, mask)
+        result[0]["finding"] = (
+            f"Correcting for a field of {root_mean_square(field, mask):.0f} Hz (root mean square) changes the "
+            f"magnitude by {change:.0f} %."
+        )
+        result[0]["caveat"] = "One map serves all frames; if the corrected image is the more blurred, suspect its sign."
 
     coils = display.stack(lambda index: display.pieces.load(index)["coil_maps"][:4].abs())
     if coils.shape[1] > 1:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mrdyn.methods.parcel_mapping import connectivity
+from mrdyn.methods.connectivity import connectivity
 from mrdyn.report import plots
 from mrdyn.report.display import Display, diverging_scale, spread
 from mrdyn.report.page import Section
@@ -21,7 +21,7 @@ def sections(display: Display) -> list[Section]:
         padded = torch.cat([torch.full_like(values[:, :1], torch.nan), values], 1)
         return padded[:, torch.searchsorted(parcels, labels.contiguous(), right=True)][None]
 
-    amplification = painted(calibration["amplification"][None])
+    amplification = painted(calibration["noise_amplification"][None])
     on_brain = [
         (
             "Noise amplification",
@@ -42,16 +42,24 @@ def sections(display: Display) -> list[Section]:
                 Scale("viridis", 0, 1, "correlation"),
             ),
         )
-    matrices |= {
-        f"Connectivity: {name}": (connectivity(values).numpy(), "parcel", "parcel") for name, values in courses.items()
-    }
+        matrices["Connectivity: Parcel means"] = (connectivity(courses["Parcel means"]).numpy(), "parcel", "parcel")
+    written = pipeline.results(pieces).connectivity
+    acquired = written.diagonal().isfinite()
+    matrices["Connectivity: nMapping"] = (written[acquired][:, acquired].numpy(), "parcel", "parcel")
 
     frames = spread(range(len(courses["nMapping"])), 4)
     changes = {name: painted((100 * (values / values.mean(0) - 1))[frames]) for name, values in courses.items()}
     scale = diverging_scale(next(iter(changes.values())), "change from the mean (%)")
     duration = float(trajectory.times.max() - trajectory.times.min())
+    words = {
+        "finding": f"{len(parcels)} parcels are decoded in {pieces.frames} frames, by {pipeline.facts['Estimator']}.",
+        "caveat": "Each time course holds some of its neighbours', most where the noise amplification is high.",
+    }
+    if "MeanCorrelation" in pipeline.sidecar:
+        words["finding"] += f" They correlate {pipeline.sidecar['MeanCorrelation']:.2f} with the true parcel means."
     return [
-        plots.matrices("Correlations", "Parcels that were acquired, in the order of their labels.", matrices),
+        plots.matrices("Correlations", "Parcels that were acquired, in the order of their labels.", matrices) | words,
+        *_fit_sections(display),
         display.viewer("On the brain", "One value for each parcel.", *on_brain),
         display.viewer(
             "Example frames",
@@ -63,3 +71,26 @@ def sections(display: Display) -> list[Section]:
             "Trajectory", f"{len(trajectory.k)} samples in {duration * 1e3:.1f} ms.", trajectory.k.numpy()
         ),
     ]
+
+
+def _fit_sections(display: Display) -> list[Section]:
+    """The field and the pose that were removed from each frame."""
+    columns = {name: part.values for name, part in display.pipeline.confounds(display.pieces).items()}
+    if not columns:
+        return []
+    groups = {
+        "field (Hz at 0.1 m)": {name: columns.get(f"field_{name}") for name in "0xyz"},
+        "translation (mm)": {axis: columns.get(f"trans_{axis}") for axis in "xyz"},
+        "rotation (°)": {axis: columns[f"rot_{axis}"].rad2deg() for axis in "xyz" if f"rot_{axis}" in columns},
+        "misfit": {"misfit": columns["misfit"]},
+    }
+    frames, flagged = range(display.pieces.frames), display.pipeline.flagged(display.pieces)
+    curves = [
+        plots.Curves(frames, lines, "frame", label, mark=flagged)
+        for label, group in groups.items()
+        if (lines := {name: values for name, values in group.items() if values is not None})
+    ]
+    span = float(columns["field_0"].max() - columns["field_0"].min())
+    caption = "The uniform field and its slopes; the confounds have the higher orders. Red marks a flagged frame."
+    finding = f"A field that changed by {span:.2g} Hz is fitted and removed; {len(flagged)} frame(s) are flagged."
+    return [plots.curves("Field and motion", caption, *curves) | {"finding": finding}]

@@ -18,7 +18,13 @@ def sections(display: Display) -> list[Section]:
     """The changes and the baseline and, given events, the activation."""
     events = display.pipeline.events
     activation = _activation_sections(display, events) if events else []
-    return [*activation, _change_section(display), _residual_section(display), _baseline_section(display)]
+    flagged, converged = (display.pieces.whole(name) for name in ("flagged", "converged"))
+    words = {
+        "finding": f"R2* and field are tracked to convergence in {int((converged & ~flagged).sum())} of "
+        f"{flagged.numel()} images.",
+        "caveat": "The magnetisation is taken as constant, so inflow and head motion show as changes of R2*.",
+    }
+    return [*activation, _change_section(display) | words, _residual_section(display), _baseline_section(display)]
 
 
 def _activation_sections(display: Display, events: list[tuple[float, float]]) -> list[Section]:

@@ -145,9 +145,11 @@ class _Assembly:
             navigators = navigators_of(found, polarity, readouts, self._fetcher(self.sampling))
         reference = self._reference()
         excitations = shots * int((readouts.table[0, 0, 0] >= 0).sum(1).max())
+        period = self.options.repetition_time or self._repetition_time(excitations)
         return dataclasses.replace(
             scan,
-            repetition_time=self.options.repetition_time or self._repetition_time(excitations),
+            repetition_time=period,
+            slice_times=readouts.slice_times(heads["acquisition_time_stamp"], period),
             noise=self._noise(),
             remarks=self.remarks + self._left_out(),
             missing_timing=self.timing.missing,

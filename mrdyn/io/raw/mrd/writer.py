@@ -25,7 +25,7 @@ def write_mrd(
     field_strength: float,
     noise: Tensor | None = None,
 ) -> None:
-    """Write 2D data, with the trajectory in cycles/fov.
+    """Write slices or a volume, with the trajectory in cycles/fov.
 
     Args:
         path: the file.
@@ -39,9 +39,10 @@ def write_mrd(
     """
     grid, lps = geometry.grid, np.diag([-1.0, -1.0, 1.0]) @ geometry.affine[:3]
     steps = np.linalg.norm(lps[:, :3], axis=0)
+    depth = (*grid.shape, 1)[2]
     space = xsd.encodingSpaceType(
-        matrixSize=xsd.matrixSizeType(x=grid.shape[0], y=grid.shape[1], z=1),
-        fieldOfView_mm=xsd.fieldOfViewMm(x=grid.fov[0] * 1e3, y=grid.fov[1] * 1e3, z=float(steps[2])),
+        matrixSize=xsd.matrixSizeType(x=grid.shape[0], y=grid.shape[1], z=depth),
+        fieldOfView_mm=xsd.fieldOfViewMm(x=grid.fov[0] * 1e3, y=grid.fov[1] * 1e3, z=float(steps[2] * depth)),
     )
     header = xsd.ismrmrdHeader(
         experimentalConditions=xsd.experimentalConditionsType(
@@ -76,6 +77,11 @@ def write_mrd(
                     counters = acquisition.idx
                     counters.slice, counters.repetition, counters.contrast = slice_index, frame, echo
                     counters.kspace_encode_step_1 = shot
-                    acquisition.position[:] = lps @ [grid.shape[0] // 2, grid.shape[1] // 2, slice_index, 1]
+                    acquisition.position[:] = lps @ [
+                        grid.shape[0] // 2,
+                        grid.shape[1] // 2,
+                        slice_index + depth // 2,
+                        1,
+                    ]
                     acquisition.read_dir[:], acquisition.phase_dir[:], acquisition.slice_dir[:] = (lps[:, :3] / steps).T
                     dataset.append_acquisition(acquisition)

@@ -1,0 +1,41 @@
+"""Let Hydra read YAML as editors save it, and say where a broken file breaks."""
+
+import io
+import re
+from pathlib import Path
+
+import yaml
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
+
+from mrdyn.checks import InputError
+from mrdyn.io.text import read_text
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """Hydra lets only a class of the same name stand for its own."""
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        if not path.is_file():
+            return super().load_config(config_path)
+        text = read_text(path)
+        try:
+            config = OmegaConf.load(io.StringIO(text, newline=None))
+        except (yaml.YAMLError, OSError) as error:
+            mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
+            where = f"{path}, line {mark.line + 1}," if mark else str(path)
+            mend = "indent with spaces" if "\\t" in str(problem) else "mend it, as key: value with closed brackets"
+            raise InputError(f"{where} is not valid YAML ({problem}); {mend}.") from error
+        # Hydra stops looking for `# @package` at the first other line, be it a comment or the marker of a document.
+        opening = re.match(r"(?:\s*(?:#|%|---)[^\r\n]*)*", text)
+        directives = re.findall(r"#\s*@package[ \t]+\S+", opening[0] if opening else "")
+        header = self._get_header_dict("\n".join(directives))
+        return ConfigResult(config=config, path=f"file://{self.path}", provider=self.provider, header=header)
+
+
+def register() -> None:
+    """Put it in the place of Hydra's."""
+    SourcesRegistry.instance().types["file"] = FileConfigSource
