@@ -23,6 +23,8 @@ from benchmarks.workloads import Problem
 from mrdyn import estimate_coil_maps, reconstruct, track
 from mrdyn.methods.rate_fit import RateFit
 
+_TRACKED = 60  # frames, over which the set-up is spread
+
 
 def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance: float = 1e-6) -> Iterator[Row]:
     """mrdyn on all frames, against the fastest of `peers` on the first, whose time counts for each frame."""
@@ -56,13 +58,14 @@ def turning(shared: Problem, repeats: int) -> Iterator[Row]:
 
 def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
     """`track` against itself with finufft's forward and adjoint and no preconditioner."""
-    experiment = Experiment(25, 50.0)
+    experiment = Experiment(_TRACKED + 1, 50.0)
     operator, magnetization, kspace = (
         part.to(device) for part in (experiment.operator, experiment.magnetization, experiment.kspace)
     )
     ours, maps = timed(lambda: track(operator, magnetization, kspace), repeats)
     exact = track(operator, magnetization, kspace[:4], step_tolerance=1e-3).r2star[-1]
     plain, original = operator.with_maps(), RateFit._preconditioner
+    plain.normal_form = "forward_adjoint"
     plain.backend, RateFit._preconditioner = "finufft" if device.type == "cpu" else "auto", None
     try:
         # Unpreconditioned steps fall short of their target, so they need a tighter rule to end as close.
@@ -76,7 +79,7 @@ def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
     finally:
         RateFit._preconditioner = original
     remark = f"R2* within {misses[0]:.3f} and {misses[1]:.3f} /s of converged"
-    yield Row("`track`, a frame", ours / 24, "plain forward and adjoint", theirs / 3, remark)
+    yield Row("`track`, a frame", ours / _TRACKED, "plain forward and adjoint", theirs / 3, remark)
 
 
 def jsense(problem: Problem, repeats: int) -> Iterator[Row]:

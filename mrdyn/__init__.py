@@ -1,7 +1,7 @@
 """Differentiable, field-corrected reconstruction of dynamic fMRI.
 
-The names in `__init__.pyi` are the public interface; the subpackages are private. Names load on first
-use, so that the commands can answer `--help` without importing torch.
+The names in `__init__.pyi` are the public interface; the subpackages are private, but for `training`. Names
+load on first use, so that the commands can answer `--help` without importing torch.
 """
 
 import lazy_loader

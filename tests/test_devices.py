@@ -9,6 +9,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mrdyn
+from benchmarks import launches
+from mrdyn.sampling.lines import echo_planar
+from mrdyn.training import Population
 from tests.other_device import OTHER, OtherDevice
 from tests.truth import error, make_case, phantom, random_complex
 
@@ -51,6 +54,26 @@ def calibration(A, y, **_):
         A.grid, [A.trajectory, A.trajectory.shifted(-0.002)], y, coil_maps=coil_maps, mask=mask
     )
     return mrdyn.extend_map(baseline.field_map, mask)
+
+
+def penalties(A, y, **_):
+    across = mrdyn.TemporalSmoothness(0.1, phase=y.real.new_zeros((2, 12, 10))) + mrdyn.LowRank(0.1)
+    penalty, weights = mrdyn.TotalVariation(0.01, delta=0.05) + across, y[:, :1].abs() > 0
+    return mrdyn.reconstruct(A, y, penalty=penalty, sample_weights=weights, max_iterations=3).value
+
+
+def echo_planar_with_many_coils(A, image, **_):
+    train = echo_planar(A.grid, 0.03, 2e-3, 1).to(image.device)
+    maps = {"field_map": A.field_map, "coil_maps": A.coil_maps.repeat(4, 1, 1), "mask": A.mask}
+    A = mrdyn.FieldCorrectedNufft(A.grid, train, **maps)
+    return mrdyn.reconstruct(A, A(image), penalty=mrdyn.Roughness(0.1)).value
+
+
+def breathing_parcels(image, labels, **_):
+    grid, mean = mrdyn.Grid((12, 10, 3), (0.2, 0.2, 0.06)), image.abs()[..., None].repeat(1, 1, 3)
+    path = mrdyn.yarn_ball(radius=25, turns=6, echo_time=0.02, dwell_time=1e-5).to(image.device)
+    E = mrdyn.ParcelEncoder(grid, path, labels[..., None].repeat(1, 1, 3))
+    return mrdyn.ParcelDecoder(E, mean=mean, field_order=1)(E.operator(mean) * torch.exp(-3j * path.times).cfloat())
 
 
 METHODS = [field_map_net, tracking, nmapping, unrolled]
@@ -107,7 +130,7 @@ def test_autocast_and_tf32_do_not_reach_the_physics(device, method):
     assert error(result, expected) < 1e-5
 
 
-@pytest.mark.parametrize("method", [*METHODS, calibration])
+@pytest.mark.parametrize("method", [*METHODS, calibration, penalties, echo_planar_with_many_coils, breathing_parcels])
 def test_no_two_devices_meet(method):
     inputs = make_inputs()
     expected = method(**copy.deepcopy(inputs))
@@ -174,3 +197,13 @@ def test_the_graph_of_a_solve_does_not_grow_with_its_iterations():
         ):
             mrdyn.reconstruct(A, inputs["y"], tolerance=0, max_iterations=iterations).value.abs().sum().backward()
     assert saved[0] == saved[1] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The shipped weights know")
+def test_the_counts_of_operations_and_waits_do_not_grow():
+    """A fifth above what they are, for the iterations that rounding adds or saves."""
+    a_slice = launches.a_slice({"matrix": 32, "frames": 4, "coils": 4})
+    example = launches.an_example(Population(slices=2, frames=2, voxel_size=[0.007, 0.007]))
+    print(a_slice, example)
+    assert all(count <= most for count, most in zip((*a_slice, *example), (0, 0, 0, 0)))

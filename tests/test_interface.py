@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import mrdyn
-from mrdyn import storage
+from mrdyn import storage, training
 from mrdyn.cli import recon_config
 from mrdyn.cli.arguments import setting_names
 from mrdyn.cli.train_config import TrainConfig
@@ -54,6 +54,8 @@ def interface():
             if not attribute.startswith("_") and attribute != "extra_repr":
                 yield f"{name}.{attribute}{signature(member) if callable(member) else ''}"
         yield from (f"{name}.{attribute}" for kind in kinds for attribute in attributes(kind))
+    for name in training.__all__:
+        yield f"training.{name}"
     yield from all_settings()
 
 
@@ -76,7 +78,8 @@ def test_instances_have_the_attributes_that_are_promised():
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in mrdyn.__all__ if name not in ("Baseline", "Solution", "TrackedMaps", *ONLY_RETURNED)]
+    "name",
+    [name for name in mrdyn.__all__ if name not in ("Baseline", "FrameFit", "Solution", "TrackedMaps", *ONLY_RETURNED)],
 )
 def test_an_array_in_place_of_a_tensor_or_an_operator_is_named(name):
     value = getattr(mrdyn, name)

@@ -22,6 +22,7 @@ from mrdyn.solvers.solution import Solution
 
 _MOST_DENSE_VOXELS = 5000
 _INNER_TOLERANCE, _INNER_ITERATIONS = 0.1, 50
+_SHRINKING = 0.3
 _TRUST_RADIUS = 1.5  # radians that a voxel's signal may turn in one step
 
 
@@ -46,6 +47,9 @@ class RateFit:
         diagonal = squared_magnitude(self.magnetization) * squared_magnitude(baseline.coil_maps).sum(0) * decay
         diagonal = (diagonal * squares.sum() / self.plan.grid.size).to(magnetization.real.dtype)
         self.weights = typical(diagonal) * diagonal.new_tensor(smoothness)
+        count = len(self.plan.encodings[0].voxels)
+        fits = count <= _MOST_DENSE_VOXELS and 6 * count**2 * magnetization.element_size() <= self.plan.memory_budget
+        self._is_dense = fits and self.plan.normal_form in ("auto", "dense")
         self.importance = (diagonal / diagonal.sum().clamp_min(1e-30)).detach()
 
     def model_at(self, change: Tensor, base: Model | None = None) -> Model:
@@ -64,17 +68,24 @@ class RateFit:
         """
         target, m = target / self.scale, self.magnetization
         with torch.no_grad():
-            change, count, converged = guess.detach(), 0, False
+            change, count, converged, sizes = guess.detach(), 0, False, list[float]()
             while count < most and not converged:
                 model = self.model_at(start + change)
                 misfit = target - model.forward(m)
                 descent = model.signal_change_adjoint(m, misfit) - self._roughness(change, self.weights)
-                step = self._solve(self._hessian(model), descent, _INNER_TOLERANCE).value
+                # The baseline's own inverse is as good as a solve, for as long as the steps shrink fast.
+                is_near = self._is_dense and (count < 2 or sizes[-1] < _SHRINKING * sizes[-2])
+                step = (
+                    self._preconditioner(descent)
+                    if is_near
+                    else self._solve(self._hessian(model), descent, _INNER_TOLERANCE).value
+                )
                 change, count = (
                     change + step / (step.abs() * self.latest / _TRUST_RADIUS).clamp_min(1),
                     count + 1,
                 )
-                converged = bool((self.importance * squared_magnitude(step)).sum() <= tolerance**2)
+                sizes.append(float((self.importance * squared_magnitude(step)).sum()) ** 0.5)
+                converged = sizes[-1] <= tolerance
         status = (misfit.new_tensor(converged, dtype=torch.bool), misfit.new_tensor(count, dtype=torch.long))
         solution = Solution(change, *status, misfit * self.scale)
 
@@ -156,8 +167,7 @@ class RateFit:
         )
         curvatures = [[weight * valid for valid in self.differences.valid] for weight in self.weights.detach()]
         count = len(encoding.voxels)
-        fits = count <= _MOST_DENSE_VOXELS and 6 * count**2 * m.element_size() <= self.plan.memory_budget
-        if not fits or self.plan.normal_form not in ("auto", "dense"):
+        if not self._is_dense:
             real, imaginary = (
                 circulant_inverse(encoding, [Curvature(self.differences, part)], squares, m) for part in curvatures
             )

@@ -136,8 +136,8 @@ def simulate_scan(
 ) -> SimulatedScan:
     """A spiral series of a simulated head, its prior, and the truth; on the CPU, and with no file written.
 
-    By default it is the scan that `mrdyn-recon` simulates: two slices and eight frames of the FieldMapNet
-    paper's sequence with eight coils, under deep breathing and 2 mm and 2° of motion.
+    By default it is two slices and eight frames of the FieldMapNet paper's sequence with eight coils,
+    under deep breathing and 2 mm and 2° of motion.
 
     Args:
         seed: picks the subject and the noise. Seeds from 100000 up were never trained on.

@@ -12,6 +12,8 @@ from mrdyn.solvers.terms import ProximalTerm, Term
 
 
 class _AcrossFrames(Weighted):
+    """With a phase of each frame that is left out."""
+
     phase: Tensor | None
 
     def __init__(self, weight: float | Tensor, delta: float | Tensor | None, phase: Tensor | None) -> None:
