@@ -1,5 +1,7 @@
 """Smoothing of maps, by a Gaussian or by penalised least squares."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -37,16 +39,23 @@ def fill(values: Tensor, weights: Tensor) -> Tensor:
     return (weights * values + 0.02 * result) / (weights + 0.02)
 
 
+@full_precision()
 def smooth_fit(
     values: Tensor, weights: Tensor, smoothness: float, order: int, initial: Tensor, iterations: int = 60
 ) -> Tensor:
     """Minimise Σ weights (x - values)² + smoothness ‖C x‖² over the whole array, starting at `initial`."""
-    differences = Differences(order, values.ndim, torch.ones_like(values, dtype=torch.bool))
-    diagonal = weights + smoothness * values.ndim * sum(tap**2 for tap in differences.stencil) + 1e-12
+    # CᵀC along an axis is one small matrix, and so one operation where differences would take eight.
+    eyes = (torch.eye(size, device=values.device, dtype=values.dtype) for size in values.shape)
+    matrices = [smoothness * part.T @ part for part in (eye.diff(n=order, dim=0) for eye in eyes)]
+    diagonal = weights + smoothness * values.ndim * math.comb(2 * order, order) + 1e-12
+
+    def rough(x: Tensor, start: Tensor) -> Tensor:
+        return sum(((x.movedim(axis, -1) @ matrix).movedim(-1, axis) for axis, matrix in enumerate(matrices)), start)
+
     # Solving for the change keeps the tolerance independent of the map's offset.
     change = conjugate_gradient(
-        lambda x: weights * x + smoothness * differences.normal(x),
-        weights * (values - initial) - smoothness * differences.normal(initial),
+        lambda x: rough(x, weights * x),
+        -rough(initial - initial.mean(), weights * (initial - values)),
         values.ndim,
         tolerance=1e-4,
         max_iterations=iterations,

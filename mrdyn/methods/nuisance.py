@@ -38,7 +38,6 @@ _HARMONICS = {
     "z3": lambda x, y, z: z * (z * z - 1.5 * (x * x + y * y)),
 }
 _DEGREE, _POINTS, _TIME_NODES, _STEPS = 6, 1000, 5, 4
-_FRESH_STEPS = 2  # later ones are small, and keep the Jacobian
 _SEARCH = 20.0  # Hz either way, for the uniform field
 _FRAMES_AT_ONCE = 8
 
@@ -55,7 +54,7 @@ class FrameFit(NamedTuple):
         field: `(..., (order + 1)²)` in Hz: the coefficients of the solid harmonics, with positions in units of
             0.1 m along the grid's axes from its centre.
         pose: `(..., 6)`: a translation in m and a rotation vector in radians, about the same axes and centre.
-        misfit: `(...)`: the weighted signal that the model leaves, as a share of the mean image's.
+        misfit: `(...)`: the weighted signal that neither fit nor parcels explain, over that of the mean image.
     """
 
     field: Tensor
@@ -73,8 +72,10 @@ class Nuisance(NamedTuple):
         readout: `(rows, 4)`: k and t.
         shading: `(rows, 6)`: the signal's change as the head moves against the coils.
         weights: `(rows,)`.
+        parcels: `(2 * rows, count)`: a real, orthonormal basis of the parcels' weighted signals.
         still: `(rows,)`: the signal of the mean image; `offset` is what a reference frame has beyond the model.
         is_free: which of the harmonics, the pose's six and a gain are fitted.
+        opening: the first Gauss-Newton step as a matrix, which is the same for every frame.
     """
 
     moments: Tensor
@@ -85,9 +86,11 @@ class Nuisance(NamedTuple):
     readout: Tensor
     shading: Tensor
     weights: Tensor
+    parcels: Tensor
     still: Tensor
     offset: Tensor
     is_free: Tensor
+    opening: Tensor
 
     @full_precision()
     def removed(self, rows: Tensor) -> tuple[Tensor, FrameFit]:
@@ -99,7 +102,7 @@ class Nuisance(NamedTuple):
 
     def with_reference(self, rows: Tensor) -> "Nuisance":
         """With the part of the mean of `(frames, rows)` that the model does not explain taken as static."""
-        return self._replace(offset=self.removed(rows)[0].mean(0) - self.still)
+        return self._replace(offset=self.removed(rows)[0].mean(0) - self.still)._opened()
 
     def _fit(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         count, static = len(self.harmonics), self.still + self.offset
@@ -107,22 +110,32 @@ class Nuisance(NamedTuple):
         trials = torch.linspace(-_SEARCH, _SEARCH, 41, device=rows.device, dtype=self.weights.dtype)
         agreement = (rows.detach() * static.conj() * self.weights) @ _turn(self.readout[:, 3:] * trials)
         found = trials[agreement.real.argmax(1), None] * (torch.arange(len(self.is_free), device=rows.device) == 0)
+        signal, solver = static, self.opening
         for step in range(_STEPS + 1):
-            shift = torch.cat([found[:, count : count + 3], found[:, :1]], 1)
-            steady = rows * _turn(shift @ self.readout.T)
-            signal, columns = self._model(found, step < _FRESH_STEPS)
-            left = steady - signal * (1 + found[:, -1:])
-            if columns is not None:
-                jacobian = torch.view_as_real(columns[:, self.is_free] * self.weights.sqrt()).flatten(2)
-                matrix = jacobian @ jacobian.mT
-                matrix = matrix + torch.diag_embed(1e-5 * matrix.diagonal(dim1=1, dim2=2) + 1e-30)
+            steady = rows * _turn(torch.cat([found[:, count : count + 3], found[:, :1]], 1) @ self.readout.T)
+            if step:
+                # Later steps are small, and keep the Jacobian of the second.
+                signal, columns = self._model(found, with_columns=step == 1)
+                solver = solver if columns is None else self._solver(columns)
+            left = torch.view_as_real((steady - signal * (1 + found[:, -1:])) * self.weights.sqrt()).flatten(1)
             if step < _STEPS:
-                right = jacobian @ torch.view_as_real(left * self.weights.sqrt()).flatten(1)[..., None]
-                change = torch.linalg.solve_ex(matrix, right)[0][..., 0]
-                found = found + torch.zeros_like(found).masked_scatter(self.is_free, change)
+                found = found + torch.zeros_like(found).masked_scatter(self.is_free, (solver @ left[..., None])[..., 0])
         # The gain is the global signal, which belongs to the brain: it is fitted only so that it biases nothing.
-        misfit = (squared_magnitude(left) @ self.weights / (squared_magnitude(static) @ self.weights)).sqrt()
-        return steady - (signal - static), found, misfit
+        misfit = (left - left @ self.parcels @ self.parcels.T).norm(dim=1)
+        return steady - (signal - static), found, misfit / (squared_magnitude(static) @ self.weights).sqrt()
+
+    def _solver(self, columns: Tensor) -> Tensor:
+        """From a weighted residual to a Gauss-Newton step, blind to the parcels' signal: `(frames, free, 2 * rows)`."""
+        jacobian = torch.view_as_real(columns[:, self.is_free] * self.weights.sqrt()).flatten(2)
+        blind = jacobian - jacobian @ self.parcels @ self.parcels.T
+        matrix = blind @ blind.mT + torch.diag_embed(1e-4 * jacobian.square().sum(2) + 1e-30)
+        return torch.linalg.inv_ex(matrix)[0] @ blind
+
+    def _opened(self) -> "Nuisance":
+        at_rest = self.weights.new_zeros((1, len(self.is_free)))
+        columns = self._model(at_rest, with_columns=True)[1]
+        assert columns is not None
+        return self._replace(opening=self._solver(columns))
 
     def _model(self, found: Tensor, with_columns: bool) -> tuple[Tensor, Tensor | None]:
         """The signal without the exact phases, `(frames, rows)`, and its derivatives, `(frames, unknowns, rows)`."""
@@ -146,9 +159,18 @@ class Nuisance(NamedTuple):
 
 @full_precision()
 def nuisance_model(
-    operator: FieldCorrectedNufft, mean: Tensor, coil_maps: Tensor, samples: Tensor, order: int, motion: bool
+    operator: FieldCorrectedNufft,
+    mean: Tensor,
+    coil_maps: Tensor,
+    samples: Tensor,
+    encoding: Tensor,
+    order: int,
+    motion: bool,
 ) -> Nuisance:
-    """For the `samples` of a 3D operator, with `coil_maps` in place of its own; rows are coil by coil."""
+    """For the `samples` of a 3D operator, with `coil_maps` in place of its own; rows are coil by coil.
+
+    `encoding`, `(rows, parcels)`, is the brain's own signal, which must pass neither for motion nor for misfit.
+    """
     grid, real, coils = operator.grid, mean.real.dtype, len(coil_maps)
     voxels = mean.flatten().nonzero()[:, 0]
     places = (grid.coordinates(device=mean.device).reshape(-1, 3)[voxels] / RADIUS).to(real)
@@ -183,6 +205,7 @@ def nuisance_model(
     direct = DirectSum(operator, samples, mean)
     sums = direct(voxels, images).unflatten(1, (coils, -1)).transpose(0, 1).flatten(0, 1)
     readout, still = direct.samples.repeat(coils, 1), sums[:, 0]
+    weights = _weights(still.reshape(coils, -1)).flatten()
     nodes, blend = _interpolation(readout[:, 3])
     harmonics = torch.stack([_HARMONICS[name](*points.T) for name in harmonic_names(max(order, 1))])
     is_free = [index < (order + 1) ** 2 for index in range(len(harmonics))] + [motion] * 6 + [True]
@@ -194,19 +217,22 @@ def nuisance_model(
         blend,
         readout,
         sums[:, -6:].contiguous(),
-        _weights(still.reshape(coils, -1)).flatten(),
+        weights,
+        torch.linalg.qr(torch.view_as_real(encoding.to(still).T * weights.sqrt()).flatten(1).T).Q.contiguous(),
         still.clone(),
         torch.zeros_like(still),
         torch.tensor(is_free, device=mean.device),
-    )
+        weights,
+    )._opened()
 
 
 def gain_between(model: Tensor, kspace: Tensor, times: Tensor) -> Tensor:
     """The complex factor from `model` to `kspace`, both `(coils, samples)`, beside any uniform field between them."""
-    weights = _weights(model)
+    product, weights = model.conj() * kspace, _weights(model)
     trials = torch.linspace(-_SEARCH, _SEARCH, 401, device=model.device, dtype=weights.dtype)
-    agreement = (model.conj() * weights * kspace).sum(0) @ _turn(times.to(trials)[:, None] * trials)
-    return agreement[agreement.abs().argmax()] / (squared_magnitude(model) * weights).sum()
+    turns = _turn(times.to(trials)[:, None] * trials)
+    best = ((product * weights).sum(0) @ turns).abs().argmax()
+    return product.sum(0) @ turns[:, best] / squared_magnitude(model).sum()
 
 
 def _turn(cycles: Tensor) -> Tensor:

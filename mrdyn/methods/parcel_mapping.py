@@ -115,14 +115,14 @@ class ParcelDecoder(PhysicsModule):
                 still = rows.of(encoder.operator(mean))
             else:
                 with torch.no_grad():
-                    nuisance = nuisance_model(encoder.operator, mean, maps, rows.samples, field_order, motion)
+                    nuisance = nuisance_model(encoder.operator, mean, maps, rows.samples, encoding, field_order, motion)
                     if reference is not None:
                         require_trailing("reference", reference, self.kspace_shape, "coils, samples")
                         nuisance = nuisance.with_reference(rows.of(reference.to(mean)).reshape(-1, len(nuisance.still)))
                 compact = without_derivative("A decoder with field_order", matrix.to(dtype), mean)
                 for name, values in (rows._asdict() | nuisance._asdict() | {"compact": compact}).items():
                     self._hold(f"_fit_{name}", values)
-                still = nuisance.still + nuisance.offset
+                still = nuisance.still
             if variance is not None:
                 self.offset = (encoder.project(mean.to(matrix)) - matrix @ still.to(matrix)).to(dtype)
 
@@ -142,7 +142,8 @@ class ParcelDecoder(PhysicsModule):
         if not hasattr(self, "_fit_compact"):
             raise InputError("This decoder fits no field; give it mean and field_order, or call it directly.")
         require_trailing("k-space", kspace, self.kspace_shape, "coils, samples")
-        held, leading = {name.removeprefix("_fit_"): values for name, values in vars(self).items()}, kspace.shape[:-2]
+        held = {name: getattr(self, f"_fit_{name}") for name in (*Rows._fields, *Nuisance._fields, "compact")}
+        leading = kspace.shape[:-2]
         rows = Rows(held["mixing"], held["samples"]).of(kspace.to(held["compact"]).reshape(-1, *self.kspace_shape))
         require_finite("k-space", rows)
         cleaned, found = Nuisance(*(held[name] for name in Nuisance._fields)).removed(rows)

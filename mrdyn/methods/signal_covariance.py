@@ -9,7 +9,7 @@ from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.segmentation import Rectangle, segment
 from mrdyn.sampling.trajectory import Trajectory
 
-_VALUES_AT_ONCE = 2**21
+_PAIRS_AT_ONCE = 2**21
 
 
 def signal_covariance(operator: FieldCorrectedNufft, variance: Tensor, tolerance: float) -> Tensor:
@@ -27,7 +27,7 @@ def signal_covariance(operator: FieldCorrectedNufft, variance: Tensor, tolerance
     start = 0
     while start < count:
         # Only the upper triangle is computed; K is Hermitian.
-        rows = slice(start, start + max(1, _VALUES_AT_ONCE // min(4, coils**2) // (count - start)))
+        rows = slice(start, start + max(1, min(_PAIRS_AT_ONCE // (count - start), max(256, count // 8))))
         # Rounding lets equal lags share one entry of the time segmentation.
         lags = (times[rows, None] - times[start:]).flatten().round(decimals=13)
         pairs = FieldCorrectedNufft(

@@ -28,12 +28,15 @@ from mrdyn.pipelines.parcels import NMappingSettings, ParcelFiles, ParcelPipelin
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, Request
+from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_shared
 from mrdyn.sampling.yarn import yarn_ball
 
 _REFERENCE_FRAMES = 8
 _OUTLIER = 2.5  # times the misfit of a frame that fits well
 _LEAST_MISFIT = 1e-3  # below it, a frame is explained whatever the others are
+_FASTEST_DECAY = 1.0  # R2* times the start of the readout; what exceeds it goes into the image
+_SHADING_WIDTH = 0.01  # m
 _POOR_MODEL = 0.5  # the share of the static signal that the mean image and the maps may miss
 
 
@@ -142,7 +145,7 @@ class _Acquired(ParcelPipeline, RawPipeline):
         # One complex gain ties the model to the scanner's phase and to the units of the calibration series.
         shape = mean if image is None else image
         gain = gain_between(encoder.operator(shape), first[0], trajectory.times)
-        unit = gain.new_ones(()) if series is None else gain.abs() * (shape.abs() * mean).sum() / mean.square().sum()
+        unit = gain.new_ones(()) if series is None else gain.abs() * _shading(shape.abs(), mean, self.grid)
         encoder.operator = encoder.operator.with_maps(coil_maps=maps["coil_maps"] * gain.sgn() * unit)
         noise, fit = self.scan.noise, dict[str, Any]()
         noise_std = (
@@ -223,7 +226,10 @@ class _Acquired(ParcelPipeline, RawPipeline):
         calibration = self.calibrator.calibrate(0, fit=True)
         if self.calibrator.has_echoes:
             baseline = fitted(calibration)
-            image, maps = baseline.magnetization, {"field_map": calibration["static_map"], "r2star": baseline.r2star}
+            # The few voxels that decay fastest hold little signal, yet their range would set the cost of the set-up.
+            r2star = baseline.r2star.clamp_max(_FASTEST_DECAY / float(self.trajectory.times.min().clamp_min(1e-3)))
+            image, maps = baseline.magnetization, {"field_map": calibration["static_map"], "r2star": r2star}
+            image = image * torch.exp((r2star - baseline.r2star) * float(self.trajectory.times.min()))
         else:
             prior = self.calibrator.acquired(0, calibration)
             image = echo_images(self.grid, *prior, maps | shared_maps(calibration))[0]
@@ -235,6 +241,13 @@ class _Acquired(ParcelPipeline, RawPipeline):
             maps | {"coil_maps": calibration["coil_maps"] * phase},
             image * phase.conj() * calibration["mask"],
         )
+
+
+def _shading(image: Tensor, mean: Tensor, grid: Grid) -> Tensor:
+    """The smooth factor from a series' `mean` to the scanner's `image`, which holds the coils' summed sensitivity."""
+    sums = torch.stack([image * mean, mean.square()])
+    product, power = blur(sums, _SHADING_WIDTH / min(grid.voxel_size), 3) + 1e-3 * sums.mean((1, 2, 3), keepdim=True)
+    return product / power
 
 
 @public

@@ -20,7 +20,7 @@ from mrdyn.solvers.preconditioners import circulant_inverse, factored_inverse
 from mrdyn.solvers.solution import Progress, Solution
 from mrdyn.solvers.terms import Smooth, Term, ValueTerm, added
 
-_FIRST_REVIEW = 4  # iterations, and between later ones
+_REVIEW = 4  # iterations between looks at the rate of convergence
 _FACTORED_ITERATIONS = 6  # what a solve still costs with a Cholesky factor, in iterations without one
 _AMPLE_ITERATIONS = 50
 
@@ -66,7 +66,7 @@ class Descent:
         if self.preconditioner is None:
             self.knows_edges = self.is_quadratic or initial is not None
             is_asked_for = self.plan.normal_form == "dense" or not self.is_penalised
-            self._precondition(initial, factored=is_asked_for or self._factor_cost() < _FIRST_REVIEW)
+            self._precondition(initial, factored=is_asked_for or self._factor_cost() < _REVIEW)
         if self.is_quadratic:
             return self.linear_steps(self.hessian(right_side), right_side, initial, tolerance, max_iterations)
         assert self.preconditioner is not None
@@ -128,16 +128,18 @@ class Descent:
         assert self.preconditioner is not None
         is_factored, count = self.preconditioner.is_factored, progress.count
         learns = are_images and not self.knows_edges
-        if count % _FIRST_REVIEW or not (learns or (not is_factored and self._factor_cost() < math.inf)):
+        if count % _REVIEW or not (learns or (not is_factored and self._factor_cost() < math.inf)):
             return None
         history.append(progress.worst)
         if not count:
             return None
-        rate = math.log(max(history[-1], 1e-30) / max(history[-2], 1e-30)) / _FIRST_REVIEW
+        # The first iterations gain about twice as much as those that follow.
+        rate = math.log(max(history[-1], 1e-30) / max(history[-2], 1e-30)) / _REVIEW / (2 if count == _REVIEW else 1)
         needed = math.log(max(progress.tolerance, 1e-16) / max(history[-1], 1e-30)) / min(rate, -1e-3)
-        left = (needed if is_factored else min(needed, progress.max_iterations - count)) * self.solves
-        pays = left > self._factor_cost() + _FACTORED_ITERATIONS * self.solves
-        if not pays and (is_factored or not learns or needed < 2 * _FIRST_REVIEW):
+        # An iteration with a factor costs about two without.
+        left = (2 * needed if is_factored else min(needed, progress.max_iterations - count)) * self.solves
+        pays = left > self._factor_cost() + (0 if is_factored else _FACTORED_ITERATIONS * self.solves)
+        if not pays and (is_factored or not learns or needed < 2 * _REVIEW):
             return None
         self.edges, self.knows_edges = values() if are_images else self.edges, self.knows_edges or are_images
         return self._precondition(self.edges, factored=pays)

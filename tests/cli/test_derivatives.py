@@ -32,7 +32,7 @@ def arguments_for(case, folder):
         series.header.set_xyzt_units("mm", "sec")
         nibabel.save(series, folder / "bold.nii.gz")
         nibabel.save(nibabel.Nifti1Image(labels.astype(float), affine), folder / "atlas.nii.gz")
-        write_parcel_scan(folder, folder / "bold.nii.gz", coils=4)
+        write_parcel_scan(folder, folder / "bold.nii.gz", coils=6)
         files = {"kspace": "scan.h5", "prior": "prior.h5", "bold": "bold.nii.gz", "atlas": "atlas.nii.gz"}
         np.save(folder / "truth.npy", waves[1:].T)
         return [

@@ -20,6 +20,7 @@ def scan(tmp_path_factory):
 
 @pytest.mark.parametrize(("method", "pattern"), [("mbir", FIRST_ECHO), ("track", "*track_R2starmap.nii.gz")])
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypatch, method, pattern, trouble):
     arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_gib=8e-4"], StoredPieces.save, []
 

@@ -29,11 +29,11 @@ def inputs(tmp_path):
 
 
 def check(folder, means, scale=1.0):
-    heading, *rows = (line.split("\t") for line in only(folder, "*timeseries.tsv").read_text().splitlines())
+    heading, *rows = (line.split("\t") for line in only(folder, "*nmapping_timeseries.tsv").read_text().splitlines())
     assert heading == ["5", "7", "20"]
     assert {row[1] for row in rows} == {"n/a"}
     np.testing.assert_allclose(np.array(rows)[:, [0, 2]].astype(float), means * scale, rtol=4e-3)
-    assert json.loads(only(folder, "*timeseries.json").read_text())["MissingParcels"] == [7]
+    assert json.loads(only(folder, "*nmapping_timeseries.json").read_text())["MissingParcels"] == [7]
     matrix = np.genfromtxt(only(folder, "*relmat.tsv"), skip_header=1)
     assert matrix[0, 2] == pytest.approx(np.corrcoef(means.T)[0, 1], abs=0.03)
 
@@ -79,7 +79,7 @@ def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):
     settings = "trajectory_unit=cycles/m matrix=[10,12,8] fov=[0.1,0.12,0.08]"
     files = [f"data.kspace={tmp_path}/scan.h5", f"data.prior={tmp_path}/prior.h5", f"data.bold={tmp_path}/bold.nii"]
     recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()))
-    courses = np.genfromtxt(only(tmp_path / "out", "*timeseries.tsv"), skip_header=1)[:, [0, 2]]
+    courses = np.genfromtxt(only(tmp_path / "out", "*nmapping_timeseries.tsv"), skip_header=1)[:, [0, 2]]
     np.testing.assert_allclose(courses / courses.mean(0), means / means.mean(0), atol=0.01)
     options = {"trajectory_unit": "cycles/m", "matrix": GRID.shape, "fov": GRID.fov}
     scan, prior = (ScanFile(tmp_path / f"{name}.h5", **options) for name in ("scan", "prior"))
@@ -95,4 +95,4 @@ def test_least_squares_reaches_the_papers_correlation_on_a_measured_series(tmp_p
     files = [f"data.{key}={public_data / name}.nii.gz" for key, name in names.items()]
     settings = ["method.estimator=least_squares", "method.atlas_only=true", "method.relative_noise=0"]
     recon("method=nmapping", *files, *settings, f"output={tmp_path}")
-    assert json.loads(only(tmp_path, "*timeseries.json").read_text())["MeanCorrelation"] > 0.84
+    assert json.loads(only(tmp_path, "*nmapping_timeseries.json").read_text())["MeanCorrelation"] > 0.84

@@ -39,7 +39,7 @@ def weights(folder):
 def test_validation_error_falls_and_the_checkpoint_reconstructs(tiny, tmp_path, smooth_heads):
     tiny = [*tiny, f"data.cache={tmp_path}/cache"]
     train(
-        *tiny, "trainer.max_steps=80", "trainer.validation_interval=20", "data.batch_size=4", f"output={tmp_path}/run"
+        *tiny, "trainer.max_steps=80", "trainer.validation_interval=20", "data.batch_size=8", f"output={tmp_path}/run"
     )
     with only(tmp_path, "metrics.csv").open() as file:
         errors = [
@@ -54,6 +54,7 @@ def test_validation_error_falls_and_the_checkpoint_reconstructs(tiny, tmp_path, 
     assert volume(tmp_path / "out").max() > 0.2
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_weights(tiny, tmp_path, monkeypatch):
     arguments = [*tiny, "trainer.max_steps=7", "trainer.precision=bf16-mixed"]
     train(*arguments, f"output={tmp_path}/whole")
@@ -83,6 +84,7 @@ def test_every_experiment_moves_the_weights(tiny, tmp_path, experiment):
     assert len(moments) == (3 if own else 18)
 
 
+@pytest.mark.slow
 def test_labels_from_a_users_three_echo_files_are_near_the_truth(tmp_path):
     for subject in (1, 2):
         recon(

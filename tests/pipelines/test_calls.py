@@ -8,6 +8,7 @@ import torch
 
 import mrdyn
 from mrdyn import InputError, Scan, ScanFile, calibrate, pipelines
+from mrdyn.simulation.settings import demonstration
 from tests.commands import ROOT, TINY_SCAN, recon, volume
 from tests.io.scans import ECHO_TIMES, GRID, make_sample, readouts, write_mrd
 from tests.other_device import OTHER, OtherDevice
@@ -39,7 +40,8 @@ def calibration(simulated):
 
 
 def test_the_simulator_and_each_call_equal_the_command(simulated, calibration, tmp_path):
-    recon(*TINY_SCAN, f"output={tmp_path}/a")
+    physiology = [f"simulation.physiology.{key}={value}" for key, value in vars(demonstration().physiology).items()]
+    recon(*TINY_SCAN, *physiology, f"output={tmp_path}/a")
     assert_equals_output(mrdyn.reconstruct_series(simulated.scan, calibration), tmp_path / "a")
     assert error(simulated.truth.field_maps, written(tmp_path / "a", "truth_fieldmap.nii.gz")) < 1e-6
 
@@ -97,6 +99,7 @@ def test_the_gradient_through_both_passes_is_that_of_finite_differences(name):
     assert float((gradient.conj() * step).real.sum()) == pytest.approx(float(slope.detach()), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_work_is_done_on_the_device_that_is_asked_for():
     sample = make_sample(slices=1, frames=2)
     trajectories = [sample.trajectory.shifted(ECHO_TIMES[0] - time) for time in ECHO_TIMES]

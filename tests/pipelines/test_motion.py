@@ -98,7 +98,7 @@ def test_images_give_poses_maps_confounds_and_a_realigned_series(tmp_path):
     found = np.stack([table[f"{kind}_{axis}"] for kind in ("trans", "rot") for axis in "xyz"], 1)
     np.testing.assert_allclose(found[:, :3], 1e3 * poses[:, :3], atol=0.1)
     np.testing.assert_allclose(found[:, 3:], poses[:, 3:], atol=0.002)
-    np.testing.assert_allclose(table["framewise_displacement"], [np.nan, 4.75, 4.75], atol=0.2)
+    np.testing.assert_allclose(table["framewise_displacement"], [0, 4.75, 4.75], atol=0.2)
     realigned = volume(tmp_path / "True", "*realigned_bold.nii.gz")[inside]
     assert realigned.std(1).mean() < magnitudes[inside].std(1).mean() / 5
 

@@ -57,7 +57,7 @@ def _field_sections(display: Display) -> list[Section]:
         name = ", ".join(map(str, (*np.unravel_index(voxel, maps.shape[2:]), index)))
         courses.append(plots.Curves(np.arange(len(series)), lines, "frame", f"field at voxel ({name}) (Hz)"))
     words = {
-        "finding": f"The field left the static map by {root_mean_square(change, brain):.2g} Hz (root mean square).",
+        "finding": f"The field differs from the static map by {root_mean_square(change, brain):.2g} Hz (RMS).",
         "caveat": "An error of the static map stays in every frame, and a change beyond half a cycle at the echo time "
         f"({0.5 / display.pipeline.echo_time:.0f} Hz) can wrap.",
     }
@@ -186,8 +186,8 @@ def _temporal_snr(display: Display, sums: dict[str, Tensor], when: str) -> Secti
     panels, words = [(name, values, scale) for name, values in ratios.items()], {}
     if len(ratios) == 2:
         before, after = ratios.values()
-        gain = 100 * (after / before - 1)
-        panels.append(("Gain", gain, diverging_scale(gain, "change of tSNR (%)")))
+        gain = after - before
+        panels.append(("Gain", gain, diverging_scale(gain, "change of tSNR")))
         low = [values.flatten().nanquantile(0.1) for values in (before, after)]
         words["finding"] = (
             f"With a field map for each frame, the median temporal SNR goes from {before.nanmedian():.0f} to "
