@@ -85,7 +85,7 @@ def image_rows(name: str, simulated: SimulatedScan, calibration: Calibration, se
     stack = Stack((*brain.shape[2:], len(brain)), simulated.scan.affine, images[0])
 
     def realigned(values: Tensor) -> Tensor:
-        return torch.stack([stack.realigned(*pair) for pair in zip(values.permute(1, 2, 3, 0), series.poses)])
+        return stack.realigned(values.permute(1, 2, 3, 0), series.poses)
 
     inside, active = (realigned(part).mean(0) for part in (truth.brain, truth.active))
     response = task_regressor(truth.events, frames, REPETITION_TIME).float()

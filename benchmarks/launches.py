@@ -45,6 +45,7 @@ def as_on_a_gpu() -> Iterator[None]:
         stack.enter_context(mock.patch.object(Sampler, "__init__", roomy))
         stack.enter_context(mock.patch("mrdyn.physics.sampler.choose_backend", lambda *_: "torchkbnufft"))
         stack.enter_context(mock.patch("mrdyn.solvers.solution._ITERATIONS_BETWEEN_LOOKS", {}))
+        stack.enter_context(mock.patch("mrdyn.methods.motion._VOXELS_AT_ONCE", {}))
         yield
 
 

@@ -17,6 +17,7 @@ from mrdyn.solvers.scaling import typical
 
 _FEWEST_SLICES, _WIDEST_SPACING = 6, 0.0065  # m; with fewer or sparser slices, motion through them cannot be seen
 _LEVELS = ((2.5, 4, 6000), (1.0, 6, 30000))  # blur in voxels, Gauss-Newton steps, most voxels used
+_VOXELS_AT_ONCE = {"cpu": 2**18}  # to stay in its cache; any other device takes 2**23
 HEAD_RADIUS = 0.05  # m, as in framewise displacement (Power et al., NeuroImage 59, 2012)
 
 
@@ -32,23 +33,33 @@ def spline_of(volumes: Tensor) -> Tensor:
 
 
 def spline_at(spline: Tensor, voxels: Tensor) -> Tensor:
-    """`(channels, nx, ny, nz)` at `voxels`, `(..., 3)`, as `(channels, ...)`.
+    """`(channels, nx, ny, nz)` at `voxels`, `(..., 3)`, as `(channels, ...)`."""
+    return _splines_at(spline[None], voxels[None])[0]
+
+
+def _splines_at(splines: Tensor, voxels: Tensor) -> Tensor:
+    """`spline_at` with frames as a first axis of both.
 
     Each pair of taps is one linear lookup (Sigg and Hadwiger, GPU Gems 2, 2005), so 8 lookups serve 64 taps.
     """
-    size = voxels.new_tensor(spline.shape[1:])
-    points = torch.minimum(voxels.reshape(-1, 3).clamp_min(0), size - 1)
+    size = voxels.new_tensor(splines.shape[2:])[:, None, None]
+    points = torch.minimum(voxels.flatten(1, -2).movedim(2, 0).contiguous().clamp_min(0), size - 1)
     whole = points.detach().floor()
     part = points - whole
     second, last = (4 - 6 * part**2 + 3 * part**3) / 6, part**3 / 6
     before = (1 - part) ** 3 / 6 + second
     weights, places = (before, 1 - before), (whole - 1 + second / before, whole + 1 + last / (1 - before))
-    units, total = [(2 * place + 1) / size - 1 for place in places], spline.new_zeros(())
+    units, total = [(2 * place + 1) / size - 1 for place in places], splines.new_zeros(())
     for i, j, k in itertools.product((0, 1), repeat=3):
-        grid = torch.stack([units[k][:, 2], units[j][:, 1], units[i][:, 0]], -1)[None, None, None]
-        values = functional.grid_sample(spline[None], grid, padding_mode="border", align_corners=False)
-        total = total + values[0, :, 0, 0] * (weights[i][:, 0] * weights[j][:, 1] * weights[k][:, 2])
-    return total.reshape(len(spline), *voxels.shape[:-1])
+        grid = torch.stack([units[k][2], units[j][1], units[i][0]], -1)[:, None, None]
+        values = functional.grid_sample(splines, grid, padding_mode="border", align_corners=False)
+        total = total + values[:, :, 0, 0] * (weights[i][0] * weights[j][1] * weights[k][2])[:, None]
+    return total.unflatten(2, voxels.shape[1:-1])
+
+
+def frames_at_once(like: Tensor, voxels: int) -> int:
+    """How many frames of so many `voxels` to work on together, on the device of `like`."""
+    return max(1, _VOXELS_AT_ONCE.get(like.device.type, 2**23) // voxels)
 
 
 def framewise_displacement(poses: Tensor) -> Tensor:
@@ -73,20 +84,25 @@ class Stack:
         return voxels @ self.axes.T + self.origin
 
     @full_precision()
-    def carried(self, voxels: Tensor, rotation: Tensor, translation: Tensor) -> Tensor:
-        """Where `voxels` go under x → R x + t, in voxels."""
-        points = self.positions(voxels)
-        return voxels + (points @ rotation.T - points + translation) @ self.inverse.T
+    def carried(self, voxels: Tensor, rotations: Tensor, translations: Tensor) -> Tensor:
+        """Where `voxels`, `(..., 3)`, go under each frame's x → R x + t, in voxels: `(frames, ..., 3)`."""
+        points = self.positions(voxels).reshape(-1, 3)
+        shifts = (points @ rotations.mT - points + translations[:, None]) @ self.inverse.T
+        return voxels + shifts.reshape(-1, *voxels.shape)
 
     @full_precision()
-    def moved(self, spline: Tensor, pose: Tensor, index: int) -> Tensor:
-        """Slice `index` of a head at `pose`, `(channels, nx, ny)`, from the spline of its volumes at rest."""
-        rotation = _rotation(pose[3:])
-        return spline_at(spline, self.carried(self.voxels[:, :, index], rotation.T, -rotation.T @ pose[:3]))
+    def moved(self, spline: Tensor, poses: Tensor, index: int) -> Tensor:
+        """Slice `index` of a head at `poses`, `(channels, frames, nx, ny)`, from the spline of its volumes at rest."""
+        back = _rotations(poses[:, 3:]).mT
+        return spline_at(spline, self.carried(self.voxels[:, :, index], back, -_turned(back, poses[:, :3])))
 
-    def realigned(self, volume: Tensor, pose: Tensor) -> Tensor:
-        """A `volume` that was acquired at `pose`, as at rest. What has left the stack is taken from its edge."""
-        return spline_at(spline_of(volume[None]), self.carried(self.voxels, _rotation(pose[3:]), pose[:3]))[0]
+    def realigned(self, volumes: Tensor, poses: Tensor) -> Tensor:
+        """`(frames, nx, ny, nz)`, acquired at `poses`, as at rest. What has left the stack is taken from its edge."""
+        count, parts = frames_at_once(volumes, volumes[0].numel()), []
+        for some, pose in zip(volumes.split(count), poses.split(count)):
+            voxels = self.carried(self.voxels, _rotations(pose[:, 3:]), pose[:, :3])
+            parts.append(_splines_at(spline_of(some[:, None]), voxels)[:, 0])
+        return torch.cat(parts)
 
 
 def is_planar(shape: tuple[int, ...], affine: np.ndarray) -> bool:
@@ -103,12 +119,13 @@ def estimate_poses(stack: Stack, reference: Tensor, frames: Tensor, trust: Tenso
     """
     levels = [_Level(stack, reference, trust, *level) for level in _LEVELS]
     poses = []
-    for frame in frames:
-        rotation, translation = torch.eye(3, device=frame.device, dtype=frame.dtype), frame.new_zeros(3)
+    for some in frames.split(frames_at_once(frames, reference.numel())):
+        rotations = torch.eye(3, device=some.device, dtype=some.dtype).expand(len(some), 3, 3)
+        translations = some.new_zeros((len(some), 3))
         for level in levels:
-            rotation, translation = level.improved(frame, rotation, translation)
-        poses.append(torch.cat([translation, _rotation_vector(rotation)]))
-    return torch.stack(poses)
+            rotations, translations = level.improved(some, rotations, translations)
+        poses.append(torch.cat([translations, _rotation_vectors(rotations)], 1))
+    return torch.cat(poses)
 
 
 class _Level:
@@ -137,42 +154,48 @@ class _Level:
         gains = [first * second for first, second in itertools.combinations_with_replacement(terms, 2)]
         self.columns = torch.cat([motion, torch.stack(gains, 1) * self.values[:, None]], 1)
 
-    def improved(self, frame: Tensor, rotation: Tensor, translation: Tensor) -> tuple[Tensor, Tensor]:
+    def improved(self, frames: Tensor, rotations: Tensor, translations: Tensor) -> tuple[Tensor, Tensor]:
         if len(self.values) < 4 * self.columns.shape[1]:
-            return rotation, translation
-        spline, count = spline_of(self._smooth(frame)[None]), self.twists.shape[1]
-        gain, last = frame.new_zeros(self.columns.shape[1] - count), self.stack.shape[2] - 1
+            return rotations, translations
+        splines, count = spline_of(self._smooth(frames)[:, None]), self.twists.shape[1]
+        gains, last = frames.new_zeros((len(frames), self.columns.shape[1] - count)), self.stack.shape[2] - 1
         for step in range(self.steps):
-            voxels = self.stack.carried(self.voxels, rotation, translation)
-            left = spline_at(spline, voxels)[0] - self.values - self.columns[:, count:] @ gain
-            weights = self.trust / (1 + (left / ((3 if step else 10) * left.abs().mean() + 1e-4)).square())
+            voxels = self.stack.carried(self.voxels, rotations, translations)
+            left = _splines_at(splines, voxels)[:, 0] - self.values - gains @ self.columns[:, count:].T
+            scale = (3 if step else 10) * left.abs().mean(1, keepdim=True) + 1e-4
+            weights = self.trust / (1 + (left / scale).square())
             if not self.stack.in_plane:
                 # The blur of the end slices is one-sided, and stays with the scanner.
-                for height in (voxels[:, 2], self.voxels[:, 2]):
+                for height in (voxels[..., 2], self.voxels[:, 2]):
                     weights = weights * (torch.minimum(height, last - height) - 0.5).clamp(0, 1)
-            weighted = (self.columns * weights[:, None]).T
-            matrix = (weighted @ self.columns).double()
-            matrix = matrix + torch.diag(1e-6 * matrix.diagonal()[:count].mean() + 1e-5 * matrix.diagonal() + 1e-9)
-            change = torch.linalg.solve(matrix, (weighted @ left).double()).to(left.dtype)
-            twist, gain = -self.twists @ change[:count], gain + change[count:]
-            turn = _rotation(twist[3:])
-            translation = translation + rotation @ (self.centre - turn @ self.centre + twist[:3])
-            rotation = rotation @ turn
-        return rotation, translation
+            matrices = ((self.columns * weights[..., None]).mT @ self.columns).double()
+            diagonals = matrices.diagonal(dim1=1, dim2=2)
+            damping = 1e-6 * diagonals[:, :count].mean(1, keepdim=True) + 1e-5 * diagonals + 1e-9
+            pulls = ((weights * left) @ self.columns).double()[..., None]
+            change = torch.linalg.solve_ex(matrices + damping.diag_embed(), pulls)[0][..., 0].to(left.dtype)
+            twists, gains = -change[:, :count] @ self.twists.T, gains + change[:, count:]
+            turns = _rotations(twists[:, 3:])
+            translations = translations + _turned(rotations, self.centre - turns @ self.centre + twists[:, :3])
+            rotations = rotations @ turns
+        return rotations, translations
 
-    def _smooth(self, volume: Tensor) -> Tensor:
-        ndim, slices = 2 if self.stack.in_plane else 3, volume.movedim(2, 0)
-        smooth = (blur(slices, self.width, ndim) / blur(torch.ones_like(slices), self.width, ndim)).movedim(0, 2)
-        return smooth / typical(smooth).clamp_min(1e-30)
-
-
-def _rotation(vector: Tensor) -> Tensor:
-    eye = torch.eye(3, device=vector.device, dtype=vector.dtype)
-    return torch.linalg.matrix_exp(torch.linalg.cross(eye, vector.expand(3, 3)))
+    def _smooth(self, volumes: Tensor) -> Tensor:
+        ndim, slices = 2 if self.stack.in_plane else 3, volumes.movedim(-1, -3)
+        smooth = blur(slices, self.width, ndim) / blur(slices.new_ones(slices.shape[-3:]), self.width, ndim)
+        return smooth.movedim(-3, -1) / typical(smooth, 3).clamp_min(1e-30)
 
 
-def _rotation_vector(rotation: Tensor) -> Tensor:
-    skew = (rotation - rotation.T) / 2
-    axis = torch.stack([skew[2, 1], skew[0, 2], skew[1, 0]])
-    sine = (axis.square().sum() + 1e-20).sqrt()
-    return axis * torch.atan2(sine, (rotation.diagonal().sum() - 1) / 2) / sine
+def _turned(rotations: Tensor, vectors: Tensor) -> Tensor:
+    return (rotations @ vectors[..., None])[..., 0]
+
+
+def _rotations(vectors: Tensor) -> Tensor:
+    eye = torch.eye(3, device=vectors.device, dtype=vectors.dtype)
+    return torch.linalg.matrix_exp(torch.linalg.cross(eye[None], vectors[:, None]))
+
+
+def _rotation_vectors(rotations: Tensor) -> Tensor:
+    skew = (rotations - rotations.mT) / 2
+    axes = torch.stack([skew[:, 2, 1], skew[:, 0, 2], skew[:, 1, 0]], 1)
+    sine = (axes.square().sum(1, keepdim=True) + 1e-20).sqrt()
+    return axes * torch.atan2(sine, (rotations.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) - 1) / 2) / sine

@@ -12,7 +12,7 @@ from torch import Tensor
 from mrdyn.calibration.echo_phase import flatness, reliability, smooth_phase
 from mrdyn.calibration.smoothing import blur
 from mrdyn.io.derivatives import Derivatives
-from mrdyn.methods.motion import HEAD_RADIUS, Stack, estimate_poses, is_planar, spline_of
+from mrdyn.methods.motion import HEAD_RADIUS, Stack, estimate_poses, frames_at_once, is_planar, spline_of
 from mrdyn.methods.task_regressor import task_regressor
 from mrdyn.pipelines.base import Output, Pipeline, Step, VolumeStage
 from mrdyn.pipelines.confounds import Column, motion_columns, write_confounds
@@ -71,8 +71,7 @@ class Motion:
         """For the frames of a step."""
         located = step.earlier(POSES)
         stack = Stack(self.geometry.shape, self.geometry.affine, located["spline"])
-        moved = [stack.moved(located["spline"], pose, step.slice_index) for pose in located["poses"]]
-        static_map, prior_map, real, imaginary = torch.stack(moved, 1)
+        static_map, prior_map, real, imaginary = stack.moved(located["spline"], located["poses"], step.slice_index)
         phase = step.calibration["offset"] * torch.exp(-2j * math.pi * self.echo_time * prior_map)
         return MovedPrior(static_map, prior_map, torch.complex(real, imaginary) * phase)
 
@@ -147,10 +146,12 @@ class Motion:
             if source is self.after:
                 # A change of field shifts EPI and blurs spirals, which the first estimate took for motion.
                 poses = estimate_poses(stack, prior["anatomy"].abs(), frames, trust)
-            realigned = torch.stack([stack.realigned(*pair).clamp_min(0) for pair in zip(frames, poses)])
+            realigned = stack.realigned(frames, poses).clamp_min(0)
             sums = realigned.new_zeros((3, *stack.shape), dtype=torch.float64)
-            for volume, response in zip(realigned.detach(), regressor):
-                sums += torch.stack([volume.double(), volume.double().square(), response * volume.double()])
+            count = frames_at_once(realigned, realigned[0].numel())
+            for some, responses in zip(realigned.detach().split(count), regressor.double().split(count)):
+                values = some.double()
+                sums += torch.stack([values.sum(0), values.square().sum(0), torch.tensordot(responses, values, 1)])
             moments.append(sums.movedim(-1, 1))
         maps = self._volume(pieces, lambda index: pieces.load(index, block, LAST_STAGE)["field_map"].detach())
         return {

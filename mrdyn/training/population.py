@@ -61,7 +61,7 @@ def _slab_examples(scanner: Scanner, course: Course) -> list[Example]:
     poses = course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3)
     for part, example, truth in zip(slices, examples, truths):
         # The label is the true change. A network that is asked to mend the prior's own error invents large ones.
-        before = torch.cat([stack.moved(spline, pose, part) for pose in (*poses, *(0 * poses))])
+        before = stack.moved(spline, torch.cat([poses, 0 * poses]), part)[0]
         pairs = zip(truth.field_map.repeat(2, 1, 1) - before, (truth.magnetization != 0).repeat(2, 1, 1))
         example["field_maps"] = example["prior_field_map"] + torch.stack([extend_map(*pair) for pair in pairs])
         # The scalp counts too, since its blur reaches into the brain.
