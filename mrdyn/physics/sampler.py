@@ -16,10 +16,12 @@ from mrdyn.physics.nufft import CartesianFft, Nufft, choose_backend, grid_cells,
 from mrdyn.physics.segmentation import Rectangle, Segmentation, segment
 from mrdyn.physics.separable import Separable, as_separable
 from mrdyn.physics.speeds import speeds_of
+from mrdyn.physics.stacks import Planes, StackedNufft, as_planes
 from mrdyn.sampling.grid import Grid
 
 _Value = TypeVar("_Value")
 _KEPT = 12
+_PLANES = "planes of "
 _TAP = {"finufft": 1.1, "torchkbnufft": 0.2}  # a grid point that a sample touches, in entries streamed from memory
 
 
@@ -58,15 +60,28 @@ class Sampler:
         self._segmentations: OrderedDict[Hashable, Any] = OrderedDict() if twin is None else twin._segmentations
 
     def backend_for(self, shape: tuple[int, ...], transforms: int) -> str:
-        """The NUFFT library for this many transforms at a time, or "fft" if none is needed."""
+        """The NUFFT library for this many transforms at a time: "fft" if none is needed, or one for "planes of"."""
         if self.backend == "auto" and all(map(operator.le, shape, self.grid.shape)) and self._cells is not None:
             return "fft"
+        if self._stack is not None:
+            planes, plane = self._stack
+            return _PLANES + plane.backend_for(planes.across(shape), transforms * len(planes.heights))
         return choose_backend(shape, self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
 
     @cached_property
     def lines(self) -> Separable | None:
         """The trajectory as parallel lines, if it is EPI or Cartesian."""
         return as_separable(self.omega, self.times, self.grid, self.nufft_tolerance)
+
+    @cached_property
+    def _stack(self) -> "tuple[Planes, Sampler] | None":
+        """The planes of a stack of spirals, with the sampler of one."""
+        planes = as_planes(self.omega, self.grid.shape, self.nufft_tolerance) if self.backend == "auto" else None
+        if planes is None:
+            return None
+        grid, first = Grid(planes.across(self.grid.shape), planes.across(self.grid.fov)), planes.samples[0]
+        k = torch.stack(planes.across(self.k[first].unbind(1)), 1)
+        return planes, Sampler(grid, k, self.times[first], self.dtype, self.tolerance, self.backend)
 
     @cached_property
     def _cells(self) -> Tensor | None:
@@ -76,6 +91,10 @@ class Sampler:
         """Nanoseconds for each of this many transforms."""
         if self.backend_for(shape, transforms) == "fft":
             return 2 * self.speeds.fft * self.grid.size * math.log2(max(2, self.grid.size))
+        if self._stack is not None:
+            (planes, plane), count = self._stack, len(self._stack[0].heights)
+            along = self.speeds.product * math.prod(shape) + 4 * self.speeds.stream * len(plane.times)
+            return count * (along + plane.nufft_cost(planes.across(shape), transforms * count))
         points, taps = grid_and_taps(choose_kernels(shape, len(self.times), self.dtype, self.nufft_tolerance))
         tap = _TAP[self.backend_for(shape, transforms)] * self.speeds.stream
         return 2 * self.speeds.fft * points * math.log2(points) + tap * taps * len(self.times)
@@ -84,6 +103,10 @@ class Sampler:
         """The transform of arrays of `shape` with the grid's voxel size."""
         if backend == "fft" and self._cells is not None:
             return CartesianFft(shape, self.omega, self._cells, self.grid.shape, self.dtype)
+        if backend.startswith(_PLANES) and self._stack is not None:
+            planes, plane = self._stack
+            inner = plane.nufft(backend.removeprefix(_PLANES), planes.across(shape))
+            return StackedNufft(shape, planes, inner, self.dtype)
         return _keep(
             self._nuffts,
             (backend, shape),

@@ -1,11 +1,14 @@
 """Readouts that need no NUFFT, against the direct sum; and the virtual coils of a solve."""
 
+import math
+
 import pytest
 import torch
 
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, Trajectory, reconstruct, spiral
 from mrdyn.physics.operator import model_of
 from mrdyn.physics.speeds import measured
+from mrdyn.physics.stacks import StackedNufft
 from mrdyn.sampling.lines import echo_planar
 from tests.truth import direct_matrix, error, make_case, phantom, random_complex
 
@@ -43,6 +46,43 @@ def test_samples_on_the_grid_take_a_plain_fft():
     k = (trajectory.k * torch.tensor(grid.fov).double()).round() / torch.tensor(grid.fov, dtype=torch.float64)
     encoding = check(grid, Trajectory(k, trajectory.times), maps, 1e-6, torch.complex128)[0]
     assert encoding.sampler.backend_for(encoding.box, 1) == "fft"
+
+
+def stack_of_spirals(grid, axis, turn=0.0):
+    """Two shots in each of five planes, which come in no order and lie off the grid."""
+    others = [other for other in range(3) if other != axis]
+    path = spiral(Grid([grid.shape[a] for a in others], [grid.fov[a] for a in others]), shots=2, dwell_time=4e-5)
+    parts = []
+    for k, times in zip(path.k.chunk(2), path.times.chunk(2)):
+        for height in (0.3, -2.0, 1.0, -0.9, 2.2):
+            turned = torch.view_as_complex(k.contiguous()) * complex(math.cos(turn * height), math.sin(turn * height))
+            columns = [turned.real, turned.imag]
+            columns.insert(axis, torch.full_like(times, height / grid.fov[axis]))
+            parts.append(Trajectory(torch.stack(columns, 1), times + 0.001 * abs(height)))
+    return Trajectory.concatenate(parts)
+
+
+@pytest.mark.parametrize(("tolerance", "dtype"), [(1e-3, torch.complex64), (1e-8, torch.complex128)])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_stack_of_spirals_needs_a_nufft_only_in_its_planes(axis, tolerance, dtype):
+    grid, _, maps = make_case("3d")
+    encoding = check(grid, stack_of_spirals(grid, axis), maps, tolerance, dtype)[0]
+    assert isinstance(encoding.nufft(encoding.box, 1), StackedNufft)
+
+
+@pytest.mark.parametrize("form", ["toeplitz", "dense"])
+def test_the_normal_forms_of_a_stack_are_those_of_the_direct_sum(form):
+    grid, _, maps = make_case("3d")
+    path, x = stack_of_spirals(grid, 2), random_complex(*grid.shape)
+    matrix = direct_matrix(grid, path.k, path.times, **maps).flatten(0, 1)
+    A = FieldCorrectedNufft(grid, path, **maps, tolerance=1e-5, normal_form=form)
+    assert error(A.normal(x).flatten(), matrix.mH @ (matrix @ x.flatten().cdouble())) < 1e-5
+
+
+def test_a_stack_whose_planes_turn_takes_the_3d_nufft():
+    grid, _, maps = make_case("3d")
+    encoding = check(grid, stack_of_spirals(grid, 2, turn=0.01), maps, 1e-3, torch.complex64)[0]
+    assert not isinstance(encoding.nufft(encoding.box, 1), StackedNufft)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.02, 10.0])
