@@ -43,6 +43,15 @@ class OtherDevice(TorchDispatchMode):
         super().__init__()
         self.to_host = []
 
+    def __enter__(self):
+        # Autograd has no thread for this device.
+        self.threads = torch.autograd.set_multithreading_enabled(False)
+        return super().__enter__()
+
+    def __exit__(self, *exception):
+        self.threads.__exit__(*exception)
+        return super().__exit__(*exception)
+
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         name, keywords = function.__name__.split(".")[0], dict(keywords or {})
         tensors = [leaf for leaf in tree_leaves((arguments, keywords)) if isinstance(leaf, torch.Tensor)]

@@ -11,7 +11,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import mrdyn
 from benchmarks import launches
 from mrdyn.sampling.lines import echo_planar
-from mrdyn.training import Population
+from mrdyn.training import DataSettings, Population, Task, TaskSettings
+from mrdyn.training.data import Items
+from mrdyn.training.examples import moved_to
+from mrdyn.training.population import simulate_subject
 from tests.other_device import OTHER, OtherDevice
 from tests.truth import error, make_case, phantom, random_complex
 
@@ -139,6 +142,49 @@ def test_no_two_devices_meet(method):
         assert result.device == OTHER
         result = result.cpu()
     assert error(result, expected) < 5e-3
+
+
+def gradients(method, inputs):
+    A, y = inputs["A"], inputs["y"].clone().requires_grad_()
+    maps = {name: getattr(A, name).clone().requires_grad_() for name in ("field_map", "r2star", "coil_maps")}
+    A = mrdyn.FieldCorrectedNufft(A.grid, mrdyn.Trajectory(A.k.clone().requires_grad_(), A.times), mask=A.mask, **maps)
+    return torch.autograd.grad(method(**inputs | {"A": A, "y": y}).abs().square().sum(), (y, A.k, *maps.values()))
+
+
+def converged(A, y, **_):
+    penalty = mrdyn.Roughness(0.05, potential="fair", delta=0.3) + mrdyn.TemporalSmoothness(0.1)
+    return mrdyn.reconstruct(A, y, penalty=penalty).value
+
+
+@pytest.mark.parametrize("method", [converged, unrolled])
+def test_no_two_devices_meet_in_a_backward_pass(method):
+    inputs = make_inputs()
+    expected = gradients(method, copy.deepcopy(inputs))
+    with OtherDevice():
+        found = [part.cpu() for part in gradients(method, {name: part.to(OTHER) for name, part in inputs.items()})]
+    assert max(map(error, found, expected)) < 5e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The shipped weights know")
+@pytest.mark.parametrize(
+    ("loss", "labels"), [("image", "truth"), ("kspace", "none"), ("unrolled", "images"), ("ssdu", "samples")]
+)
+def test_a_training_set_is_built_and_a_step_is_taken_on_another_device(loss, labels):
+    population = Population(slices=1, frames=2, voxel_size=[0.012, 0.012], coils=[2])
+    network = mrdyn.UnrolledNetwork(stages=1) if labels in ("images", "samples") else mrdyn.load_network()
+
+    def gradient(device):
+        item = Items(simulate_subject(population, 0, labels, device), DataSettings(), True, None)[0]
+        assert {part.device.type for part in item.values()} == {"cpu"}
+        task = Task(copy.deepcopy(network).to(device), TaskSettings(loss=loss))
+        parts = torch.autograd.grad(task._score([moved_to(device, item)]).loss, list(task.parameters()))
+        return torch.cat([part.cpu().flatten() for part in parts])
+
+    expected = gradient(torch.device("cpu"))
+    with OtherDevice():
+        found = gradient(OTHER)
+    assert error(found, expected) < 0.05
 
 
 def test_no_image_goes_to_the_host_within_a_solve():

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from filelock import FileLock
 from tqdm.auto import tqdm
 
@@ -16,6 +17,7 @@ from mrdyn.training.population import simulate_subject
 from mrdyn.training.recordings import read_subject, subjects_of
 from mrdyn.training.settings import DataSettings
 
+_Builder = Callable[[torch.device], list[Example]]
 _PHYSICS_ONLY = ("kspace", "coil_maps", "k", "times")
 
 
@@ -24,14 +26,14 @@ def without_defaults(settings: dict[str, Any], **defaults: Any) -> dict[str, Any
     return {key: value for key, value in settings.items() if key not in defaults or value != defaults[key]}
 
 
-def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, Callable[[], list[Example]]]:
+def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, _Builder]:
     """For each subject, its file in the cache and the function that makes its examples.
 
     A file's name is a hash of all that its content depends on, so a stale one is never picked up.
     """
     require_choice("data.labels", settings.labels, ("echoes", "truth", "images", "samples", "none"))
     common = [VERSIONS["training set"], settings.labels, keep_physics]
-    builders: dict[Path, Callable[[], list[Example]]] = {}
+    builders: dict[Path, _Builder] = {}
     if settings.simulation.adjacent and (settings.labels != "truth" or keep_physics or settings.simulation.slices < 6):
         raise InputError("data.simulation.adjacent needs data.labels=truth, a loss on the map and 6 slices; set those.")
     if not settings.files:
@@ -54,8 +56,8 @@ def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, C
     return builders
 
 
-def build_cache(builders: dict[Path, Callable[[], list[Example]]], keep_physics: bool) -> None:
-    """Make the files that are missing. Runs that share a cache wait for each other instead of repeating work."""
+def build_cache(builders: dict[Path, _Builder], keep_physics: bool, device: torch.device) -> None:
+    """Make the missing files, working on `device`. Runs that share a cache wait for each other and repeat nothing."""
     missing = [path for path in builders if not path.exists()]
     for path in tqdm(missing, "Building the training set", unit="subject", disable=not missing or None):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -63,6 +65,6 @@ def build_cache(builders: dict[Path, Callable[[], list[Example]]], keep_physics:
             if not path.exists():
                 examples = [
                     {name: values for name, values in example.items() if keep_physics or name not in _PHYSICS_ONLY}
-                    for example in builders[path]()
+                    for example in builders[path](device)
                 ]
                 save_tree(path, "training set", examples)

@@ -17,7 +17,7 @@ from mrdyn.checks import InputError
 from mrdyn.storage import load_tree
 from mrdyn.training.augmentation import patch
 from mrdyn.training.cache import build_cache, subject_builders
-from mrdyn.training.examples import Example
+from mrdyn.training.examples import HOST, Example
 from mrdyn.training.settings import DataSettings
 
 _BY_FRAME = ("images", "field_maps", "kspace", "reference")
@@ -98,7 +98,7 @@ class ExampleData(lightning.LightningDataModule):
             )
 
     def prepare_data(self) -> None:
-        build_cache(self.builders, self.with_physics)
+        build_cache(self.builders, self.with_physics, self._device())
 
     def setup(self, stage: str) -> None:
         self.training, self.validation = self.datasets()
@@ -128,9 +128,11 @@ class ExampleData(lightning.LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         return self.val_dataloader()
 
+    def _device(self) -> torch.device:
+        return HOST if self.trainer is None else self.trainer.strategy.root_device
+
     def _loader(self, items: Dataset, batch_size: int, sampler: Any) -> DataLoader:
         # Slices differ in size and coils, so with their physics a batch is a list.
         collate = list if self.with_physics else None
-        is_pinned = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
-        options: dict[str, Any] = {"num_workers": self.settings.workers, "pin_memory": is_pinned}
+        options: dict[str, Any] = {"num_workers": self.settings.workers, "pin_memory": self._device().type == "cuda"}
         return DataLoader(items, batch_size, sampler=sampler, collate_fn=collate, **options)

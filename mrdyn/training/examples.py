@@ -32,6 +32,7 @@ from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.scaling import Regularization, typical
 
 Example = dict[str, Tensor]
+HOST = torch.device("cpu")
 IMAGING = Regularization(weight=0.01, tolerance=5e-4, max_iterations=300)
 
 
@@ -50,6 +51,11 @@ def make_example(scan: RawData, calibrator: Calibrator, index: int, *, label_fro
         echoes = echo_images(pipeline.grid, trajectories, kspace, shared_maps(calibration) | {"field_map": field_map})
         example["field_maps"] = torch.stack([estimate_field_map(e, scan.echo_times, initial=field_map) for e in echoes])
     return example
+
+
+def moved_to(device: torch.device, example: Example) -> Example:
+    """The same tensors on `device`."""
+    return {name: values.to(device) for name, values in example.items()}
 
 
 def brain_of(image: Tensor) -> Tensor:

@@ -18,7 +18,16 @@ from mrdyn.simulation.head import Head, Tissue
 from mrdyn.simulation.physiology import Course
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Protocol
-from mrdyn.training.examples import IMAGING, Example, make_example, operator_of, readout_of, slab_examples
+from mrdyn.training.examples import (
+    HOST,
+    IMAGING,
+    Example,
+    make_example,
+    moved_to,
+    operator_of,
+    readout_of,
+    slab_examples,
+)
 from mrdyn.training.settings import Population
 
 _HEIGHTS = (-0.042, 0.05)  # m from the brain's centre: the slices that hold brain
@@ -26,14 +35,14 @@ _ECHO_OFFSETS = (0.0, 0.001, 0.0022)  # s, as in the paper
 _LONGEST_READOUT = 0.03  # s
 
 
-def simulate_subject(population: Population, index: int, labels: str) -> list[Example]:
-    """One example for each slice of subject `index`."""
+def simulate_subject(population: Population, index: int, labels: str, device: torch.device = HOST) -> list[Example]:
+    """One example for each slice of subject `index`. It is simulated on the host and reconstructed on `device`."""
     seed = population.first_seed + index
     random = np.random.default_rng(seed)
     protocol = _draw_protocol(population, random, labels)
     scanner = Scanner(Head(seed, protocol.field_strength), protocol, seed)
     if population.adjacent:
-        return _slab_examples(scanner, _draw_course(population, random))
+        return _slab_examples(scanner, _draw_course(population, random), device)
     clean = None
     if labels == "images":
         clean = Scanner(scanner.head, dataclasses.replace(protocol, undersampling=1.0, snr=0.0), seed)
@@ -41,13 +50,13 @@ def simulate_subject(population: Population, index: int, labels: str) -> list[Ex
     for part in range(protocol.slices):
         course = _draw_course(population, random)
         if labels not in ("images", "samples"):
-            examples.append(_field_example(scanner, part, course, labels, random))
+            examples.append(_field_example(scanner, part, course, labels, random, device))
         else:
-            examples.append(_image_example(scanner, clean, part, course))
+            examples.append(_image_example(scanner, clean, part, course, device))
     return examples
 
 
-def _slab_examples(scanner: Scanner, course: Course) -> list[Example]:
+def _slab_examples(scanner: Scanner, course: Course, device: torch.device) -> list[Example]:
     """Of all but the end slices, into which the head moves from where no prior was acquired."""
     slices = range(scanner.protocol.slices)
     kspace, truths = zip(*(scanner.series(part, course) for part in slices))
@@ -55,7 +64,7 @@ def _slab_examples(scanner: Scanner, course: Course) -> list[Example]:
     prior_kspace = torch.stack(echoes)[:, None]
     scan = raw_data(Scan(scanner.grid, scanner.trajectories, torch.stack(kspace), affine=scanner.affine))
     prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace, affine=scanner.affine))
-    examples = slab_examples(scan, Calibrator.of_first_frame(prior, prior_kspace.device))
+    examples = [moved_to(HOST, part) for part in slab_examples(scan, Calibrator.of_first_frame(prior, device))]
     volume = torch.stack([tissue.field_map for tissue in at_rest], -1)
     stack, spline = Stack(tuple(volume.shape), scanner.affine, volume), spline_of(volume[None])
     poses = course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3)
@@ -69,11 +78,14 @@ def _slab_examples(scanner: Scanner, course: Course) -> list[Example]:
     return examples[1:-1]
 
 
-def _field_example(scanner: Scanner, part: int, course: Course, labels: str, random: np.random.Generator) -> Example:
+def _field_example(
+    scanner: Scanner, part: int, course: Course, labels: str, random: np.random.Generator, device: torch.device
+) -> Example:
     (prior_kspace, prior), (kspace, truth) = scanner.prior(part), scanner.series(part, course)
     given = _prior_map(prior, scanner.protocol, random) if labels == "truth" else None
     scan = raw_data(Scan(scanner.grid, scanner.trajectories, kspace[None]))
-    example = make_example(scan, _calibrator(scanner, prior_kspace, given), 0, label_from_echoes=labels == "echoes")
+    calibrator = _calibrator(scanner, prior_kspace, given, device)
+    example = moved_to(HOST, make_example(scan, calibrator, 0, label_from_echoes=labels == "echoes"))
     if labels != "echoes":
         # The label is the true change, whatever the error of the prior map, continued beyond the brain.
         changes = [extend_map(now - prior.field_map, brain > 0) for now, brain in zip(truth.field_map, truth.brain)]
@@ -82,24 +94,29 @@ def _field_example(scanner: Scanner, part: int, course: Course, labels: str, ran
     return example
 
 
-def _image_example(scanner: Scanner, clean: Scanner | None, part: int, course: Course) -> Example:
+def _image_example(scanner: Scanner, clean: Scanner | None, part: int, course: Course, device: torch.device) -> Example:
     prior_kspace, prior = scanner.prior(part)
     field_map = extend_map(prior.field_map, prior.magnetization != 0)
-    calibration = _calibrator(scanner, prior_kspace, field_map).calibrate(0, fit=False)
-    level = calibration["level"]
+    calibration = moved_to(HOST, _calibrator(scanner, prior_kspace, field_map, device).calibrate(0, fit=False))
     shared = shared_maps(calibration) | {"prior_field_map": field_map, "brain": prior.brain > 0.5}
-    kspace = scanner.series(part, course)[0][:, 0] / level
-    example = shared | readout_of(scanner.grid, scanner.trajectories[0]) | {"kspace": kspace}
+
+    def scanned(source: Scanner) -> Example:
+        kspace = source.series(part, course)[0][:, 0] / calibration["level"]
+        return shared | readout_of(source.grid, source.trajectories[0]) | {"kspace": kspace}
+
+    example = scanned(scanner)
     if clean is None:
         return example
-    full = operator_of(shared | readout_of(clean.grid, clean.trajectories[0]), field_map, at_echo=False)
-    reference = dataclasses.replace(IMAGING, weight=0.001).solve(full, clean.series(part, course)[0][:, 0] / level)
-    return example | {"reference": reference.value}
+    full = moved_to(device, scanned(clean))
+    operator = operator_of(full, full["prior_field_map"], at_echo=False)
+    return example | {
+        "reference": dataclasses.replace(IMAGING, weight=0.001).solve(operator, full["kspace"]).value.cpu()
+    }
 
 
-def _calibrator(scanner: Scanner, prior_kspace: Tensor, field_map: Tensor | None) -> Calibrator:
+def _calibrator(scanner: Scanner, prior_kspace: Tensor, field_map: Tensor | None, device: torch.device) -> Calibrator:
     prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace[None, None]))
-    return Calibrator.of_first_frame(prior, prior_kspace.device, None if field_map is None else field_map[None])
+    return Calibrator.of_first_frame(prior, device, None if field_map is None else field_map[None])
 
 
 def _prior_map(prior: Tissue, protocol: Protocol, random: np.random.Generator) -> Tensor:

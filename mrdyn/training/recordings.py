@@ -24,7 +24,7 @@ from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.pipelines.request import RAW_FILES, CalibrationSettings, Data, Request, paths, with_companions
 from mrdyn.solvers.scaling import typical
 from mrdyn.storage import file_digest
-from mrdyn.training.examples import Example, brain_of, make_example, readout_of
+from mrdyn.training.examples import HOST, Example, brain_of, make_example, moved_to, readout_of
 from mrdyn.training.settings import DataSettings
 
 _LEAST_SIGNAL = 0.3  # of the strongest slice's; weaker slices lie outside the brain
@@ -90,22 +90,23 @@ def _recording(entry: dict[str, Any]) -> Recording:
     return Recording(dataclasses.replace(data, prior=None if data.prior == data.kspace else data.prior), sign)
 
 
-def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str) -> list[Example]:
-    """One example for each brain slice of each recording.
+def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str, device: torch.device) -> list[Example]:
+    """One example for each brain slice of each recording, reconstructed on `device` and kept on the host.
 
     `kind` is "echoes" for labels from the echoes, "none" for none, or "samples" for k-space and its physics alone.
     """
     examples = []
     for data, sign in recordings:
-        calibration, device = CalibrationSettings(virtual_coils), torch.get_default_device()
+        calibration = CalibrationSettings(virtual_coils)
         request = Request(MbirSettings(), data, calibration, sign, MEMORY_GIB, device, lambda *_: None)
         pipeline = _Images(request, by_slice=True, sign=sign) if data.phase else open_raw(request, MbirPipeline)
         for warning in pipeline.warnings:
             logging.getLogger("mrdyn").warning(f"{Recording(data, sign).path.name}: {warning}")
         if isinstance(pipeline, ImagePipeline):
-            examples += _from_images(pipeline, Recording(data, sign).path)
+            found = _from_images(pipeline, Recording(data, sign).path)
         else:
-            examples += _from_kspace(pipeline, kind)
+            found = _from_kspace(pipeline, kind)
+        examples += [moved_to(HOST, example) for example in found]
     return examples
 
 

@@ -112,6 +112,19 @@ def test_the_work_is_done_on_the_device_that_is_asked_for():
     assert error(images, expected) < 5e-3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["mbir", "fieldmap", "track", "fieldmapnet"])
+def test_the_command_runs_on_another_device(tmp_path, method):
+    write_mrd(tmp_path / "scan.h5", readouts(make_sample(slices=1, frames=2)))
+    settings = f"method={method}", f"data.kspace={tmp_path / 'scan.h5'}"
+    recon(*settings, f"output={tmp_path / 'here'}")
+    with OtherDevice():
+        recon(*settings, f"output={tmp_path / 'there'}", f"device={OTHER}")
+    name = next((tmp_path / "here").rglob("*fieldmap.nii.gz")).name
+    here, there = (written(tmp_path / folder, name) for folder in ("here", "there"))
+    assert (here - there).abs().median() < 0.05
+
+
 def test_the_calibration_holds_the_prior_and_follows_its_maps(simulated, calibration, capsys):
     brain, truth = simulated.truth.brain[:, 0] > 0.5, simulated.truth.prior_field_map
     assert (calibration.field_map - truth)[brain].abs().median() < 2
