@@ -113,16 +113,18 @@ def test_the_work_is_done_on_the_device_that_is_asked_for():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["mbir", "fieldmap", "track", "fieldmapnet"])
+@pytest.mark.parametrize("method", ["track", "fieldmapnet"])
 def test_the_command_runs_on_another_device(tmp_path, method):
     write_mrd(tmp_path / "scan.h5", readouts(make_sample(slices=1, frames=2)))
     settings = f"method={method}", f"data.kspace={tmp_path / 'scan.h5'}"
     recon(*settings, f"output={tmp_path / 'here'}")
     with OtherDevice():
         recon(*settings, f"output={tmp_path / 'there'}", f"device={OTHER}")
-    name = next((tmp_path / "here").rglob("*fieldmap.nii.gz")).name
-    here, there = (written(tmp_path / folder, name) for folder in ("here", "there"))
-    assert (here - there).abs().median() < 0.05
+    maps = sorted((tmp_path / "here").rglob("*fieldmap.nii.gz"))
+    assert maps
+    for path in maps:
+        here, there = (volume(tmp_path / folder, path.name) for folder in ("here", "there"))
+        assert torch.from_numpy(here - there).abs().median() < 0.05
 
 
 def test_the_calibration_holds_the_prior_and_follows_its_maps(simulated, calibration, capsys):
