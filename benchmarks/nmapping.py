@@ -120,7 +120,6 @@ def breathing(data: Path) -> None:
         kspace = VolumeHead(series.grid, **options).acquire(images, trajectory, course)[CALIBRATION:]
         kspace += deviation * torch.randn(kspace.shape, dtype=kspace.dtype, generator=generator)
         print_row(name, *("{:.3f} ({:.3f})".format(*scores(each, each(kspace), truth)) for each in decoders))
-    print_row("a frame alone (ms)", *(1e3 * timed(partial(each, kspace[0]), 9)[0] for each in decoders))
 
 
 def raw_files(data: Path, folder: Path) -> None:
@@ -182,15 +181,17 @@ def accuracy(data: Path) -> None:
 
 
 def cost(data: Path) -> None:
-    """Set-up on the series' 3 mm grid, with one coil."""
+    """Set-up on the series' 3 mm grid with one coil, and one frame with its fit."""
     series = Series(data)
     labels, first = series.labels(SHEN), series.images[:CALIBRATION]
     prior = {"variance": first.var(0), "noise_std": 1e-4 * float(first[0].sum()) / series.grid.size**0.5}
-    print_headings(["Field map", "Least squares (s)", "Minimum variance (s)", "With `field_order=3` (s)"])
+    print_headings(["Field map", "Least squares (s)", "Minimum variance (s)", "With the fit (s)", "A frame (ms)"])
     for name, maps in (("none", {}), ("−100 to 175 Hz", {"field_map": series.field_map})):
         encoder = ParcelEncoder(series.grid, yarn_ball(), labels, **maps)
         options = ({}, prior, prior | {"mean": first.mean(0), "field_order": 3})
-        print_row(name, *(timed(partial(ParcelDecoder, encoder, **each))[0] for each in options))
+        seconds, decoders = zip(*(timed(partial(ParcelDecoder, encoder, **each)) for each in options))
+        frame = encoder.operator(series.images[-1])
+        print_row(name, *seconds, 1e3 * timed(partial(decoders[-1], frame), 21)[0])
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     if key in _LIST_KEYS and value[0] == "[" and value[-1] == "]":
         items = (
             []
-            if set(value) & set("'\"") or re.match(r"\[\s*\{", value)
+            if set(value) & set("'\"") or re.search(r"[\[,]\s*\{", value)
             else [item.strip() for item in value[1:-1].split(",") if item]
         )
         return f"{key}=[{','.join(map(_literal, items))}]" if items else argument

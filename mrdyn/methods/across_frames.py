@@ -35,7 +35,7 @@ def solve_together(
         phase = torch.zeros_like(rough.real)
         for _ in range(2):
             mean = (rough * torch.exp(-1j * phase)).mean(0)
-            phase = blur(rough * mean.conj(), _PHASE_WIDTH / grid.voxel_size[0], grid.ndim).angle()
+            phase = blur(rough * mean.conj(), _PHASE_WIDTH / max(grid.voxel_size), grid.ndim).angle()
         start = level * mean * torch.exp(1j * phase)
     parts: list[Penalty] = [TemporalSmoothness(temporal_weight * diagonal, phase=phase)] if temporal_weight else []
     if low_rank_weight:

@@ -38,7 +38,7 @@ _HARMONICS = {
     "z3": lambda x, y, z: z * (z * z - 1.5 * (x * x + y * y)),
 }
 _DEGREE, _POINTS, _TIME_NODES, _STEPS = 6, 1000, 5, 4
-_SEARCH = 20.0  # Hz either way, for the uniform field
+_SEARCH, _WIDE_SEARCH = 20, 200  # Hz either way, for the uniform field: of a frame about the reference's, and of that
 _FRAMES_AT_ONCE = 8
 
 
@@ -75,6 +75,7 @@ class Nuisance(NamedTuple):
         parcels: `(2 * rows, count)`: a real, orthonormal basis of the parcels' weighted signals.
         still: `(rows,)`: the signal of the mean image; `offset` is what a reference frame has beyond the model.
         is_free: which of the harmonics, the pose's six and a gain are fitted.
+        trials: the uniform fields that are tried, in Hz; `matches`, `(rows, trials)`, scores a frame by them.
         opening: the first Gauss-Newton step as a matrix, which is the same for every frame.
     """
 
@@ -90,6 +91,8 @@ class Nuisance(NamedTuple):
     still: Tensor
     offset: Tensor
     is_free: Tensor
+    trials: Tensor
+    matches: Tensor
     opening: Tensor
 
     @full_precision()
@@ -102,14 +105,19 @@ class Nuisance(NamedTuple):
 
     def with_reference(self, rows: Tensor) -> "Nuisance":
         """With the part of the mean of `(frames, rows)` that the model does not explain taken as static."""
-        return self._replace(offset=self.removed(rows)[0].mean(0) - self.still)._opened()
+        wide = _trials(_WIDE_SEARCH, self.weights)
+        centre = wide[(rows @ self._matches(wide)).real.argmax(1)].median()
+        centred = self._replace(trials=self.trials + centre)._opened()
+        return centred._replace(offset=centred.removed(rows)[0].mean(0) - self.still)._opened()
+
+    def _matches(self, trials: Tensor) -> Tensor:
+        return ((self.still + self.offset).conj() * self.weights)[:, None] * _turn(self.readout[:, 3:] * trials)
 
     def _fit(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         count, static = len(self.harmonics), self.still + self.offset
         # A uniform field of a few Hz is beyond Gauss-Newton's reach, so it is searched for.
-        trials = torch.linspace(-_SEARCH, _SEARCH, 41, device=rows.device, dtype=self.weights.dtype)
-        agreement = (rows.detach() * static.conj() * self.weights) @ _turn(self.readout[:, 3:] * trials)
-        found = trials[agreement.real.argmax(1), None] * (torch.arange(len(self.is_free), device=rows.device) == 0)
+        best = self.trials[(rows.detach() @ self.matches).real.argmax(1), None]
+        found = best * (torch.arange(len(self.is_free), device=rows.device) == 0)
         signal, solver = static, self.opening
         for step in range(_STEPS + 1):
             steady = rows * _turn(torch.cat([found[:, count : count + 3], found[:, :1]], 1) @ self.readout.T)
@@ -135,7 +143,7 @@ class Nuisance(NamedTuple):
         at_rest = self.weights.new_zeros((1, len(self.is_free)))
         columns = self._model(at_rest, with_columns=True)[1]
         assert columns is not None
-        return self._replace(opening=self._solver(columns))
+        return self._replace(matches=self._matches(self.trials), opening=self._solver(columns))
 
     def _model(self, found: Tensor, with_columns: bool) -> tuple[Tensor, Tensor | None]:
         """The signal without the exact phases, `(frames, rows)`, and its derivatives, `(frames, unknowns, rows)`."""
@@ -222,6 +230,8 @@ def nuisance_model(
         still.clone(),
         torch.zeros_like(still),
         torch.tensor(is_free, device=mean.device),
+        _trials(_SEARCH, weights),
+        weights,
         weights,
     )._opened()
 
@@ -229,10 +239,14 @@ def nuisance_model(
 def gain_between(model: Tensor, kspace: Tensor, times: Tensor) -> Tensor:
     """The complex factor from `model` to `kspace`, both `(coils, samples)`, beside any uniform field between them."""
     product, weights = model.conj() * kspace, _weights(model)
-    trials = torch.linspace(-_SEARCH, _SEARCH, 401, device=model.device, dtype=weights.dtype)
-    turns = _turn(times.to(trials)[:, None] * trials)
-    best = ((product * weights).sum(0) @ turns).abs().argmax()
-    return product.sum(0) @ turns[:, best] / squared_magnitude(model).sum()
+    clock, best = times.to(weights)[:, None], weights.new_zeros(())
+    for trials in (_trials(_WIDE_SEARCH, weights), _trials(10, weights) / 10):
+        best = best + trials[((product * weights).sum(0) @ _turn(clock * (best + trials))).abs().argmax()]
+    return product.sum(0) @ _turn(clock[:, 0] * best) / squared_magnitude(model).sum()
+
+
+def _trials(reach: int, like: Tensor) -> Tensor:
+    return torch.arange(-reach, reach + 1, device=like.device, dtype=like.dtype)
 
 
 def _turn(cycles: Tensor) -> Tensor:

@@ -28,8 +28,8 @@ def signal_covariance(operator: FieldCorrectedNufft, variance: Tensor, tolerance
     while start < count:
         # Only the upper triangle is computed; K is Hermitian.
         rows = slice(start, start + max(1, min(_PAIRS_AT_ONCE // (count - start), max(256, count // 8))))
-        # Rounding lets equal lags share one entry of the time segmentation.
-        lags = (times[rows, None] - times[start:]).flatten().round(decimals=13)
+        # Rounding lets equal lags share one entry of the time segmentation, and without a field all may.
+        lags = (times[rows, None] - times[start:]).flatten().round(decimals=13) * (operator.field_map is not None)
         pairs = FieldCorrectedNufft(
             grid,
             Trajectory((k[rows, None] - k[start:]).flatten(0, 1), lags),

@@ -71,6 +71,9 @@ class UnrolledNetwork(nn.Module):
             raise InputError("The default denoiser is 2D; pass a 3D one as denoiser=.")
         problem = LeastSquares(physics, kspace, self.stages + 1, sample_weights)
         weight = self.log_weight.exp() * mean_diagonal(physics).to(self.log_weight)
+        if problem.weights is not None:
+            # Their scale must not shift the balance with the denoiser. Those that leave samples out change nothing.
+            weight = weight * (problem.weights.sum() / (problem.weights > 0).sum()).to(weight)
 
         def consistent(target: Tensor) -> Tensor:
             return problem.solve(Proximity(weight, target), self.tolerance, self.max_iterations).value

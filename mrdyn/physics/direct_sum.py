@@ -43,15 +43,15 @@ class DirectSum:
             )
             total = part if total is None else total + part
         assert total is not None
-        even, odd = torch.view_as_complex(total.unflatten(2, (-1, 2))).unbind()
+        even, odd = torch.view_as_complex(total.mT.contiguous().unflatten(2, (-1, 2))).unbind()
         return (even - 1j * odd) * self.scale
 
     def _part(self, chosen: Tensor, weights: Tensor) -> Tensor:
-        """The sums with the cosine and with the sine, `(2, samples, 2 * count)`."""
+        """The sums with the cosine and with the sine, `(2, 2 * count, samples)`."""
         phase = self.voxels[chosen] @ self.samples.T
         waves = phase.cos(), phase.sin()
         if self.decays is not None:
             decay = torch.exp(self.decays[chosen, None] * -self.samples[:, -1])
             waves = waves[0] * decay, waves[1] * decay
         columns = torch.view_as_real(weights.T.resolve_conj().contiguous()).flatten(1)
-        return torch.stack([(columns.T @ wave) for wave in waves]).mT.contiguous()
+        return torch.stack([(columns.T @ wave) for wave in waves])

@@ -214,7 +214,7 @@ def _planner_of(operator: FieldCorrectedNufft) -> Planner:
     kept = getattr(operator, "_planner", None)
     planner = Planner(operator.grid, operator.tolerance, operator.backend, operator.normal_form, operator.memory_budget)
     if kept is not None and (kept.grid, kept.accuracy) == (planner.grid, planner.accuracy):
-        planner.samplers = kept.samplers
+        planner.samplers, planner.shared = kept.samplers, kept.shared
         planner = kept if kept.forms == planner.forms else planner
     operator._planner = planner
     return planner

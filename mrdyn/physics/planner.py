@@ -27,6 +27,7 @@ class Planner:
     def __init__(self, grid: Grid, tolerance: float, backend: str, normal_form: str, memory_budget: float) -> None:
         self.grid, self.accuracy, self.forms = grid, (tolerance, backend), (normal_form, memory_budget)
         self.samplers: Samplers | None = None
+        self.shared: list[Samplers] = []  # the last that this planner or any fork of it made
         self.latest: Plan | None = None
         self.virtual: Planner | None = None  # for the same operator in virtual coils
 
@@ -40,7 +41,8 @@ class Planner:
         """The plan for these values, which no transform may wrap."""
         samplers, plan, settings = self.samplers, self.latest, (coil_maps.dtype, *self.accuracy)
         if samplers is None or samplers.settings != settings or not _same((samplers.k, k), (samplers.times, times)):
-            samplers = _samplers(self.grid, k, times, settings)
+            samplers = _samplers(self.grid, k, times, settings, self.shared)
+            self.shared[:] = [samplers]
         if (
             plan is None
             or plan.samplers is not samplers
@@ -78,9 +80,11 @@ def sharing(pool: list[Samplers]) -> Iterator[None]:
         _POOL.reset(token)
 
 
-def _samplers(grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str]) -> Samplers:
+def _samplers(
+    grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str], shared: list[Samplers]
+) -> Samplers:
     pool = _POOL.get()
-    for kept in pool or []:
+    for kept in (*shared, *(pool or [])):
         if (kept.grid, kept.settings) == (grid, settings) and _same((kept.k, k), (kept.times, times)):
             return kept
     require_match(grid, Trajectory(k, times))

@@ -129,7 +129,7 @@ class Pipeline(ABC):
             common |= {"SkullStripped": False} | (self.acquisition_keys if output.name.endswith("_bold") else {})
             if output.datatype == "fmap" and not output.name.endswith("_mask"):
                 common["B0FieldIdentifier"] = "mrdyn" + output.name.split("_")[0].removeprefix("desc-")
-            derivatives.write_sidecar(path, output.sidecar | common | self.sidecar)
+            derivatives.write_sidecar(path, common | output.sidecar | self.sidecar)
 
 
 def _parts(output: Output, pieces: Pieces) -> Iterator[tuple[int, int, np.ndarray]]:

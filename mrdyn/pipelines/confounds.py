@@ -18,15 +18,15 @@ class Column(NamedTuple):
     words: str
 
 
-def motion_columns(poses: Tensor) -> dict[str, Column]:
-    """From `(frames, 6)` in m and radians, in RAS and about its origin."""
+def motion_columns(poses: Tensor, reference: str = "the prior") -> dict[str, Column]:
+    """From `(frames, 6)` in m and radians since `reference`, in RAS and about its origin."""
     shifts, turns = zip("xyz", 1e3 * poses[:, :3].T), zip("xyz", poses[:, 3:].T)
     # 0 and not n/a in the first frame, which a design matrix would refuse.
     displacement = 1e3 * framewise_displacement(poses).nan_to_num()
     return {
-        **{f"trans_{a}": Column(v, "mm", f"Translation along {a} of RAS, since the prior") for a, v in shifts},
+        **{f"trans_{a}": Column(v, "mm", f"Translation along {a} of RAS, since {reference}") for a, v in shifts},
         **{
-            f"rot_{a}": Column(v, "rad", f"Rotation about {a} of RAS, through its origin, since the prior")
+            f"rot_{a}": Column(v, "rad", f"Rotation about {a} of RAS, through its origin, since {reference}")
             for a, v in turns
         },
         "framewise_displacement": Column(

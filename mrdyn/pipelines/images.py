@@ -12,6 +12,14 @@ from mrdyn.pipelines.base import Pipeline
 from mrdyn.pipelines.pieces import Piece
 from mrdyn.pipelines.request import Data, Request, paths
 
+_ACQUISITION = (
+    "SliceTiming",
+    "SliceEncodingDirection",
+    "PhaseEncodingDirection",
+    "EffectiveEchoSpacing",
+    "TotalReadoutTime",
+)
+
 
 def image_files(data: Data) -> tuple[list[Path], list[Path]]:
     """The phase and magnitude files; one file of a BIDS set brings the others."""
@@ -42,6 +50,7 @@ class ImagePipeline(Pipeline):
             echoes.sign,
         )
         self.remark(echoes.remarks)
+        self.acquisition_keys = {key: header.sidecar.get(key.lower()) for key in _ACQUISITION} | {"B0Corrected": False}
         self.sidecar |= sign_convention("conjugated" if echoes.sign < 0 else "taken as it is")
         if request.sign == "auto" and data.field_map is None:
             raise InputError("Images alone cannot tell the sign of the field; set sign=1 or sign=-1.")

@@ -135,9 +135,11 @@ class MbirPipeline(RawPipeline):
                     {"EchoTime": time if is_timed else None, "Units": units},
                 )
                 self.outputs.append(Output("images", "func", name, sidecar, view=partial(_of_echo, function, echo)))
+        # No other tool may take these zeros for a measured field.
+        absent = {} if calibrator.has_map else {"B0FieldIdentifier": None, "Description": "No field was measured"}
         self.outputs += [
-            Output("static_map", "fmap", "desc-static_fieldmap", {"Units": "Hz"}, static=True),
-            Output("magnitude", "fmap", "desc-static_magnitude", {"Units": "arbitrary"}, static=True),
+            Output("static_map", "fmap", "desc-static_fieldmap", {"Units": "Hz"} | absent, static=True),
+            Output("magnitude", "fmap", "desc-static_magnitude", {"Units": "arbitrary"} | absent, static=True),
             Output("mask", "func", "desc-support_mask", {"Type": "ROI"}, static=True),
         ]
 

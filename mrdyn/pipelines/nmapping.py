@@ -124,9 +124,17 @@ class _Acquired(ParcelPipeline, RawPipeline):
             if len(self.series) < 2:
                 raise InputError(f"{files.bold} has one volume, which has no variance; give a short series.")
         self.read_parcels(settings, files, self.series)
+        if settings.atlas_only or settings.calibration_frames != NMappingSettings.calibration_frames:
+            self.warnings.append("method.atlas_only and method.calibration_frames have no effect on acquired k-space.")
         self.field_order, self.fits_motion = settings.field_order, settings.motion
         if self.field_order is None:
             self.warnings.append("No field is fitted, so breathing and drift stay in the time courses and swamp them.")
+        elif scan.missing_timing:
+            self.field_order = None
+            self.warnings.append(
+                f"No field is fitted, since {scan.name} does not say when it was sampled, so breathing and drift stay "
+                f"in the time courses and swamp them; give {' '.join(scan.missing_timing)}."
+            )
         elif self.series is None and self.prior is scan:
             self.field_order, self.fits_motion = 0, False
             self.warnings.append(
@@ -175,7 +183,11 @@ class _Acquired(ParcelPipeline, RawPipeline):
         if self.field_order is None:
             return {}
         field, pose, misfit = (pieces.series(0, name).detach().cpu() for name in ("field", "pose", "left"))
-        columns = motion_columns(self._in_ras(pose)) if self.fits_motion else {}
+        columns = (
+            motion_columns(self._in_ras(pose), "data.bold" if self.prior is self.scan else "the prior")
+            if self.fits_motion
+            else {}
+        )
         where = f"x, y and z run along the image's axes from its centre, in units of {RADIUS} m"
         for name, values in zip(harmonic_names(self.field_order), field.T):
             columns[f"field_{name}"] = Column(values, "Hz", f"Coefficient of the solid harmonic {name}; {where}")

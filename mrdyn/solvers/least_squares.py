@@ -21,10 +21,11 @@ from mrdyn.solvers.implicit import attach_gradient, real_inner
 from mrdyn.solvers.penalties import Layout, Penalty, Roughness
 from mrdyn.solvers.preconditioners import sensitivity
 from mrdyn.solvers.solution import Solution
-from mrdyn.solvers.terms import ProximalTerm, Smooth, Term, added
+from mrdyn.solvers.terms import ProximalTerm, Smooth, Term, ValueTerm, added
 from mrdyn.solvers.virtual_coils import with_virtual_coils
 
 _SPLITTING_WEIGHT = 0.15  # ADMM's ρ, as a share of the diagonal of AᴴA
+_CHANGED = 1e-3  # a relative difference between two calls that is no rounding
 _INNER_STEPS = 2  # on the smooth part, for each ADMM step
 
 
@@ -72,8 +73,9 @@ class LeastSquares:
         require_finite("k-space", self.kspace)
         self.weights = None if sample_weights is None else _checked_weights(sample_weights, self.kspace)
         self.model, self.ndim = model_of(operator, self.kspace), operator.grid.ndim
-        is_by_coil = self.weights is not None and self.weights.shape[-2:-1].numel() > 1
-        if not (is_by_coil or is_differentiated(self.kspace, self.model.coil_maps)):
+        model, is_by_coil = self.model, self.weights is not None and self.weights.shape[-2:-1].numel() > 1
+        # The residual in the coils that are left out counts in each of these derivatives.
+        if not (is_by_coil or is_differentiated(self.kspace, self.weights, model.k, model.times, model.coil_maps)):
             self.model, self.kspace = with_virtual_coils(self.model, self.kspace)
         self.plan = self.model.plan
         self.normal: Apply = self.plan.normal
@@ -97,7 +99,7 @@ class LeastSquares:
         given = [part for term in smooth if isinstance(term, Term) for part in (term.weight, term.delta, term.target)]
         solves = self.solves * (1 + is_differentiated(*data, *given))
         run = _Solve(self, [term.detach() for term in smooth], steps, tolerance, max_iterations)
-        solution = plainly(lambda start, *_: run.minimise(start, solves), initial, *given)
+        solution = plainly(lambda start, *_: run.checked(run.minimise(start, solves)), initial, *given)
         images = solution.value[0]
 
         if torch.is_grad_enabled() or is_forward_mode():
@@ -127,6 +129,7 @@ class _Solve:
 
     weight: Tensor
     descent: Descent
+    answers: list[Tensor]
 
     def __init__(
         self, problem: LeastSquares, terms: list[Smooth], steps: Sequence[ProximalTerm], tolerance: float, most: int
@@ -150,6 +153,10 @@ class _Solve:
                 right_side = right_side - term.gradient(torch.zeros_like(right_side))
                 terms[index] = term._replace(target=None)
         if initial is not None:
+            if broadcast_leading(images=leading, initial=initial.shape[:-ndim]) != leading:
+                raise InputError(
+                    f"initial has shape {tuple(initial.shape)}; give that of the images, {tuple(right_side.shape)}."
+                )
             initial = (initial.to(right_side) * plan.mask).expand_as(right_side)
         if self.steps:
             first = plan.encodings[0]
@@ -173,7 +180,24 @@ class _Solve:
             found = descent.minimise(right_side, initial, *self.limits)
         return Solution(found.value[None], found.converged, found.iterations, found.residual)
 
+    def checked(self, solution: Solution) -> Solution:
+        """Look at the user's functions at the solution, and note what they answer there."""
+        for term in self.terms:
+            if isinstance(term, ValueTerm):
+                term.require_gradient(solution.value[0])
+        self.answers = self._answers(solution.value)
+        return solution
+
+    def _answers(self, point: Tensor) -> list[Tensor]:
+        gradients = [term.gradient(point[0]) for term in self.terms if isinstance(term, ValueTerm)]
+        return [*gradients, *(step(argument, 1 / self.weight) for step, argument in zip(self.steps, point[1:]))]
+
     def solve_hessian(self, point: Tensor, right_side: Tensor, transposed: bool = True) -> Solution:
+        if any((now - then).norm() > _CHANGED * then.norm() for now, then in zip(self._answers(point), self.answers)):
+            raise InputError(
+                "A penalty's function answers otherwise than it did in the solve, so the derivative would be wrong; "
+                "bind a loop's variable with functools.partial, and keep a network's mode and weights until backward()."
+            )
         descent = self.descent
         hessian, mask = descent.hessian(point[0]), descent.plan.mask
         if not self.steps:

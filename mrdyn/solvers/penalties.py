@@ -1,6 +1,7 @@
 """The penalties that a user gives to `reconstruct`: their own, sums, and those within a frame."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -49,6 +50,9 @@ class Penalty(PhysicsModule):
 
     def __add__(self, other: "Penalty") -> "Penalty":
         return _Sum(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, start: int) -> "Penalty":
+        return self if isinstance(start, int) and start == 0 else NotImplemented  # for `sum`
 
     def _terms(self, layout: Layout) -> Sequence[Smooth | ProximalTerm]:
         if self._value is not None:
@@ -120,9 +124,7 @@ class Roughness(Weighted):
     @public
     def forward(self, image: Tensor, grid: Grid, *, mask: Tensor | None = None) -> Tensor:
         """The penalty of each frame: `(..., *grid.shape)` to `(...)`."""
-        require_trailing("The image", image, grid.shape, "the grid")
-        mask = image.new_ones(grid.shape, dtype=torch.bool) if mask is None else mask.to(image.device).bool()
-        return self._terms(Layout(grid.ndim, mask, image.dtype, image.shape[: -grid.ndim]))[0].value(image)
+        return _value_of(self, image, grid, mask)
 
     def _terms(self, layout: Layout) -> list[Term]:
         return [Term(Differences(self.order, layout.ndim, layout.mask), *self._fitted(layout))]
@@ -139,6 +141,11 @@ class TotalVariation(Weighted):
 
     def __init__(self, weight: float | Tensor, *, delta: float | Tensor) -> None:
         super().__init__(weight, delta)
+
+    @public
+    def forward(self, image: Tensor, grid: Grid, *, mask: Tensor | None = None) -> Tensor:
+        """The penalty of each frame: `(..., *grid.shape)` to `(...)`."""
+        return _value_of(self, image, grid, mask)
 
     def _terms(self, layout: Layout) -> list[Term]:
         weight, delta = self._fitted(layout)
@@ -168,6 +175,12 @@ class Proximity(Weighted):
         return [Term(Differences(0, ndim, mask), *self._fitted(layout), self.target.to(mask.device, layout.dtype))]
 
 
+def _value_of(penalty: Roughness | TotalVariation, image: Tensor, grid: Grid, mask: Tensor | None) -> Tensor:
+    require_trailing("The image", image, grid.shape, "the grid")
+    mask = image.new_ones(grid.shape, dtype=torch.bool) if mask is None else mask.to(image.device).bool()
+    return penalty._terms(Layout(grid.ndim, mask, image.dtype, image.shape[: -grid.ndim]))[0].value(image)
+
+
 @opaque
 def _number(name: str, value: float | Tensor) -> Tensor:
     tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
@@ -182,9 +195,15 @@ def _for_images(name: str, value: Tensor, layout: Layout) -> Tensor:
     ndim, mask, dtype, leading = layout
     checked = _number(name, value).to(mask.device, dtype.to_real())
     ends = value.shape[-ndim:]
-    if value.ndim <= len(leading) and all(size in (1, n) for size, n in zip(value.shape[::-1], leading[::-1])):
-        return per_frame(checked, ndim)
     is_map = ends == mask.shape[-ndim:]
+    if value.ndim <= len(leading) and all(size in (1, n) for size, n in zip(value.shape[::-1], leading[::-1])):
+        if is_map and math.prod(ends) > 1:
+            warnings.warn(
+                f"The {name}'s shape fits both the leading axes and the grid, and is taken for the leading axes; "
+                f"give a map as {(*(1,) * len(leading), *ends)}.",
+                stacklevel=2,
+            )
+        return per_frame(checked, ndim)
     # Axes of one entry stand for the image's only where the data has too few leading axes to be meant.
     is_padded = ends == (1,) * ndim and (len(leading) < ndim or value.ndim == len(leading) + ndim)
     return checked if is_map or is_padded else per_frame(checked, ndim)

@@ -13,7 +13,7 @@ from torch import Tensor
 from mrdyn.checks import InputError
 from mrdyn.physics.plan import Apply
 from mrdyn.solvers.solution import Progress, Solution, inner, unit_of
-from mrdyn.solvers.terms import added
+from mrdyn.solvers.terms import NUDGE, added
 
 Descend = Callable[[Tensor, Tensor], Solution]  # (b, x) to a few steps from x on f + Σ ρ ‖x‖² / 2 - Re <x, b>
 _RELAXATION = 1.7
@@ -42,7 +42,7 @@ def alternate(
         return inner(values / unit, values / unit, ndim).reshape(1)
 
     arguments, copies = [start] * len(steps), [step(start) for step in steps]
-    error = added([square(weight * copy) for copy in copies], progress.scale).sqrt()
+    error = added([square(weight * part) for part in (start, *copies)], progress.scale).sqrt()
     while not progress.finished(error):
         pull = right_side + weight * added([2 * copy - argument for copy, argument in zip(copies, arguments)])
         descent = descend(pull, value)
@@ -72,11 +72,18 @@ def linearized(
 
 def jacobian_of(step: Apply, argument: Tensor, *, transposed: bool) -> Apply:
     """A step's Jacobian at `argument`. It is symmetric for a true proximal step, but not for a denoiser."""
-    pull_back = torch.func.vjp(step, argument)[1]
+    result, pull_back = torch.func.vjp(step, argument)
+    if not pull_back(argument)[0].nan_to_num().any():
+        other, pull_other = torch.func.vjp(step, NUDGE * argument)
+        if not (pull_other(argument)[0].nan_to_num().any() or torch.equal(result, other)):
+            raise InputError(
+                "Autograd finds no derivative of a proximal step, so that of the solve would be wrong; take detach() "
+                "and no_grad() out of it. requires_grad_(False) freezes a denoiser's weights."
+            )
     if not transposed:
         pull_back = torch.func.vjp(lambda vector, rule=pull_back: rule(vector)[0], torch.zeros_like(argument))[1]
     # Autograd's second pass over sgn(x) divides by |x|, which is exactly 0 outside the mask.
-    return lambda vector: torch.where((result := pull_back(vector)[0]).isnan() & (argument == 0), 0, result)
+    return lambda vector: torch.where((change := pull_back(vector)[0]).isnan() & (argument == 0), 0, change)
 
 
 def _shifted(jacobian: Apply, shift: Tensor, vector: Tensor) -> Tensor:

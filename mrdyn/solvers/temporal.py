@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, public, require_choice, require_finite, require_trailing
+from mrdyn.checks import InputError, broadcast_leading, public, require_choice, require_finite, require_trailing
 from mrdyn.solvers.differences import FrameDifferences
 from mrdyn.solvers.penalties import Layout, Weighted
 from mrdyn.solvers.terms import ProximalTerm, Term
@@ -33,6 +33,10 @@ class _AcrossFrames(Weighted):
             return None
         require_trailing("phase", self.phase, (layout.leading[-1], *layout.mask.shape[-layout.ndim :]), "frames, grid")
         require_finite("phase", self.phase)
+        if broadcast_leading(images=layout.leading, phase=self.phase.shape[: -layout.ndim]) != tuple(layout.leading):
+            raise InputError(
+                f"phase has shape {tuple(self.phase.shape)}, with more leading axes than the images; drop them."
+            )
         return torch.exp(1j * self.phase.to(layout.mask.device)).to(layout.dtype)
 
 

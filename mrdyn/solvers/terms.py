@@ -18,6 +18,7 @@ from mrdyn.solvers.differences import Curvature, Differences
 from mrdyn.solvers.solution import inner
 
 Along = Callable[[Tensor], tuple[Tensor, Tensor]]  # a step to the slope there, and a curvature that bounds the cost
+NUDGE = 1.1 + 0.1j  # a factor that changes both magnitude and phase
 _MAJORISER_STEPS, _MOST_SECANT_STEPS, _SLOPE_LEFT = 3, 25, 0.02
 
 
@@ -119,22 +120,31 @@ class Term(NamedTuple):
         parts, axes = self.differences(images), image_axes(self.differences.ndim)
         costs = [squared_magnitude(part) / 2 for part in parts]
         if self.delta is not None:
-            costs = [self.delta**2 * (size - torch.log1p(size)) for size in self._sizes(parts)]
-        return torch.stack([(weight * cost).sum(axes) for weight, cost in zip(self.weights(), costs)]).sum(0)
+            squares = [squared_magnitude(part / self.delta) for part in parts]
+            sizes = [_root(self._summed(squares))] if self.is_isotropic else list(map(_root, squares))
+            costs = [self.delta**2 * (size - torch.log1p(size)) for size in sizes]
+        weights = [self.weight] if self.is_isotropic else self.weights()
+        return torch.stack([(weight * cost).sum(axes) for weight, cost in zip(weights, costs)]).sum(0)
 
     def _sizes(self, parts: list[Tensor]) -> list[Tensor]:
         """What ψ takes, in units of delta."""
         assert self.delta is not None
-        squares = self._pooled([squared_magnitude(part * self.delta.reciprocal()) for part in parts])
-        return [square.clamp_min(torch.finfo(square.dtype).tiny).sqrt() for square in squares]
+        return list(map(_root, self._pooled([squared_magnitude(part * self.delta.reciprocal()) for part in parts])))
 
     def _pooled(self, parts: list[Tensor]) -> list[Tensor]:
         if not self.is_isotropic:
             return parts
+        total = self._summed(parts)
+        return [total.narrow(axis, 0, part.shape[axis]) for axis, part in zip(self.differences.axes, parts)]
+
+    def _summed(self, parts: list[Tensor]) -> Tensor:
+        """First differences along all axes, added at the voxel that they start from."""
         axes = self.differences.axes
-        padded = [functional.pad(part, [0, 0] * (-axis - 1) + [0, 1]) for axis, part in zip(axes, parts)]
-        total = sum(padded[1:], padded[0])
-        return [total.narrow(axis, 0, part.shape[axis]) for axis, part in zip(axes, parts)]
+        return added([functional.pad(part, [0, 0] * (-axis - 1) + [0, 1]) for axis, part in zip(axes, parts)])
+
+
+def _root(square: Tensor) -> Tensor:
+    return square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
 
 
 class ValueTerm(NamedTuple):
@@ -179,6 +189,16 @@ class ValueTerm(NamedTuple):
 
         return at
 
+    def require_gradient(self, images: Tensor) -> None:
+        """Refuse a function that changes with the images although autograd finds no slope."""
+        if self.gradient(images).any() or self.gradient(other := NUDGE * images).any():
+            return
+        if self._total(images) != self._total(other):
+            raise InputError(
+                "A penalty's value changes with the images, but autograd finds no gradient, so it would be ignored; "
+                "take detach() and no_grad() out of it, or give its proximal step."
+            )
+
     def _total(self, images: Tensor) -> Tensor:
         value = self.function(images)
         if not isinstance(value, Tensor) or not value.is_floating_point():
@@ -193,7 +213,7 @@ class ProximalTerm:
     function: Callable[[Tensor, Tensor], Tensor]
 
     def __call__(self, images: Tensor, step: Tensor) -> Tensor:
-        result = self.function(images, step)
+        result = self.function(images.clone(), step)  # it may work in place
         if not isinstance(result, Tensor) or result.shape != images.shape:
             raise InputError(f"A proximal step must return a tensor of the images' shape, {tuple(images.shape)}.")
         return result.to(images.dtype)

@@ -17,7 +17,7 @@ _FEWEST_COILS = 5  # fewer are not worth looking at
 
 @full_precision()
 def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
-    """The model and the data in as few coils as the tolerance allows. Not for derivatives by data or coil maps."""
+    """The model and the data in as few coils as the tolerance allows. Only for derivatives by the rates."""
     planner, maps, ndim = model.source.planner, model.coil_maps, model.ndim
     coils, allowed = kspace.shape[-2], planner.accuracy[0]
     if coils < _FEWEST_COILS or maps.shape[: -ndim - 1].numel() > 1 or allowed < 1e-5 or not kspace.numel():

@@ -14,7 +14,7 @@ from mrdyn.checks import InputError, require_choice
 from mrdyn.storage import VERSIONS, digest, save_tree
 from mrdyn.training.examples import Example
 from mrdyn.training.population import simulate_subject
-from mrdyn.training.recordings import read_subject, subjects_of
+from mrdyn.training.recordings import Recording, read_subject, subjects_of
 from mrdyn.training.settings import DataSettings
 
 _Builder = Callable[[torch.device], list[Example]]
@@ -50,10 +50,17 @@ def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, _
     for recordings in subjects_of(settings):
         if keep_physics and any(recording.data.phase for recording in recordings):
             raise InputError("Images have no k-space to train through; give raw files, or use task.loss=mae_rmse.")
-        contents = [recording.contents() for recording in recordings]
-        path = Path(settings.cache, f"{digest([common, settings.virtual_coils, contents])}.safetensors")
+        path = _file_for(recordings, settings, common, companions=False)
+        # A set that is there without its companions in the name belongs to a run of 0.1, which must resume.
+        if not path.exists() and any(recording.companions() for recording in recordings):
+            path = _file_for(recordings, settings, common, companions=True)
         builders[path] = partial(read_subject, recordings, settings.virtual_coils, settings.labels)
     return builders
+
+
+def _file_for(recordings: list[Recording], settings: DataSettings, common: list[Any], *, companions: bool) -> Path:
+    contents = [recording.contents(companions=companions) for recording in recordings]
+    return Path(settings.cache, f"{digest([common, settings.virtual_coils, contents])}.safetensors")
 
 
 def build_cache(builders: dict[Path, _Builder], keep_physics: bool, device: torch.device) -> None:

@@ -89,6 +89,10 @@ class ExampleData(lightning.LightningDataModule):
     def __init__(self, settings: DataSettings, with_physics: bool = False, seed: int = 0) -> None:
         super().__init__()
         self.settings, self.with_physics, self.seed = settings, with_physics, seed
+        if not with_physics and settings.labels not in ("echoes", "truth"):
+            raise InputError(
+                f"Patches need a map as their label, which labels={settings.labels} lacks; set with_physics=True."
+            )
         self.builders = subject_builders(settings, with_physics)
         self.held_out = max(1, round(settings.validation_share * len(self.builders)))
         if self.held_out >= len(self.builders):

@@ -41,11 +41,15 @@ class Recording(NamedTuple):
         """Its main file."""
         return paths(self.data.kspace or self.data.phase)[0]
 
-    def contents(self) -> list[Any]:
-        """For a hash: all that its examples depend on. A series and its prior alone keep format version 1's."""
+    def companions(self) -> list[Path]:
+        """The files that are read without being named, such as a Pulseq sequence."""
+        return [path for path in with_companions(self.data.files()) if path not in self.data.files()]
+
+    def contents(self, *, companions: bool) -> list[Any]:
+        """For a hash: what its examples depend on. Format version 1 had a series and its prior, and no `companions`."""
         data = self.data
         if self == (Data(kspace=data.kspace, prior=data.prior), None):
-            return [file_digest(path) for path in data.files()]
+            return [file_digest(path) for path in data.files() + self.companions() * companions]
         return [data.options(), data.given(), self.sign, [file_digest(path) for path in with_companions(data.files())]]
 
 
@@ -113,10 +117,12 @@ def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str,
 def _from_kspace(pipeline: MbirPipeline, kind: str) -> list[Example]:
     scan, calibrator = pipeline.scan, pipeline.calibrator
     lacks_echoes = (kind != "samples" and not calibrator.has_map) or (kind == "echoes" and len(scan.trajectories) < 2)
-    if scan.geometry.grid.ndim != 2 or lacks_echoes:
+    if scan.geometry.grid.ndim != 2:
+        raise InputError(f"{scan.path} is 3D, and training works on slices; give 2D scans.")
+    if lacks_echoes:
         raise InputError(
-            f"{scan.path} cannot be trained on: labels need 2D slices with two or more echoes; for "
-            "single-echo files give multi-echo data.priors and use experiment=self_supervised."
+            f"{scan.path} cannot be trained on: labels need 2D slices with two or more echoes; for single-echo "
+            "files give a multi-echo prior (for an array, with prior_echo_times) and use experiment=self_supervised."
         )
     first = [calibrator.prior.read(part, [calibrator.frame]) for part in range(scan.geometry.slices)]
     if kind != "samples":

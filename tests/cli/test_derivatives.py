@@ -96,6 +96,20 @@ def test_only_an_uncorrected_epi_invites_correction_and_in_the_direction_of_its_
     sign = {"j": 1, "j-": -1}[plain["PhaseEncodingDirection"]]
     assert min((-1, 0, 1), key=lambda shift: np.abs(np.roll(before, shift, 1) - after).sum()) == sign
     assert sidecar(tmp_path / "a", "*static_fieldmap.json")["B0FieldIdentifier"]
+    assert "B0FieldIdentifier" not in sidecar(tmp_path / "b", "*static_fieldmap.json")
+
+
+def test_the_report_does_not_credit_the_field_map_with_what_a_penalty_does(tmp_path):
+    recon("method=mbir", *TINY_SCAN[:3], "simulation.protocol.slices=1", f"output={tmp_path}/a")
+    truth = nibabel.load(tmp_path / "a/sourcedata/truth_prior_fieldmap.nii.gz")
+    nibabel.save(nibabel.Nifti1Image(np.full(truth.shape, 1e-3), truth.affine), tmp_path / "map.nii")
+    given = (
+        f"data.kspace={tmp_path}/a/sourcedata/scan.h5",
+        f"data.field_map={tmp_path}/map.nii",
+        "data.field_map_unit=Hz",
+    )
+    recon("method=mbir", *given, "method.temporal_weight=1", f"output={tmp_path}/b")
+    assert "changes the magnitude by 0 %" in (tmp_path / "b/report.html").read_text()
 
 
 def test_slice_times_follow_the_clock_whatever_its_unit():

@@ -44,20 +44,34 @@ def test_the_papers_experiment(tmp_path, inputs):
     check(tmp_path / "out", means)
 
 
-@pytest.mark.parametrize("calibrated", [False, True])
-def test_acquired_kspace(tmp_path, inputs, calibrated):
-    arguments, series, means = inputs
+def acquired(folder, series, timing="dwell_time=1e-5 echo_times=[0]", offset=0.0):
     trajectory = yarn_ball(radius=45, turns=12, dwell_time=1e-5)
     kspace = torch.stack([direct_sum(GRID, trajectory, torch.from_numpy(series[..., frame])) for frame in range(30)])
-    np.savez(tmp_path / "scan.npz", data=kspace[:, 0].numpy() * 3j, k=trajectory.k.numpy())
-    settings = "axes=[frames,samples] trajectory_variable=k trajectory_unit=cycles/m dwell_time=1e-5 echo_times=[0]"
+    kspace = kspace[:, 0] * torch.exp(-2j * np.pi * offset * trajectory.times)
+    np.savez(folder / "scan.npz", data=kspace.numpy() * 3j, k=trajectory.k.numpy())
+    settings = f"axes=[frames,samples] trajectory_variable=k trajectory_unit=cycles/m {timing}"
     settings += " matrix=[10,12,8] fov=[0.1,0.12,0.08]"
-    files = [f"data.{key}={tmp_path}/scan.npz" for key in ("kspace", "trajectory")] + [
-        f"data.bold={tmp_path}/bold.nii"
-    ] * calibrated
-    recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()))
+    files = [f"data.{key}={folder}/scan.npz" for key in ("kspace", "trajectory")]
+    return [*files, *(f"data.{setting}" for setting in settings.split())]
+
+
+@pytest.mark.parametrize(("calibrated", "offset"), [(False, 0), (True, 0), (True, -120)])
+def test_acquired_kspace(tmp_path, inputs, calibrated, offset):
+    arguments, series, means = inputs
+    recon(*arguments, *acquired(tmp_path, series, offset=offset), *[f"data.bold={tmp_path}/bold.nii"] * calibrated)
     # With a calibration series, the scanner's scale is read from the first frame.
     check(tmp_path / "out", means, means.mean() / means[0].mean() if calibrated else 3)
+    table = np.genfromtxt(only(tmp_path, "*confounds_timeseries.tsv"), names=True, delimiter="\t")
+    assert np.median(table["field_0"]) == pytest.approx(offset, abs=1)
+
+
+def test_no_field_is_fitted_to_times_that_are_placeholders(tmp_path, inputs, capsys):
+    arguments, series, means = inputs
+    recon(*arguments, *acquired(tmp_path, series, timing=""), "method.atlas_only=true")
+    check(tmp_path / "out", means, 3)
+    log = capsys.readouterr().err
+    assert "does not say when it was sampled" in log and "no effect on acquired" in log
+    assert not list(tmp_path.rglob("*confounds*"))
 
 
 def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):

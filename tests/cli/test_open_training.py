@@ -2,6 +2,8 @@
 
 import csv
 import os
+import re
+import shutil
 from typing import ClassVar
 
 import lightning
@@ -172,6 +174,40 @@ def test_images_give_the_labels_that_their_raw_files_give(scans):
         training.ExampleData(training.DataSettings(pictures), with_physics=True)
     with pytest.raises(InputError, match="kspase"):
         training.ExampleData(training.DataSettings([{"kspase": raw[0]}]))
+
+
+@pytest.mark.slow
+def test_the_manuals_config_for_arrays_trains(scans, tmp_path, monkeypatch):
+    (config,) = re.findall(r"```yml\n(.*?)```", (ROOT / "docs/training.md").read_text(), re.DOTALL)
+    (tmp_path / "my_conf/experiment").mkdir(parents=True)
+    (tmp_path / "my_conf/experiment/site.yaml").write_text(config)
+    shutil.copy(scans / "k.npy", tmp_path)
+    for seed in (1, 2):
+        shutil.copy(scans / f"{seed}/kspace.npy", tmp_path / f"sub-0{seed}.npy")
+        np.save(
+            tmp_path / f"sub-0{seed}_prior.npy", ScanFile(scans / f"{seed}/sourcedata/prior.h5").kspace()[0].numpy()
+        )
+    monkeypatch.chdir(tmp_path)
+    train("--config-dir", "my_conf", "experiment=site", "trainer.max_steps=1", "output=run")
+    assert (tmp_path / "run/network.safetensors").exists()
+
+
+def test_a_sequence_beside_a_raw_file_counts_in_the_name_of_a_new_training_set(tmp_path):
+    def names():
+        settings = training.DataSettings([str(tmp_path / f"{name}.dat") for name in "ab"], cache=str(tmp_path))
+        return list(training.ExampleData(settings).builders)
+
+    for name in "ab":
+        (tmp_path / f"{name}.dat").write_text(name)
+    found = [names()]
+    for text in ("first", "mended"):
+        (tmp_path / "a.seq").write_text(text)
+        found.append(names())
+    assert len({each[0] for each in found}) == 3 and len({each[1] for each in found}) == 1
+    found[0][0].touch()
+    assert names() == found[0]
+    with pytest.raises(InputError, match="with_physics=True"):
+        training.ExampleData(training.DataSettings(labels="samples"))
 
 
 def test_ssdu_trains_on_arrays_and_never_sees_the_samples_that_score_it(scans, tmp_path):

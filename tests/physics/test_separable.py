@@ -1,6 +1,7 @@
 """Readouts that need no NUFFT, against the direct sum; and the virtual coils of a solve."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -95,6 +96,28 @@ def test_virtual_coils_change_a_solve_by_less_than_the_tolerance(noise):
     few, every = (reconstruct(A, data, penalty=Roughness(0.05)).value for data in (y, y.clone().requires_grad_()))
     assert len(A._planner.virtual.latest.coil_maps) < 16
     assert error(few, every) < 2e-3
+
+
+@pytest.mark.parametrize("name", ["k", "weights"])
+def test_virtual_coils_stay_out_of_derivatives_by_the_samples(name):
+    grid = Grid((12, 12), (0.24, 0.24))
+    truth, path = phantom(grid, coils=12), spiral(grid, undersampling=3)
+    leaves = {"k": path.k.clone(), "weights": torch.ones(len(path.k))}
+    leaves[name].requires_grad_()
+    A = FieldCorrectedNufft(grid, Trajectory(leaves["k"], path.times), coil_maps=truth["coil_maps"])
+    y = A(truth["image"].cfloat()).detach()
+    y = y + 0.02 * y.std() * torch.randn_like(y)
+    solve = partial(reconstruct, A, penalty=Roughness(0.01), sample_weights=leaves["weights"])
+    losses = (solve(data).value.real.square().sum() for data in (y, y.clone().requires_grad_()))
+    assert error(*(torch.autograd.grad(loss, leaves[name])[0] for loss in losses)) < 1e-3
+
+
+def test_operators_made_by_with_maps_share_the_plans_that_any_of_them_made():
+    grid = Grid((12, 12), (0.24, 0.24))
+    A = FieldCorrectedNufft(grid, spiral(grid), coil_maps=phantom(grid, coils=12)["coil_maps"])
+    y = random_complex(12, len(A.k)).cfloat()
+    others = [A.with_maps(field_map=torch.full(grid.shape, shift)) for shift in (1.0, 2.0)]
+    assert len({id(model_of(other, y).plan.samplers) for other in others}) == 1
 
 
 def test_a_device_can_be_measured():

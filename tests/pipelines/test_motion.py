@@ -82,7 +82,8 @@ def test_images_give_poses_maps_confounds_and_a_realigned_series(tmp_path):
     phases = np.angle(np.exp(8j * points[..., 0, :] - 2j * np.pi * fields * ECHO_TIME))
     for name, values in (("mag", magnitudes), ("phase", phases), ("map", fields[..., 0] + 1e-3)):
         nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / f"{name}.nii")
-    (tmp_path / "phase.json").write_text(json.dumps({"Units": "rad", "EchoTime": ECHO_TIME, "RepetitionTime": 2}))
+    acquisition = {"RepetitionTime": 2, "PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.03}
+    (tmp_path / "phase.json").write_text(json.dumps({"Units": "rad", "EchoTime": ECHO_TIME} | acquisition))
     given = [
         f"data.{key}={tmp_path}/{name}.nii"
         for key, name in (("magnitude", "mag"), ("phase", "phase"), ("field_map", "map"))
@@ -99,6 +100,8 @@ def test_images_give_poses_maps_confounds_and_a_realigned_series(tmp_path):
     np.testing.assert_allclose(found[:, :3], 1e3 * poses[:, :3], atol=0.1)
     np.testing.assert_allclose(found[:, 3:], poses[:, 3:], atol=0.002)
     np.testing.assert_allclose(table["framewise_displacement"], [0, 4.75, 4.75], atol=0.2)
+    sidecar = json.loads(only(tmp_path, "*realigned_bold.json").read_text())
+    assert (acquisition | {"B0Corrected": False}).items() <= sidecar.items()
     realigned = volume(tmp_path / "True", "*realigned_bold.nii.gz")[inside]
     assert realigned.std(1).mean() < magnitudes[inside].std(1).mean() / 5
 

@@ -14,6 +14,7 @@ from mrdyn import (
     Roughness,
     TemporalSmoothness,
     TotalVariation,
+    UnrolledNetwork,
     reconstruct,
     spiral,
 )
@@ -154,3 +155,66 @@ def test_own_penalties_work_in_inference_mode():
     with torch.inference_mode():
         found = reconstruct(A, y, penalty=penalty).value
     assert error(found, reconstruct(A, y, penalty=penalty).value) < 1e-6
+
+
+def shrunk(x, step, strength=0.3):
+    return x / (1 + step * strength)
+
+
+@pytest.mark.parametrize("kind", ["value", "proximal"])
+def test_a_function_that_changes_before_the_backward_pass_is_refused(kind):
+    (A, y, _), strength = problem(), 0.05
+    functions = {"value": lambda x: strength * x.abs().square(), "proximal": lambda x, step: shrunk(x, step, strength)}
+    images = reconstruct(A, y.requires_grad_(), penalty=Penalty(**{kind: functions[kind]}), max_iterations=999).value
+    strength = 1.0
+    with pytest.raises(InputError, match="answers otherwise"):
+        images.abs().sum().backward()
+
+
+def test_a_function_that_autograd_cannot_see_through_is_refused():
+    A, y, _ = problem()
+    with pytest.raises(InputError, match="would be ignored"):
+        reconstruct(A, y, penalty=Penalty(value=lambda x: x.detach().abs().square()))
+    assert reconstruct(
+        A, y, penalty=Roughness(0.1) + Penalty(value=lambda x: (x.real - 99).relu() ** 2)
+    ).converged.all()
+    frozen = Penalty(proximal=torch.no_grad()(shrunk))
+    images = reconstruct(A, y.requires_grad_(), penalty=frozen, max_iterations=999).value
+    with pytest.raises(InputError, match="no derivative of a proximal step"):
+        images.abs().sum().backward()
+
+
+def test_a_proximal_step_may_work_in_place_and_penalties_add_by_sum():
+    A, y, _ = problem()
+    found = reconstruct(A, y, penalty=Penalty(proximal=lambda x, step: x.div_(1 + 0.3 * step)), **EXACT)
+    expected = reconstruct(A, y, penalty=sum(Proximity(w, torch.zeros(8, 8)) for w in (0.1, 0.2)), **EXACT)
+    assert error(found.value, expected.value) < 1e-6
+
+
+def test_admm_leaves_its_first_guess_when_there_is_no_data():
+    A, y, _ = problem()
+    found = reconstruct(A, 0 * y, penalty=LowRank(100.0), initial=random_complex(4, 8, 8), max_iterations=999)
+    assert found.value.norm() < 1e-2
+
+
+def test_axes_that_the_images_do_not_have_are_refused():
+    A, y, _ = problem()
+    with pytest.raises(InputError, match="more leading axes"):
+        reconstruct(A, y, penalty=TemporalSmoothness(0.1, phase=torch.zeros(2, 4, 8, 8)))
+    for shape in ((3, 8, 8), (2, 4, 8, 8)):
+        with pytest.raises(InputError, match="initial"):
+            reconstruct(A, y, initial=random_complex(*shape))
+    with pytest.warns(UserWarning, match="fits both"):
+        reconstruct(A, y[0].expand(8, 8, -1, -1), penalty=Roughness(MAP))
+
+
+def test_total_variation_gives_its_value():
+    x, mask = random_complex(2, 8, 8), problem()[0].mask
+    expected = 0.3 * total_variation(x, mask).sum((1, 2))
+    torch.testing.assert_close(TotalVariation(0.3, delta=0.05)(x, GRID, mask=mask), expected)
+
+
+def test_the_scale_of_sample_weights_leaves_an_unrolled_network_alone():
+    (A, y, _), network = problem(), UnrolledNetwork(stages=1, tolerance=1e-8)
+    with torch.no_grad():
+        assert error(network(y, A, sample_weights=torch.full(y.shape[-1:], 1e-3)), network(y, A)) < 1e-4

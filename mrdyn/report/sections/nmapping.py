@@ -57,10 +57,12 @@ def sections(display: Display) -> list[Section]:
     }
     if "MeanCorrelation" in pipeline.sidecar:
         words["finding"] += f" They correlate {pipeline.sidecar['MeanCorrelation']:.2f} with the true parcel means."
+    caption = "Parcels that were acquired, in the order of their labels."
+    found = [plots.matrices("Correlations", caption, matrices)] if acquired.any() else []
+    found += [*_fit_sections(display), display.viewer("On the brain", "One value for each parcel.", *on_brain)]
     return [
-        plots.matrices("Correlations", "Parcels that were acquired, in the order of their labels.", matrices) | words,
-        *_fit_sections(display),
-        display.viewer("On the brain", "One value for each parcel.", *on_brain),
+        found[0] | words,
+        *found[1:],
         display.viewer(
             "Example frames",
             "One window for all.",

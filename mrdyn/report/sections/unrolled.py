@@ -10,4 +10,4 @@ def sections(display: Display) -> list[Section]:
     images, penalised = display.series("images")[:, :, 0].abs(), display.reconstructed(display.static("static_map"))
     grey, caption = magnitude_scale(images), "The same data and field map under the default Fair penalty."
     panels = ("Network", images, grey), ("Fair penalty", penalised, grey)
-    return [*image_sections(display), display.viewer("Network and penalty", caption, *panels)]
+    return [*image_sections(display, penalised), display.viewer("Network and penalty", caption, *panels)]

@@ -98,10 +98,10 @@ class _Played:
         numbers = numbers[[len(sequence.k[number]) == len(sequence.k[imaging.numbers[0]]) for number in numbers] or []]
         owners = imaging.where(np.searchsorted(imaging.numbers, numbers).clip(max=len(imaging.numbers) - 1))
         polarity = np.sign(self.ends[:, 1, self.axis] - self.ends[:, 0, self.axis]).astype(int)
-        period = self.options.repetition_time or (float(starts[1] - starts[0]) if len(starts) > 1 else None)
+        period = float(starts[1] - starts[0]) if len(starts) > 1 else None
         return dataclasses.replace(
             scan,
-            repetition_time=period,
+            repetition_time=self.options.repetition_time or period,
             slice_times=readouts.slice_times(sequence.start, period),
             noise=None if samples is None else torch.from_numpy(samples.conj() if self.is_conjugate else samples),
             reference=reference if reference and reference.geometry.slices == scan.geometry.slices else None,
