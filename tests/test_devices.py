@@ -251,4 +251,4 @@ def test_the_counts_of_operations_and_waits_do_not_grow():
     """A fifth above what they are, for the iterations that rounding adds or saves."""
     a_slice = launches.a_slice({"matrix": 32, "frames": 4, "coils": 4})
     example = launches.an_example(Population(slices=2, frames=2, voxel_size=[0.007, 0.007]))
-    assert all(count <= most for count, most in zip((*a_slice, *example), (0, 0, 0, 0)))
+    assert all(count <= most for count, most in zip((*a_slice, *example), (115_000, 1730, 2000, 40)))

@@ -72,9 +72,9 @@ def linearized(
 
 def jacobian_of(step: Apply, argument: Tensor, *, transposed: bool) -> Apply:
     """A step's Jacobian at `argument`. It is symmetric for a true proximal step, but not for a denoiser."""
-    result, pull_back = torch.func.vjp(step, argument)
+    result, pull_back = torch.func.vjp(step, argument)[:2]
     if not pull_back(argument)[0].nan_to_num().any():
-        other, pull_other = torch.func.vjp(step, NUDGE * argument)
+        other, pull_other = torch.func.vjp(step, NUDGE * argument)[:2]
         if not (pull_other(argument)[0].nan_to_num().any() or torch.equal(result, other)):
             raise InputError(
                 "Autograd finds no derivative of a proximal step, so that of the solve would be wrong; take detach() "

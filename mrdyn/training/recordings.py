@@ -48,7 +48,7 @@ class Recording(NamedTuple):
     def contents(self, *, companions: bool) -> list[Any]:
         """For a hash: what its examples depend on. Format version 1 had a series and its prior, and no `companions`."""
         data = self.data
-        if self == (Data(kspace=data.kspace, prior=data.prior), None):
+        if data == Data(kspace=data.kspace, prior=data.prior) and self.sign is None:
             return [file_digest(path) for path in data.files() + self.companions() * companions]
         return [data.options(), data.given(), self.sign, [file_digest(path) for path in with_companions(data.files())]]
 
