@@ -17,7 +17,7 @@ from torch.nn import functional
 
 from mrdyn.sampling.grid import image_axes
 
-_OVERSAMPLINGS = (1.25, 1.5, 2.0)
+_OVERSAMPLINGS = (1.25, 1.33, 1.4, 1.5, 2.0)
 _WIDEST = 16
 _SMALL_SHARE = 0.3  # of the oversampled grid
 _TAP_COST = 0.2  # of a table entry, against an FFT's point and stage
