@@ -24,6 +24,7 @@ from mrdyn import estimate_coil_maps, reconstruct, track
 from mrdyn.methods.rate_fit import RateFit
 
 _TRACKED = 60  # frames, over which the set-up is spread
+_SHARED = "one trajectory for all"
 
 
 def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance: float = 1e-6) -> Iterator[Row]:
@@ -53,7 +54,7 @@ def turning(shared: Problem, repeats: int) -> Iterator[Row]:
         reconstruct(operator, problem.kspace, penalty=shared.penalty(), tolerance=0, max_iterations=10)
 
     own, common = (timed(partial(solve, each), repeats)[0] for each in (workloads.turning(shared), shared))
-    yield Row("24 frames, a trajectory each", own, "one trajectory for all", common, "10 iterations each")
+    yield Row("24 frames, a trajectory each", own, _SHARED, common, "10 iterations each")
 
 
 def tracking(device: torch.device, repeats: int) -> Iterator[Row]:
@@ -170,7 +171,7 @@ def main() -> None:
     for row in rows:
         print_row(*row[:4], row.theirs / row.ours, row.remark)
     if arguments.chart:
-        chart(rows, arguments.chart)
+        chart([row for row in rows if row.peer != _SHARED], arguments.chart)
     if "rate" in arguments.rows:
         arithmetic_rate(paper)
 
