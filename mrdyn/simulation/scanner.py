@@ -42,8 +42,9 @@ class Scanner:
         self.head, self.protocol, self.seed = head, protocol, seed
         self.coils, self._breathing = coils or CoilArray(protocol.coils), breathing or fields.breathing_pattern
         self.grid = Grid((protocol.matrix,) * 2, (protocol.fov,) * 2)
-        self.trajectories = [self._turned(part) for part in self._readouts(protocol.echo_times, protocol.undersampling)]
-        self.prior_trajectories = self._readouts(protocol.prior_echo_times, 1.0)
+        readouts = self._readouts(protocol.echo_times, protocol.undersampling)
+        self.trajectories = [self._as_stored(self._turned(part)) for part in readouts]
+        self.prior_trajectories = [self._as_stored(part) for part in self._readouts(protocol.prior_echo_times, 1.0)]
         self._fine = Grid((_REFINEMENT * protocol.matrix,) * 2, self.grid.fov)
         self._operators = {
             is_prior: FieldCorrectedNufft(self._fine, Trajectory.concatenate(parts), tolerance=_TOLERANCE)
@@ -141,6 +142,11 @@ class Scanner:
             undersampling=undersampling,
         )
         return [first.shifted(min(echo_times) - time) for time in echo_times]
+
+    def _as_stored(self, trajectory: Trajectory) -> Trajectory:
+        """Rounded as an MRD file holds it, so that a scan in memory and its files give the same results."""
+        fov = self.protocol.fov
+        return Trajectory((trajectory.k * fov).float().double() / fov, trajectory.times)
 
     def _turned(self, trajectory: Trajectory) -> Trajectory:
         """With an axis for the frames, if the spiral turns from one to the next."""
