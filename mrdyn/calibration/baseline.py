@@ -21,8 +21,9 @@ from mrdyn.solvers.scaling import Regularization, typical
 # Light, so that it damps the steeper phase of a late echo no more than that of an early one.
 _ECHO_IMAGES = Regularization(weight=0.002, tolerance=3e-4)
 _CLOSE_ECHOES_WEIGHT = 0.008  # these are damped alike, and their ripple would go into the map
-# Each pass starts from the images of the one before, so all but the last can be rough.
-_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 10, 1e-2
+# Each pass starts from the images of the one before, so all but the last can be rough. With only 10 iterations,
+# the map settles on a wrong one where the field is steep.
+_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 25, 1e-2
 _SETTLING_PASSES, _MOST_PASSES, _MOST_COARSE_PASSES = 3, 10, 4
 _NEARLY_SETTLED, _SETTLED = 2.5, 0.3  # Hz: the change in a pass, as a root mean square over the signal
 

@@ -46,6 +46,14 @@ def test_the_prior_from_kspace_is_precise_and_its_support_keeps_out_of_the_corne
     assert not calibration.mask[0, ::79, ::79].any()
 
 
+@pytest.mark.slow
+def test_the_prior_settles_on_the_steep_field_beside_the_sinuses():
+    """Rough passes that stop too early leave 5 Hz here."""
+    simulated = simulate_scan(seed=7, protocol={"slices": 1, "slice_offset": -0.035, "frames": 1})
+    error = calibrate(simulated.prior).field_map - simulated.truth.prior_field_map
+    assert error[simulated.truth.brain[:, 0] > 0.5].square().mean().sqrt() < 2.5
+
+
 def test_an_object_that_reaches_a_corner_keeps_it():
     reaching, alias = INSIDE | ((X > 0) & (Y > 0)), (X < -0.85) & (Y < -0.85)
     assert torch.equal(without_corners(reaching | alias), reaching)
