@@ -134,7 +134,7 @@ def chart(rows: list[Row], path: str) -> None:
     axes, ratios = figure.subplots(), [row.theirs / row.ours for row in rows]
     axes.bar_label(axes.barh([row.workload.replace("`", "") for row in rows], ratios, log=True), fmt="%.1fx", padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.set(xlabel="the other side's time / mrdyn's time", xlim=(0.5, 2 * max(ratios)), ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel="the other side's time / mrdyn's time", xlim=(0.5, 3 * max(ratios)), ylim=(len(rows) - 0.5, -0.5))
     figure.savefig(path, dpi=100)
 
 
