@@ -155,7 +155,7 @@ def _trainer(config: TrainConfig, folder: Path, keeper: KeepGood) -> lightning.T
             precision=precision,
             max_steps=settings.max_steps,
             max_epochs=-1,
-            val_check_interval=settings.validation_interval * settings.accumulate_grad_batches,
+            val_check_interval=min(settings.validation_interval, settings.max_steps) * settings.accumulate_grad_batches,
             check_val_every_n_epoch=None,
             num_sanity_val_steps=0,
             gradient_clip_val=settings.gradient_clip,

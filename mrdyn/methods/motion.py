@@ -128,6 +128,15 @@ def estimate_poses(stack: Stack, reference: Tensor, frames: Tensor, trust: Tenso
     return torch.cat(poses)
 
 
+def likeness(first: Tensor, second: Tensor) -> float:
+    """The correlation of the detail in two magnitudes, `(nx, ny, nz)`, which shading and contrast change little."""
+    slices = torch.stack([first, second]).movedim(-1, 1)
+    slices = slices / typical(slices, 3).clamp_min(1e-30)
+    fine, broad = blur(slices, 0.8, 2), blur(slices, 2.0, 2)
+    one, other = ((fine - broad) / (broad + 0.3)).flatten(1)
+    return float((one * other).sum() / (one.norm() * other.norm()).clamp_min(1e-30))
+
+
 class _Level:
     def __init__(self, stack: Stack, reference: Tensor, trust: Tensor, width: float, steps: int, most: int) -> None:
         self.stack, self.width, self.steps = stack, width, steps

@@ -56,8 +56,8 @@ def load_network(
             network = module
         elif stored["class"] == "own":
             raise InputError(
-                f"{path} holds the weights of {stored['name']}; pass a new one of that kind "
-                "(module= in Python, method.module= or network.module= on the command line)."
+                f"{path} holds the weights of {stored['name']}, and a file never chooses what code runs; name that "
+                "class as method.module= or network.module=, or in Python pass an instance of it as module=."
             )
         elif stored["class"] == "FieldMapNet":
             if stored["arguments"]["channels"] != len(stored["state"]["encoder.0.weight"]):

@@ -99,8 +99,10 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
         if self.grid.ndim != 2:
             raise InputError("FieldMapNet works on 2D slices and this scan is 3D; use method=mbir or method=track.")
         if not calibrator.has_map:
+            swapped = " The series has several, so the two files may be swapped." * (len(scan.echo_times) > 1)
             raise InputError(
-                "FieldMapNet starts from a static map; give a multi-echo scan as data.prior, or data.field_map."
+                f"FieldMapNet starts from a static map, and {calibrator.prior.name} has a single echo; "
+                f"give a multi-echo scan as data.prior, or data.field_map.{swapped}"
             )
         self.update = _updater(self, scan.echo_times[0], settings.estimator, network)
         self.fits_prior, self.echo_time = True, scan.echo_times[0]

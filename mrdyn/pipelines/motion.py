@@ -12,7 +12,7 @@ from torch import Tensor
 from mrdyn.calibration.echo_phase import flatness, reliability, smooth_phase
 from mrdyn.calibration.smoothing import blur
 from mrdyn.io.derivatives import Derivatives
-from mrdyn.methods.motion import HEAD_RADIUS, Stack, estimate_poses, frames_at_once, is_planar, spline_of
+from mrdyn.methods.motion import HEAD_RADIUS, Stack, estimate_poses, frames_at_once, is_planar, likeness, spline_of
 from mrdyn.methods.task_regressor import task_regressor
 from mrdyn.pipelines.base import Output, Pipeline, Step, VolumeStage
 from mrdyn.pipelines.confounds import Column, motion_columns, write_confounds
@@ -22,6 +22,8 @@ from mrdyn.solvers.scaling import typical
 POSES, REALIGNED = "poses", "realigned"
 _MAPS = ("static_map", "prior_map")
 _LARGE_MOTION = 0.006  # m; the support's margin and the network's training end about here
+# A measured head keeps 0.9 under another contrast or at an SNR of 10, and has 0.78 with its next slice.
+_LEAST_LIKENESS = 0.85
 Magnitudes = Callable[[Pieces, range, int], Tensor]
 
 
@@ -93,7 +95,7 @@ class Motion:
         return columns
 
     def review(self, pieces: Pieces) -> None:
-        """Say how far the head moved."""
+        """Say how far the head moved, and whether it is the prior's."""
         poses = pieces.series(None, "poses", stage=REALIGNED).detach()
         shift, turn = (float(part.norm(dim=1).max()) for part in poses.chunk(2, 1))
         self.pipeline.facts["Motion"] = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since the prior"
@@ -101,6 +103,14 @@ class Motion:
             self.pipeline.warnings.append(
                 f"The head moved {self.pipeline.facts['Motion']}, so it may have left the support; raise "
                 "calibration.mask_margin, and look at the confounds for frames to leave out."
+            )
+        anatomy = self._reference(pieces)[1]["anatomy"].detach().abs()
+        first = pieces.load(None, pieces.blocks[0], REALIGNED)["realigned"].detach().mean(0).movedim(0, -1)
+        if (found := likeness(anatomy, first.to(anatomy))) < _LEAST_LIKENESS:
+            self.pipeline.warnings.append(
+                f"Even after realignment the series does not look like its prior (their detail correlates by "
+                f"{found:.2f}), so the maps and poses are unreliable; check that the prior is of this head, "
+                "and that the head has not left the slices."
             )
 
     def write(self, pieces: Pieces, derivatives: Derivatives) -> None:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,7 +16,7 @@ from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.io.text import read_events
-from mrdyn.methods.sign import sign_evidence
+from mrdyn.methods.sign import Evidence, sign_evidence
 from mrdyn.pipelines.base import Pipeline
 from mrdyn.pipelines.calibration import Calibrator
 from mrdyn.pipelines.raw import RawPipeline
@@ -23,6 +24,7 @@ from mrdyn.pipelines.request import Data, Request
 from mrdyn.sampling.trajectory import of_frames
 
 _Opened = TypeVar("_Opened", bound=RawPipeline)
+_THIN_EVIDENCE = 0.02
 
 
 def prior_options(data: Data) -> Data:
@@ -75,18 +77,36 @@ def open_raw(request: Request, make: Callable[..., _Opened], *, least_coverage: 
         )
     if request.sign == "auto":
         _choose_sign(pipeline)
+    elif data.field_map is not None and scan.geometry.grid.ndim == 2:
+        with suppress(InputError):  # a slice that fails is reported by the run
+            _doubt_sign(pipeline)
     return pipeline
 
 
 @torch.no_grad()
-def _choose_sign(pipeline: RawPipeline) -> None:
-    index, calibrator = pipeline.geometry.slices // 2, pipeline.calibrator
-    assert calibrator.given_map is not None
-    calibration = pipeline.with_ghosts(index, calibrator.calibrate(index, fit=False))
+def _sign_evidence(pipeline: RawPipeline) -> tuple[int, Evidence]:
+    """The middle slice, and what it says of the given map."""
+    index = pipeline.geometry.slices // 2
+    calibration = pipeline.with_ghosts(index, pipeline.calibrator.calibrate(index, fit=False))
     trajectories, kspace = pipeline.acquired(index, range(1), calibration)
     readout = of_frames(trajectories[0], 0).shifted(pipeline.scan.echo_times[0])
     operator = pipeline.operator(calibration, readout, field_map=calibration["static_map"]).with_maps(mask=None)
-    evidence = sign_evidence(operator, kspace[0, 0] / calibration["level"])
+    return index, sign_evidence(operator, kspace[0, 0] / calibration["level"])
+
+
+def _doubt_sign(pipeline: RawPipeline) -> None:
+    """A reversed map still explains a single echo's data, so the check of the fit would not see it."""
+    index, evidence = _sign_evidence(pipeline)
+    if evidence.overall < 1 - _THIN_EVIDENCE:
+        pipeline.warnings.append(
+            f"Slice {index} looks sharper with data.field_map reversed, so its sign may be wrong; "
+            "run again with sign=auto, and compare the images."
+        )
+
+
+def _choose_sign(pipeline: RawPipeline) -> None:
+    calibrator, (index, evidence) = pipeline.calibrator, _sign_evidence(pipeline)
+    assert calibrator.given_map is not None
     sign = 1 if evidence.overall >= 1 else -1
     calibrator.given_map = sign * calibrator.given_map
     pipeline.sidecar |= {"FieldMapSign": sign, "FieldMapSignEvidence": evidence._asdict()}
@@ -94,5 +114,5 @@ def _choose_sign(pipeline: RawPipeline) -> None:
         f"sign=auto chose {sign}: reversing the map multiplies the cost of slice {index} by {evidence.cost:.3f} "
         f"and the spread of its edges by {evidence.spread:.3f}."
     )
-    if not abs(evidence.overall - 1) > 0.02:
+    if not abs(evidence.overall - 1) > _THIN_EVIDENCE:
         pipeline.warnings.append("The data hardly tells the two signs apart; look at the images and set sign.")

@@ -113,7 +113,7 @@ class Scanner:
             return FieldCorrectedNufft(self._fine, turned, tolerance=_TOLERANCE), 1.0
         if self.protocol.direction != "epi":
             return self._operators[is_prior], 1.0
-        first, last = torch.tensor(self.protocol.ghost).reshape(2, 2)
+        first, last = torch.tensor(self.protocol.ghost, dtype=torch.float32).reshape(2, 2)
         delay, phase = first.lerp(last, frame / max(1, self.protocol.frames - 1))
         nominal = Trajectory.concatenate(self.prior_trajectories if is_prior else self.trajectories)
         polarity = (

@@ -49,6 +49,11 @@ def test_a_run_that_diverges_stops_and_saves_no_weights(settings, tmp_path):
     assert not list(tmp_path.glob("run/*.safetensors"))
 
 
+def test_a_run_shorter_than_the_interval_is_validated_at_its_end(settings, tmp_path):
+    train(*settings, "trainer.validation_interval=50", "trainer.max_steps=2", f"output={tmp_path}/run")
+    assert step_of(tmp_path / "run/best.safetensors") == 2
+
+
 def test_a_late_divergence_keeps_the_last_good_checkpoint(settings, tmp_path, monkeypatch):
     def spoil(self, trainer, module, *_):
         if trainer.global_step == 3:

@@ -17,6 +17,8 @@ from mrdyn import (
     save_network,
     simulate_scan,
 )
+from mrdyn.simulation.files import write_subject
+from mrdyn.simulation.settings import Protocol, Simulation
 from tests.commands import TINY_SCAN, only, recon, run, volume
 from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
 from tests.io.test_arrays import FORMS, write_form
@@ -135,6 +137,21 @@ def test_the_sign_of_a_map_is_found_from_kspace(simulated, tmp_path, sign):
         f"output={tmp_path}/out",
     )
     assert json.loads(only(tmp_path / "out", "*part-mag*.json").read_text())["FieldMapSign"] == sign
+
+
+def test_a_map_of_the_wrong_sign_is_warned_of_unasked(tmp_path, capsys):
+    """At the paper's matrix, whose readout is long enough to blur."""
+    write_subject(tmp_path, Simulation(protocol=Protocol(slices=1, frames=1, coils=2)))
+    files = f"data.kspace={tmp_path}/scan.h5", f"data.field_map={tmp_path}/truth_prior_fieldmap.nii.gz"
+    for sign in (1, -1):
+        recon("method=mbir", *files, f"sign={sign}", f"output={tmp_path}/{sign}")
+        assert ("its sign may be wrong" in capsys.readouterr().err) == (sign == -1)
+
+
+def test_swapped_files_and_a_magnitude_for_a_map_are_named(simulated, tmp_path):
+    scan, prior, magnitude = (only(simulated, name) for name in ("scan.h5", "prior.h5", "*static_magnitude.nii.gz"))
+    assert "may be swapped" in refusal(f"data.kspace={prior}", f"data.prior={scan}", f"output={tmp_path}/a")
+    assert "a magnitude image" in refusal(f"data.kspace={scan}", f"data.field_map={magnitude}", f"output={tmp_path}/b")
 
 
 def test_outputs_hold_no_identifier_and_show_text_as_text(tmp_path, capsys):

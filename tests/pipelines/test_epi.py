@@ -179,3 +179,9 @@ def test_dynamic_maps_remove_the_shifts_of_a_breathing_accelerated_epi_and_track
     assert dynamic < 0.2 * static
     tracked, truth = mrdyn.track_series(simulated.scan, calibration).field_map[0], simulated.truth.field_maps[0]
     assert error((tracked - tracked[0])[:, brain], (truth - truth[0])[:, brain]) < 0.1
+
+
+def test_the_simulator_takes_a_ghost_in_whole_numbers():
+    protocol = {"direction": "epi", "matrix": 16, "coils": 1, "slices": 1, "frames": 2}
+    whole, real = (simulate_scan(protocol=protocol | {"ghost": [one] * 4}).scan.kspace() for one in (1, 1.0))
+    assert torch.equal(whole, real)

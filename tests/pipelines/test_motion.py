@@ -152,3 +152,13 @@ def test_from_kspace_the_pose_is_found_and_the_map_follows():
     assert turn < math.radians(0.2)
     assert (series.field_maps - truth.field_maps)[brain].square().mean().sqrt() < 1.1
     assert (calibration.field_map[:, None] - truth.field_maps)[brain].square().mean().sqrt() > 2.5
+
+
+@pytest.mark.slow
+def test_the_prior_of_another_head_is_warned_of():
+    """Both come from one template, so they differ less than two people do, and only at full resolution."""
+    protocol = {"coils": 2, "frames": 2}
+    own, other = (simulate_scan(seed=seed, protocol=protocol) for seed in (100000, 1))
+    reconstruct_series(own.scan, calibrate(own.prior), estimator="phase")  # any warning is an error
+    with pytest.warns(UserWarning, match="does not look like its prior"):
+        reconstruct_series(own.scan, calibrate(other.prior), estimator="phase")

@@ -110,6 +110,8 @@ def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, li
             )
         notes.append(f"{path.name} states no unit and is read as Hz; set data.field_map_unit otherwise.")
     name = str(stated or "hz").strip().lower()
+    if name == "arbitrary" and unit is None:
+        raise InputError(f"{path} has arbitrary units, as a magnitude image does; give the field map itself.")
     require_choice("The field map's unit (data.field_map_unit)", name, _TO_HERTZ)
     return image._replace(values=image.values * _TO_HERTZ[name] * (sign or 1)), notes
 
