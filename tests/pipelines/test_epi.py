@@ -183,5 +183,5 @@ def test_dynamic_maps_remove_the_shifts_of_a_breathing_accelerated_epi_and_track
 
 def test_the_simulator_takes_a_ghost_in_whole_numbers():
     protocol = {"direction": "epi", "matrix": 16, "coils": 1, "slices": 1, "frames": 2}
-    whole, real = (simulate_scan(protocol=protocol | {"ghost": [one] * 4}).scan.kspace() for one in (1, 1.0))
+    whole, real = (mrdyn.simulate_scan(protocol=protocol | {"ghost": [one] * 4}).scan.kspace() for one in (1, 1.0))
     assert torch.equal(whole, real)
