@@ -49,7 +49,8 @@ def test_the_prior_from_kspace_is_precise_and_its_support_keeps_out_of_the_corne
 @pytest.mark.slow
 def test_the_prior_settles_on_the_steep_field_beside_the_sinuses():
     """Rough passes that stop too early leave 5 Hz here."""
-    simulated = simulate_scan(seed=7, protocol={"slices": 1, "slice_offset": -0.035, "frames": 1})
+    still = {"translation": 0, "rotation": 0}  # so that the frame's brain is the prior's
+    simulated = simulate_scan(seed=7, protocol={"slices": 1, "slice_offset": -0.035, "frames": 1}, physiology=still)
     error = calibrate(simulated.prior).field_map - simulated.truth.prior_field_map
     assert error[simulated.truth.brain[:, 0] > 0.5].square().mean().sqrt() < 2.5
 
