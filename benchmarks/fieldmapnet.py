@@ -23,9 +23,8 @@ from mrdyn import (
 from mrdyn.io.raw.scan import raw_data
 from mrdyn.methods.motion import Stack
 from mrdyn.methods.task_regressor import task_regressor
-from mrdyn.pipelines.calibration import calibrator_of
+from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings
-from mrdyn.pipelines.raw import MEMORY_GIB
 
 ECHO_TIMES, REPETITION_TIME, SEED = (0.0267, 0.0277, 0.0289), 3.1, 100001
 STEPS = {"Phase": {"estimator": "phase", "motion": False}, "Motion and phase": {"estimator": "phase"}}

@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -11,7 +11,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.common import print_headings, print_row
 from mrdyn import calibrate, load_network, reconstruct_series, simulate_scan
-from mrdyn.physics.sampler import Sampler
 from mrdyn.training.population import simulate_subject
 from mrdyn.training.settings import Population, TaskSettings
 from mrdyn.training.task import Task
@@ -35,17 +34,10 @@ class Counter(TorchDispatchMode):
 @contextmanager
 def as_on_a_gpu() -> Iterator[None]:
     """Tables for every NUFFT, large blocks, and a look at the solver's status only now and then."""
-    make = Sampler.__init__
-
-    def roomy(self: Sampler, *arguments: Any) -> None:
-        make(self, *arguments)
-        self.workspace = 2**28
-
-    with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(Sampler, "__init__", roomy))
-        stack.enter_context(mock.patch("mrdyn.physics.sampler.choose_backend", lambda *_: "torchkbnufft"))
-        stack.enter_context(mock.patch("mrdyn.solvers.solution._ITERATIONS_BETWEEN_LOOKS", {}))
-        stack.enter_context(mock.patch("mrdyn.methods.motion._VOXELS_AT_ONCE", {}))
+    with (
+        mock.patch("mrdyn.physics.speeds._WITH_CACHES", ()),
+        mock.patch("mrdyn.physics.sampler.choose_backend", lambda *_: "torchkbnufft"),
+    ):
         yield
 
 

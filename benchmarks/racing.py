@@ -13,7 +13,7 @@ from benchmarks.peers import PEERS, Peer
 from benchmarks.workloads import Problem
 from mrdyn import reconstruct
 from mrdyn.solvers.penalties import Layout
-from mrdyn.solvers.terms import line_search
+from mrdyn.solvers.terms import linearised
 
 ACCURACY = 5e-3
 _MOST_TERMS = 20
@@ -143,13 +143,8 @@ def iterate(problem: Problem, peer: Peer, scale: float) -> Iterator[Tensor]:
     image, residual, direction = torch.zeros_like(data_residual), data_residual, data_residual
     while True:
         response = scale**2 * peer.normal(direction) * mask
-        slope, curvature = (torch.vdot(direction.flatten(), v.flatten()).real for v in (-data_residual, response))
-        if term.delta is None:
-            step = (direction.conj() * residual).real.sum() / (
-                curvature + (direction.conj() * term.gradient(direction)).real.sum()
-            )
-        else:
-            step = line_search([term], image, direction, slope, curvature, image.ndim)[0]
+        slope, curvature = (torch.vdot(direction.flatten(), v.flatten()).real for v in (-residual, response))
+        step = linearised([term], image, image.ndim)[1](direction, slope, curvature)[0]
         image, data_residual = image + step * direction, data_residual - step * response
         yield image
         previous, residual = residual, data_residual - term.gradient(image)

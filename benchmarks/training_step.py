@@ -42,7 +42,7 @@ def implicit(tolerances: tuple[float, float], problem: Problem) -> tuple[Tensor,
     images = reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=tolerances[1]).value
     plan = (operator._planner.virtual or operator._planner).latest
     matrices = getattr(plan.normals(images.shape[:1])[0], "matrices", None)
-    return images, 0 if matrices is None else matrices.nbytes + matrices[0].nbytes
+    return images, 0 if matrices is None else matrices.entries.nbytes + matrices.entries[0].nbytes
 
 
 def unrolled(settings: PeerSettings, scale: float, problem: Problem) -> tuple[Tensor, int]:

@@ -3,7 +3,10 @@
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Collection, Sequence
+import threading
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import ParamSpec, TypeVar, get_args
@@ -13,6 +16,7 @@ from torch import Tensor
 
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
+_FILTERS = threading.RLock()
 
 
 class InputError(ValueError):
@@ -50,6 +54,14 @@ def opaque(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _R
         return (hidden if "torch._dynamo" in sys.modules else function)(*arguments, **keywords)
 
     return call
+
+
+@contextmanager
+def ignoring_warnings(message: str = "") -> Iterator[None]:
+    """Hide warnings that match `message`, one thread at a time: two that overlapped would hide them for good."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
 
 
 def one_line(text: object) -> str:

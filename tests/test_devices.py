@@ -213,7 +213,7 @@ class HostTraffic(TorchDispatchMode):
 @pytest.mark.parametrize("form", ["forward_adjoint", "toeplitz", "dense"])
 @pytest.mark.parametrize("delta", [None, 0.01])
 def test_a_solver_waits_for_the_host_once_in_four_iterations(monkeypatch, form, delta):
-    monkeypatch.setattr("mrdyn.solvers.solution._ITERATIONS_BETWEEN_LOOKS", {})
+    monkeypatch.setattr("mrdyn.physics.speeds._WITH_CACHES", ())
     grid, trajectory, maps = make_case("in")
     maps["field_map"] = maps["field_map"] + 30 * torch.randn(2, *grid.shape)
     A = mrdyn.FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form, backend="torchkbnufft")

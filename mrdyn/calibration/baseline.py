@@ -13,7 +13,8 @@ from mrdyn.calibration.echo_phase import fallback_note, is_late
 from mrdyn.calibration.field_map import fit_decay, fit_field
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.physics.operator import FieldCorrectedNufft
-from mrdyn.sampling.grid import Grid
+from mrdyn.physics.transforms import each
+from mrdyn.sampling.grid import Grid, per_frame
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of, leading_axes, require_shared
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import Regularization, typical
@@ -91,46 +92,64 @@ def estimate_baseline(
     return Baseline(*(without_derivative("estimate_baseline", part, kspace, coil_maps) for part in results))
 
 
-@torch.no_grad()
 def fit_baseline(
     grid: Grid,
     trajectories: Sequence[Trajectory],
     kspace: Tensor,
     maps: Mapping[str, Tensor | None],
+    smoothness: float | None,
+    passes: int,
+    near: Tensor | None = None,
+) -> tuple[Baseline, Tensor]:
+    """`estimate_baseline` with the coil maps and mask in `maps` and the wraps of the map `near`, and its fallback."""
+    stacks = {name: values[None] for name, values in maps.items() if values is not None}
+    baseline, fallback = fit_baselines(grid, trajectories, kspace[None], stacks, smoothness, passes, near)
+    return Baseline(*(part[0] for part in vars(baseline).values())), fallback[0]
+
+
+@torch.no_grad()
+def fit_baselines(
+    grid: Grid,
+    trajectories: Sequence[Trajectory],
+    kspace: Tensor,
+    maps: Mapping[str, Tensor],
     smoothness: float | None = None,
     passes: int = _SETTLING_PASSES,
     near: Tensor | None = None,
 ) -> tuple[Baseline, Tensor]:
-    """`estimate_baseline` with the coil maps and mask in `maps` and the wraps of the map `near`, and its fallback."""
-    times = [echo_time_of(trajectory) for trajectory in trajectories]
-    images, rates, precise, is_last = None, dict[str, Tensor](), None, False
+    """`fit_baseline` with slices as a first axis of `kspace`, `maps` and the results. Each takes its own passes."""
+    times, found = [echo_time_of(trajectory) for trajectory in trajectories], dict[str, Tensor]()
     # The phase at the echo time wraps soon, so it waits until the echoes' differences have taken most blur out.
-    is_coarse = smoothness is None and is_late(times)
-    most = passes if passes < _SETTLING_PASSES else max(passes, _MOST_PASSES)
-    for number in range(1, most + 1):
-        is_last = is_last or number == most
-        images = echo_images(grid, trajectories, kspace, {**maps, **rates}, images, rough=not is_last)
-        before = rates.get("field_map")
-        field_map, fallback = fit_field(
-            images,
-            times,
-            smoothness,
-            initial=before if number > 2 else None,
-            near=near,
-            precise=precise,
-            coarse=is_coarse,
-        )
-        r2star, magnetization = fit_decay(images, times, field_map)
-        if is_last:
-            break
-        rates, precise = {"field_map": field_map, "r2star": r2star}, None if is_coarse else field_map
-        signal = (images[0].abs() / typical(images[0].abs()).clamp_min(1e-30)).square().clamp_max(1)
-        moved = field_map if before is None else field_map - before
-        change = float((signal * moved.square()).sum() / signal.sum().clamp_min(1e-30)) ** 0.5
-        is_last = number + 1 >= passes and not is_coarse and change < _SETTLED
-        is_coarse = is_coarse and change > _NEARLY_SETTLED and number < _MOST_COARSE_PASSES
-    assert images is not None
-    return Baseline(magnetization, r2star, field_map, images), fallback
+    is_coarse = kspace.new_full((len(kspace),), smoothness is None and is_late(times), dtype=torch.bool)
+    precise = kspace.real.new_full((len(kspace), *grid.shape), torch.nan)
+
+    def one_pass(slices: Tensor, number: int, rough: bool) -> dict[str, Tensor]:
+        known = {name: values[slices] for name, values in (dict(maps) | found).items()}
+        rates = {name: known[name] for name in (*maps, "field_map", "r2star") if name in known}
+        images = echo_images(grid, trajectories, kspace[slices], rates, known.get("images"), rough=rough)
+
+        def fit(images: Tensor, coarse: Tensor, precise: Tensor, before: Tensor) -> tuple[Tensor, ...]:
+            initial = before if number > 2 else None
+            field = fit_field(images, times, smoothness, initial=initial, near=near, precise=precise, coarse=coarse)
+            signal = (images[0].abs() / typical(images[0].abs()).clamp_min(1e-30)).square().clamp_max(1)
+            change = ((signal * (field.field_map - before).square()).sum() / signal.sum().clamp_min(1e-30)).sqrt()
+            return *field, *fit_decay(images, times, field.field_map), change
+
+        before = known.get("field_map", torch.zeros_like(images.real[:, 0]))
+        fits = each(fit, images, is_coarse[slices], precise[slices], before)
+        return dict(zip(("images", "field_map", "fallback", "r2star", "magnetization", "change"), (images, *fits)))
+
+    everyone = unsettled = torch.arange(len(kspace), device=kspace.device)
+    number, most = 1, passes if passes < _SETTLING_PASSES else max(passes, _MOST_PASSES)
+    while number < most and len(unsettled):
+        new, was_coarse = one_pass(unsettled, number, rough=True), is_coarse[unsettled]
+        found = {name: found[name].index_copy(0, unsettled, part) if found else part for name, part in new.items()}
+        precise[unsettled] = torch.where(per_frame(was_coarse, grid.ndim), torch.nan, new["field_map"]).to(precise)
+        is_coarse[unsettled] = was_coarse & (new["change"] > _NEARLY_SETTLED) & (number < _MOST_COARSE_PASSES)
+        number += 1
+        unsettled = unsettled[was_coarse | ~(new["change"] < _SETTLED) | (number < passes)]
+    last = one_pass(everyone, number, rough=False)
+    return Baseline(*(last[field.name] for field in dataclasses.fields(Baseline))), last["fallback"]
 
 
 def echo_images(
@@ -142,7 +161,10 @@ def echo_images(
     *,
     rough: bool = False,
 ) -> Tensor:
-    """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`."""
+    """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`.
+
+    The leading axes of `maps` are those before the echoes.
+    """
     readouts = [trajectory.shifted(echo_time_of(trajectory)) for trajectory in trajectories]
     first, axis = readouts[0], -grid.ndim - 1
     solver = dataclasses.replace(_ECHO_IMAGES, max_iterations=_ROUGH_ITERATIONS) if rough else _ECHO_IMAGES
@@ -153,6 +175,9 @@ def echo_images(
     if is_shared and all(
         torch.equal(r.k, first.k) and torch.allclose(r.times, first.times, atol=1e-8) for r in readouts
     ):
+        # Maps with leading axes need one more, for the echoes.
+        axes = {name: -grid.ndim - 1 - (name == "coil_maps") for name in maps}
+        maps = {name: part if part is None else part.unsqueeze(axes[name]) for name, part in maps.items()}
         operator = FieldCorrectedNufft(grid, first, **options).with_maps(**maps)
         return solver.solve(operator, kspace, initial=initial).value
     operators = [FieldCorrectedNufft(grid, readout, **options).with_maps(**maps) for readout in readouts]

@@ -1,6 +1,7 @@
 """Coil maps by joint estimation with the image (JSENSE: Ying and Sheng 2007)."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ from mrdyn.checks import InputError, public, require_finite, require_positive, r
 from mrdyn.physics.operator import FieldCorrectedNufft, model_of
 from mrdyn.physics.precision import as_complex, full_precision, squared_magnitude
 from mrdyn.physics.toeplitz import ToeplitzNormal
-from mrdyn.sampling.grid import Grid
+from mrdyn.physics.transforms import each
+from mrdyn.sampling.grid import Grid, per_frame
 from mrdyn.sampling.trajectory import Trajectory, require_match, require_shared
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import without_derivative
@@ -49,7 +51,7 @@ def estimate_coil_maps(
     with torch.no_grad(), full_precision():
         data = as_complex(torch.atleast_2d(kspace))
         fit = _CoarseFit(grid, trajectory.to(data.device), resolution, data)
-        maps = torch.stack([fit(one, iterations) for one in data.reshape(-1, *data.shape[-2:])])
+        maps = fit(data.reshape(-1, *data.shape[-2:]), iterations)
     return without_derivative("estimate_coil_maps", maps.reshape(*data.shape[:-1], *grid.shape), kspace, trajectory.k)
 
 
@@ -73,11 +75,19 @@ class _CoarseFit:
         )
 
     def __call__(self, kspace: Tensor, iterations: int) -> Tensor:
-        coils, ndim = len(kspace), self.coarse.ndim
-        uniform = kspace.new_full((coils, *(len(axis) for axis in self.fine_basis)), coils**-0.5)
-        if coils == 1 or not kspace.any():
+        """The maps of `(slices, coils, samples)`; uniform ones where there is no signal."""
+        coils, peaks = kspace.shape[1], kspace.abs().amax((1, 2), keepdim=True)
+        uniform = kspace.new_full((*kspace.shape[:2], *(len(axis) for axis in self.fine_basis)), coils**-0.5)
+        if coils == 1:
             return uniform
-        gridded = self.operator.adjoint(kspace[:, None, self.kept] / kspace.abs().max() * self.weights)
+        centre = kspace[..., self.kept] / torch.where(peaks > 0, peaks, 1) * self.weights
+        coefficients = each(partial(self._alternate, iterations), self.operator.adjoint(centre[:, :, None]))
+        coefficients = torch.where(per_frame(peaks > 0, self.coarse.ndim - 1), coefficients, 0)
+        maps = along_axes(coefficients, self.fine_basis) + 1e-9 * uniform
+        return maps * squared_magnitude(maps).sum(1, keepdim=True).rsqrt()
+
+    def _alternate(self, iterations: int, gridded: Tensor) -> Tensor:
+        ndim = self.coarse.ndim
         gridded = gridded / typical(gridded.norm(dim=0))
         image, coefficients = torch.polar(gridded.norm(dim=0), common_phase(gridded)), None
         for iteration in range(iterations):
@@ -87,8 +97,7 @@ class _CoarseFit:
             if iteration + 1 < iterations:
                 image = self._fit_image(gridded, along_axes(coefficients, self.basis), image, ndim)
         assert coefficients is not None
-        maps = along_axes(coefficients, self.fine_basis) + 1e-9 * uniform
-        return maps * squared_magnitude(maps).sum(0).rsqrt()
+        return coefficients
 
     def _fit_maps(self, gridded: Tensor, image: Tensor, initial: Tensor | None, weight: float) -> Tensor:
         analysis = [axis.T for axis in self.basis]

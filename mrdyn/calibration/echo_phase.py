@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mrdyn.calibration.smoothing import blur, smooth_fit
 from mrdyn.calibration.unwrapping import wrap
+from mrdyn.checks import plain
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import per_frame
 from mrdyn.solvers.scaling import typical
@@ -64,7 +65,7 @@ def smooth_phase(phasors: Tensor, weights: Tensor) -> Tensor:
 
 
 def refined(
-    images: Tensor, times: list[float], coarse: Tensor, plain: Tensor, noise: float, start: Tensor | None
+    images: Tensor, times: list[float], coarse: Tensor, unsmoothed: Tensor, noise: Tensor, start: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """A map in Hz from `(echoes, *grid.shape)`, and the share of the signal for which it had to stay `coarse`.
 
@@ -72,19 +73,20 @@ def refined(
         images: complex.
         times: of the echoes, in s.
         coarse: the regularised map of the echoes' differences.
-        plain: that map without regularisation.
-        noise: of `plain` in the object, in Hz.
-        start: an earlier result, which then settles the wraps.
+        unsmoothed: that map without regularisation.
+        noise: of `unsmoothed` in the object, in Hz; NaN keeps `coarse`.
+        start: an earlier result, which then settles the wraps; NaN if there is none.
     """
     time, ndim = sum(times) / len(times), coarse.ndim
     slope = 2 * math.pi * time
-    if noise * slope < _OFFSET_ROUGHNESS:
+    gains = noise * slope >= _OFFSET_ROUGHNESS
+    if not plain(gains).any():
         return coarse, coarse.new_zeros(())
-    if start is None:
-        # Where the field is rougher than the noise, regularising it can cost more than half a wrap.
-        weights = reliability(images[0], coarse)[0]
-        spread = blur((plain - coarse).square() * weights, 1.0, ndim)
-        start = torch.lerp(coarse, plain, (1 - 1.5 * noise**2 / (spread + 1e-12)).clamp_min(0) * weights.clamp_max(1))
+    # Where the field is rougher than the noise, regularising it can cost more than half a wrap.
+    weights = reliability(images[0], coarse)[0]
+    spread = blur((unsmoothed - coarse).square() * weights, 1.0, ndim)
+    first = coarse + (unsmoothed - coarse) * (1 - 1.5 * noise**2 / (spread + 1e-12)).clamp_min(0) * weights.clamp_max(1)
+    start = first if start is None else torch.where(start.isnan(), first, start)
     at_zero = (images * torch.exp(2j * math.pi * start * per_frame(start.new_tensor(times), ndim))).mean(0)
     weights, trust = reliability(at_zero, coarse * time)
     offset = smooth_phase(at_zero.sgn() * torch.exp(1j * slope * (coarse - start)), trust)
@@ -101,14 +103,14 @@ def refined(
 
     # A rough offset passes for field, and then the map contradicts the echoes' differences by more than their noise.
     allowed = noise**2 + (2 * _OFFSET_ROUGHNESS / slope) ** 2
-    broad = blur((fine - plain) * trust, 1.5, ndim)
-    excess = (((fine - plain).square() + 4 * broad.square()) * weights / allowed).clamp_max(30)
+    broad = blur((fine - unsmoothed) * trust, 1.5, ndim)
+    excess = (((fine - unsmoothed).square() + 4 * broad.square()) * weights / allowed).clamp_max(30)
     nearby, flat, signal = blur(torch.stack([trust * excess, trust, weights.clamp_max(1)]), 2.5, ndim)
     is_rough = (nearby > 5 * flat) & (flat > 0.6 * signal)
-    if (trust * (excess > 2)).sum() > 0.4 * trust.sum():
-        return coarse, coarse.new_ones(())
+    is_unusable = (trust * (excess > 2)).sum() > 0.4 * trust.sum()
     share = blur(is_rough.to(fine.dtype), 1.0, ndim)
-    return torch.lerp(fine, coarse, share), (weights * share).sum() / weights.sum().clamp_min(1e-30)
+    fallback = torch.where(is_unusable, 1, (weights * share).sum() / weights.sum().clamp_min(1e-30))
+    return torch.where(gains & ~is_unusable, fine + (coarse - fine) * share, coarse), torch.where(gains, fallback, 0)
 
 
 def fallback_note(share: float) -> list[str]:

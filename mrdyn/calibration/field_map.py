@@ -72,12 +72,12 @@ def fit_field(
     initial: Tensor | None = None,
     near: Tensor | None = None,
     precise: Tensor | None = None,
-    coarse: bool = False,
+    coarse: Tensor | None = None,
 ) -> FieldFit:
     """`estimate_field_map`, whose first four arguments these are.
 
     `near` is the map of the frame before, which this one is within half a wrap of. `precise` is an earlier map from
-    the phase at the echo time, and `coarse` leaves that phase out.
+    the phase at the echo time, or NaN, and where `coarse` is true that phase is left out. It may run under `each`.
     """
     times = checked_echo_times(images, echo_times)
     if smoothness is not None and not smoothness >= 0:
@@ -87,14 +87,14 @@ def fit_field(
         field = initial.to(likelihood.curvature)
     else:
         field = likelihood.first_guess() if near is None else likelihood.guess_near(near)
-    noise = noise_of(*likelihood.majoriser(field)) if smoothness is None else None
+    noise = noise_of(*likelihood.majoriser(field))
     weight = smoothness_for(noise, _FIELD_CURVATURE) if smoothness is None else smoothness
     for _ in range(_MAJORISATIONS):
         field = smooth_fit(*likelihood.majoriser(field), weight, order=2, initial=field, iterations=30)
-    if noise is None or coarse or not is_late(times):
+    if smoothness is not None or not is_late(times):
         return FieldFit(field, field.new_zeros(()))
-    plain = likelihood.majoriser(field)[0]
-    return FieldFit(*refined(images, times, field, plain, noise, precise))
+    noise = noise if coarse is None else torch.where(coarse, torch.nan, noise)
+    return FieldFit(*refined(images, times, field, likelihood.majoriser(field)[0], noise, precise))
 
 
 def fit_decay(images: Tensor, echo_times: Sequence[float], field_map: Tensor) -> tuple[Tensor, Tensor]:
@@ -169,10 +169,10 @@ class _Likelihood:
         field = unwrap(blur(self.products[0], 0.7, ndim).angle(), trust) / self.slopes[0]
         # Unwrapping cannot tell the overall number of turns, but unevenly spaced echoes can.
         candidates = [self._refined(fill(field + turns * 2 * math.pi / self.slopes[0], trust)) for turns in (0, -1, 1)]
-        costs = [float((self.weights * (1 - torch.cos(self.slopes * f - self.phases))).sum()) for f in candidates]
-        best = min(range(3), key=costs.__getitem__)
-        is_clear = len(self.products) > 1 and costs[best] < 0.7 * costs[0] - 1e-4 * float(self.weights.sum())
-        return fill(candidates[best if is_clear else 0], trust)
+        own, below, above = ((self.weights * (1 - torch.cos(self.slopes * f - self.phases))).sum() for f in candidates)
+        is_clear = (torch.minimum(below, above) < 0.7 * own - 1e-4 * self.weights.sum()) & (len(self.products) > 1)
+        other = torch.where(below <= above, candidates[1], candidates[2])
+        return fill(torch.where(is_clear, other, candidates[0]), trust)
 
     def guess_near(self, field: Tensor) -> Tensor:
         """The map nearest to `field` that the phases allow. The whole's change comes first, being the surest."""

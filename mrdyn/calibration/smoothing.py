@@ -20,14 +20,14 @@ def along_axes(values: Tensor, matrices: list[Tensor]) -> Tensor:
 
 def blur(values: Tensor, sigma: float, ndim: int) -> Tensor:
     """Convolve the last `ndim` axes with a Gaussian of `sigma` voxels, taking zeros beyond the edges."""
-    matrices = []
-    for size in values.shape[-ndim:]:
+    matrices = {}
+    for size in set(values.shape[-ndim:]):
         index = torch.arange(size, device=values.device, dtype=values.dtype.to_real())
         distance = (index[:, None] - index) / sigma
         # The cut keeps denormal numbers, which are slow, out of the products.
         kernel = torch.exp(-0.5 * distance.square().clamp_max(36)) * (distance.abs() < 6)
-        matrices.append(kernel / kernel[size // 2].sum())
-    return along_axes(values, matrices)
+        matrices[size] = (kernel / kernel[size // 2].sum()).to(values.dtype)
+    return along_axes(values, [matrices[size] for size in values.shape[-ndim:]])
 
 
 def fill(values: Tensor, weights: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def fill(values: Tensor, weights: Tensor) -> Tensor:
 
 @full_precision()
 def smooth_fit(
-    values: Tensor, weights: Tensor, smoothness: float, order: int, initial: Tensor, iterations: int = 60
+    values: Tensor, weights: Tensor, smoothness: float | Tensor, order: int, initial: Tensor, iterations: int = 60
 ) -> Tensor:
     """Minimise Σ weights (x - values)² + smoothness ‖C x‖² over the whole array, starting at `initial`."""
     # CᵀC along an axis is one small matrix, and so one operation where differences would take eight.
@@ -64,19 +64,19 @@ def smooth_fit(
     return initial + change.value
 
 
-def noise_of(values: Tensor, weights: Tensor) -> float | None:
-    """The noise of a map in the object, from its second differences; None if the object is too small to tell.
+def noise_of(values: Tensor, weights: Tensor) -> Tensor:
+    """The noise of a map in the object, from its second differences; NaN if the object is too small to tell.
 
     `weights` is the inverse of each voxel's variance, up to a factor that makes it about 1 in the object.
     """
     differences = Differences(2, values.ndim, weights > 0.2)
     samples = [
-        (part * weights.narrow(axis, 1, part.shape[axis]).sqrt())[valid]
+        torch.where(valid, part * weights.narrow(axis, 1, part.shape[axis]).sqrt(), torch.nan).flatten()
         for axis, part, valid in zip(differences.axes, differences(values), differences.valid)
     ]
-    return float(torch.cat(samples).abs().median()) / 0.6745 / 6**0.5 if sum(map(len, samples)) else None
+    return torch.cat([*samples, values.new_full((1,), torch.nan)]).abs().nanmedian(0).values / 0.6745 / 6**0.5
 
 
-def smoothness_for(noise: float | None, expected_difference: float) -> float:
-    """The Bayesian weight, (noise / expected difference)²."""
-    return 1.0 if noise is None else min(max((noise / expected_difference) ** 2, 0.003), 100.0)
+def smoothness_for(noise: Tensor, expected_difference: float) -> Tensor:
+    """The Bayesian weight, (noise / expected difference)², or 1 if the noise is not known."""
+    return (noise / expected_difference).square().clamp(0.003, 100.0).nan_to_num(1.0)

@@ -21,6 +21,11 @@ def support_mask(image: Tensor, *, threshold: float = 0.12, margin: int = 2) -> 
         margin: voxels added all round, since signal left outside a mask aliases into it.
     """
     require_finite("The image", image)
+    return above(image, threshold, margin)
+
+
+def above(image: Tensor, threshold: float | Tensor, margin: int) -> Tensor:
+    """`support_mask`, unchecked."""
     magnitude = blur(image.detach().abs(), 1.0, image.ndim)
     bright = magnitude > threshold * typical(magnitude)
     between = [
@@ -44,8 +49,8 @@ def without_corners(mask: Tensor) -> Tensor:
 def _grown(mask: Tensor) -> Tensor:
     grown = mask.clone()
     for axis, size in enumerate(mask.shape):
-        grown.narrow(axis, 1, size - 1).logical_or_(mask.narrow(axis, 0, size - 1))
-        grown.narrow(axis, 0, size - 1).logical_or_(mask.narrow(axis, 1, size - 1))
+        grown.narrow(axis, 1, size - 1).add_(mask.narrow(axis, 0, size - 1))
+        grown.narrow(axis, 0, size - 1).add_(mask.narrow(axis, 1, size - 1))
     return grown
 
 

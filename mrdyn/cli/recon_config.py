@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
-from mrdyn.pipelines.raw import MEMORY_GIB
+from mrdyn.pipelines.calibration import MEMORY_GIB
 from mrdyn.pipelines.request import CalibrationSettings, Data, MethodSettings, all_methods
 from mrdyn.simulation.settings import Simulation, first_run
 

@@ -1,12 +1,11 @@
 """Limits on what a file may claim, and one way to report a file that cannot be read."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from mrdyn.checks import InputError, require_file
+from mrdyn.checks import InputError, ignoring_warnings, require_file
 from mrdyn.io.remarks import MissingSettingsError
 
 LIMITS = {
@@ -39,8 +38,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
     """Turn whatever a parser raises on a damaged file into one line that names the file."""
     require_file(path)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             yield
     except InputError as error:
         if str(path) in str(error):

@@ -1,5 +1,6 @@
 """A field map for each frame, from the phase of a single echo."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -21,6 +22,7 @@ from mrdyn.networks.field_map_net import FieldMapNet, answer, faded_phase, netwo
 from mrdyn.networks.weights import load_network
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import full_precision, squared_magnitude
+from mrdyn.physics.speeds import favours_batches
 from mrdyn.sampling.trajectory import echo_time_of, first_of
 
 ESTIMATORS = ("both", "network", "phase")
@@ -29,7 +31,6 @@ _STEEP = 0.12  # cycles a voxel
 _SOUND = 0.55  # the local mean of the phase product, 0.8 at a typical magnitude, above which the phase is believed
 _TRUST_IN_NETWORK = 0.07  # the weight of phase at which half of what it says is believed
 _MOST_ECHO_SHIFT, _TIMING_SAMPLES = 4 / 3, 1000
-_PIXELS_AT_ONCE = 2**17
 
 
 @public
@@ -70,7 +71,8 @@ def update_field_map(
 
     network = shipped_network(images) if network is None else network
     inputs = network_inputs(images, prior_image, prior * echo_time)
-    batches = inputs.reshape(-1, *inputs.shape[-3:]).split(max(1, _PIXELS_AT_ONCE // math.prod(images.shape[-2:])))
+    pixels = 2 ** (20 if favours_batches(images.device) else 16)
+    batches = inputs.reshape(-1, *inputs.shape[-3:]).split(max(1, pixels // math.prod(images.shape[-2:])))
     change = torch.cat([answer(network, batch) - batch[:, 4:] for batch in batches]).reshape(inputs[..., 4, :, :].shape)
     nearby = blur(squared_magnitude(product), 3.0, 2)
     change = change * nearby / (nearby + 1e-4)
@@ -115,20 +117,36 @@ def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal:
     stride = max(1, len(readout.times) // _TIMING_SAMPLES)
     times = (readout.times - echo_time_of(readout) + nominal)[::stride].detach().to(field_map)
     k = readout.k[::stride].detach().to(field_map) * field_map.new_tensor(operator.grid.voxel_size)
-    # |k + t ∇f|², expanded into one matrix product.
     inside = torch.ones_like(field_map[(0,) * (field_map.ndim - 2)], dtype=torch.bool)
     if operator.mask is not None:
         inside = blur(operator.mask.to(field_map).reshape(-1, *inside.shape).amax(0), 0.7, 2) > 1e-3
-    gradients = slopes(field_map.detach())[..., inside].mT.reshape(-1, 2)
-    of_voxels = torch.cat([gradients.square().sum(1, keepdim=True), gradients], 1)
-    of_samples, radii = torch.stack([times.square(), *(2 * times * k.T)]), k.square().sum(1)
-    parts = of_voxels.split(256 if field_map.device.type == "cpu" else 2**16)
-    nearest = torch.cat([torch.addmm(radii, part, of_samples).min(-1).indices for part in parts])
-    shifts = torch.zeros_like(field_map)
-    shifts[..., inside] = times[nearest].reshape(*field_map.shape[:-2], -1) - nominal
+    voxels = inside.flatten().nonzero()[:, 0]
+    gradients = slopes(field_map.detach()).reshape(-1, 2, inside.numel())[..., voxels].movedim(2, 0)
+    shifts = torch.zeros_like(field_map).reshape(-1, inside.numel())
+    shifts[:, voxels] = _nearest_times(k, times, gradients).T - nominal
+    shifts = shifts.view(field_map.shape)
     shifts = blur(shifts, 0.7, 2)
     # Further out the echo leaves the sampled k-space, and the change comes from the network alone.
     return (nominal + shifts).clamp(nominal / _MOST_ECHO_SHIFT, nominal * _MOST_ECHO_SHIFT)
+
+
+def _nearest_times(k: Tensor, times: Tensor, gradients: Tensor) -> Tensor:
+    """The time at which |k + t ∇f| is least, for `gradients` `(voxels, frames, 2)`."""
+    radii, samples = k.norm(dim=1).sort(stable=True)
+    k, times, squares = k[samples], times[samples], gradients[..., :1].square() + gradients[..., 1:].square()
+    steepest, order = squares.amax((1, 2)).sqrt().sort()
+    parts = order.split(max(1, 2 ** (16 if favours_batches(k.device) else 11) // gradients.shape[1]))
+    # Most voxels are flat, and then only the samples near the centre can be the nearest.
+    reach = radii[0] + 2.001 * times.abs().max() * steepest
+    counts = torch.searchsorted(radii, reach, right=True).tolist()
+    # |k + t ∇f|², expanded into one matrix product.
+    of_voxels, of_samples = torch.cat([squares, gradients], 2), torch.stack([times.square(), *(2 * times * k.T)])
+    nearest = torch.empty_like(squares[..., 0], dtype=torch.long)
+    for part, end in zip(parts, itertools.accumulate(map(len, parts))):
+        count = counts[end - 1] if end else 1
+        distances = torch.addmm(radii[:count].square(), of_voxels[part].flatten(0, 1), of_samples[:, :count])
+        nearest[part] = distances.min(-1).indices.view(len(part), nearest.shape[1])
+    return times[nearest]
 
 
 def _check(images: Tensor, prior_image: Tensor, prior_field_map: Tensor, echo_time: float, estimator: str) -> None:

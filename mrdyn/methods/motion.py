@@ -11,55 +11,20 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mrdyn.calibration.smoothing import along_axes, blur
+from mrdyn.calibration.smoothing import blur
+from mrdyn.methods.splines import Splines, spline_at, spline_of
 from mrdyn.physics.precision import full_precision
+from mrdyn.physics.speeds import favours_batches
 from mrdyn.solvers.scaling import typical
 
 _FEWEST_SLICES, _WIDEST_SPACING = 6, 0.0065  # m; with fewer or sparser slices, motion through them cannot be seen
 _LEVELS = ((2.5, 4, 6000), (1.0, 6, 30000))  # blur in voxels, Gauss-Newton steps, most voxels used
-_VOXELS_AT_ONCE = {"cpu": 2**18}  # to stay in its cache; any other device takes 2**23
 HEAD_RADIUS = 0.05  # m, as in framewise displacement (Power et al., NeuroImage 59, 2012)
-
-
-def spline_of(volumes: Tensor) -> Tensor:
-    """The coefficients of the cubic spline through real `volumes`, whose edges continue beyond them."""
-    inverses = []
-    for size in volumes.shape[-3:]:
-        eye = torch.eye(size, device=volumes.device, dtype=volumes.dtype)
-        taps = (4 * eye + torch.cat([eye[:1], eye[:-1]]) + torch.cat([eye[1:], eye[-1:]])) / 6
-        inverse = torch.linalg.inv(taps)
-        inverses.append(inverse * (inverse.abs() > 1e-12))  # denormal numbers are slow
-    return along_axes(volumes, inverses)
-
-
-def spline_at(spline: Tensor, voxels: Tensor) -> Tensor:
-    """`(channels, nx, ny, nz)` at `voxels`, `(..., 3)`, as `(channels, ...)`."""
-    return _splines_at(spline[None], voxels[None])[0]
-
-
-def _splines_at(splines: Tensor, voxels: Tensor) -> Tensor:
-    """`spline_at` with frames as a first axis of both.
-
-    Each pair of taps is one linear lookup (Sigg and Hadwiger, GPU Gems 2, 2005), so 8 lookups serve 64 taps.
-    """
-    size = voxels.new_tensor(splines.shape[2:])[:, None, None]
-    points = torch.minimum(voxels.flatten(1, -2).movedim(2, 0).contiguous().clamp_min(0), size - 1)
-    whole = points.detach().floor()
-    part = points - whole
-    second, last = (4 - 6 * part**2 + 3 * part**3) / 6, part**3 / 6
-    before = (1 - part) ** 3 / 6 + second
-    weights, places = (before, 1 - before), (whole - 1 + second / before, whole + 1 + last / (1 - before))
-    units, total = [(2 * place + 1) / size - 1 for place in places], splines.new_zeros(())
-    for i, j, k in itertools.product((0, 1), repeat=3):
-        grid = torch.stack([units[k][2], units[j][1], units[i][0]], -1)[:, None, None]
-        values = functional.grid_sample(splines, grid, padding_mode="border", align_corners=False)
-        total = total + values[:, :, 0, 0] * (weights[i][0] * weights[j][1] * weights[k][2])[:, None]
-    return total.unflatten(2, voxels.shape[1:-1])
 
 
 def frames_at_once(like: Tensor, voxels: int) -> int:
     """How many frames of so many `voxels` to work on together, on the device of `like`."""
-    return max(1, _VOXELS_AT_ONCE.get(like.device.type, 2**23) // voxels)
+    return max(1, (2**23 if favours_batches(like.device) else 2**18) // voxels)
 
 
 def framewise_displacement(poses: Tensor) -> Tensor:
@@ -101,7 +66,7 @@ class Stack:
         count, parts = frames_at_once(volumes, volumes[0].numel()), []
         for some, pose in zip(volumes.split(count), poses.split(count)):
             voxels = self.carried(self.voxels, _rotations(pose[:, 3:]), pose[:, :3])
-            parts.append(_splines_at(spline_of(some[:, None]), voxels)[:, 0])
+            parts.append(Splines(spline_of(some[:, None]))(voxels)[:, 0])
         return torch.cat(parts)
 
 
@@ -166,11 +131,11 @@ class _Level:
     def improved(self, frames: Tensor, rotations: Tensor, translations: Tensor) -> tuple[Tensor, Tensor]:
         if len(self.values) < 4 * self.columns.shape[1]:
             return rotations, translations
-        splines, count = spline_of(self._smooth(frames)[:, None]), self.twists.shape[1]
+        splines, count = Splines(spline_of(self._smooth(frames)[:, None])), self.twists.shape[1]
         gains, last = frames.new_zeros((len(frames), self.columns.shape[1] - count)), self.stack.shape[2] - 1
         for step in range(self.steps):
             voxels = self.stack.carried(self.voxels, rotations, translations)
-            left = _splines_at(splines, voxels)[:, 0] - self.values - gains @ self.columns[:, count:].T
+            left = splines(voxels)[:, 0] - self.values - gains @ self.columns[:, count:].T
             scale = (3 if step else 10) * left.abs().mean(1, keepdim=True) + 1e-4
             weights = self.trust / (1 + (left / scale).square())
             if not self.stack.in_plane:

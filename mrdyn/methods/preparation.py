@@ -41,14 +41,14 @@ def is_cartesian(grid: Grid, k: Tensor) -> bool:
 def quick_look(
     grid: Grid, trajectory: Trajectory, kspace: Tensor, coil_maps: Tensor, field_map: Tensor | None
 ) -> Tensor:
-    """A rough image of one frame, `(coils, samples)`, over the whole grid; unfolded if it has to be."""
+    """A rough image of each slice, `(slices, coils, samples)`, over the whole grid; unfolded if it has to be."""
     readout = trajectory.shifted(echo_time_of(trajectory))
     operator = FieldCorrectedNufft(grid, readout, field_map=field_map, coil_maps=coil_maps, tolerance=1e-2)
-    if len(coil_maps) > 1 and is_undersampled(grid, trajectory.k):
+    if coil_maps.shape[1] > 1 and is_undersampled(grid, trajectory.k):
         return _UNFOLDING.solve(operator, kspace).value
-    power = squared_magnitude(coil_maps).sum(0)
+    power = squared_magnitude(coil_maps).sum(1)
     weighted = kspace * density_compensation(grid, trajectory).to(kspace.real)
-    return operator.adjoint(weighted) / power.clamp_min(1e-2 * typical(power))
+    return operator.adjoint(weighted) / power.clamp_min(1e-2 * typical(power, grid.ndim))
 
 
 def relative_noise(grid: Grid, k: Tensor, kspace: Tensor, level: Tensor) -> Tensor:

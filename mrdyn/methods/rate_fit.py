@@ -9,14 +9,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mrdyn.physics.dense import DenseNormal, pack, unpack
+from mrdyn.physics.dense import DenseNormal, pack, strip_height, unpack
 from mrdyn.physics.derivatives import Model
+from mrdyn.physics.hermitian import Hermitian, cholesky_inverse
 from mrdyn.physics.plan import Apply
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.differences import Curvature, Differences
 from mrdyn.solvers.implicit import attach_gradient, real_inner
-from mrdyn.solvers.preconditioners import cholesky_inverse, circulant_inverse
+from mrdyn.solvers.preconditioners import circulant_inverse
 from mrdyn.solvers.scaling import typical
 from mrdyn.solvers.solution import Solution
 
@@ -165,7 +166,7 @@ class RateFit:
             self.magnetization.detach(),
             self.plan.samplers.times.square(),
         )
-        curvatures = [[weight * valid for valid in self.differences.valid] for weight in self.weights.detach()]
+        curvatures = [[weight * valid[None] for valid in self.differences.valid] for weight in self.weights.detach()]
         count = len(encoding.voxels)
         if not self._is_dense:
             real, imaginary = (
@@ -175,12 +176,17 @@ class RateFit:
 
         # The two penalties differ, so the Hessian is linear only over the reals: twice the size, but real.
         packed = pack(encoding, m[None, None])[0, 0]
-        gram = DenseNormal(encoding, squares).matrices[0].mul_(packed).mul_(packed.conj()[:, None])
+        gram = DenseNormal(encoding, squares).matrices.whole()[0].mul_(packed).mul_(packed.conj()[:, None])
         matrix = gram.real.repeat(2, 2)
         matrix[count:, :count], matrix[:count, count:] = gram.imag, -gram.imag
-        for block, part in zip((slice(count), slice(count, None)), curvatures):
-            self.differences.add_to(matrix[block, block], encoding.voxels, part)
-        inverse = cholesky_inverse(matrix, encoding.sampler.tolerance)
+
+        def hessian() -> Hermitian:
+            matrices = Hermitian.of(matrix[None], strip_height(encoding))
+            for start, part in zip((0, count), curvatures):
+                self.differences.add_to(matrices, encoding.voxels, part, start)
+            return matrices
+
+        inverse = cholesky_inverse(hessian, encoding.sampler.tolerance)
 
         def solve(vector: Tensor) -> Tensor:
             rows = pack(encoding, vector[None, None])

@@ -6,8 +6,9 @@
 import math
 from typing import NamedTuple
 
+from mrdyn.physics.dense import strip_height
 from mrdyn.physics.encoding import Encoding
-from mrdyn.physics.segmentation import Rectangle
+from mrdyn.physics.hermitian import Hermitian
 from mrdyn.physics.toeplitz import padded_shape
 
 # In entries streamed from memory: one exp(-τ z); a term of a Gram matrix's entry, and writing that entry; and the
@@ -26,13 +27,10 @@ class Cost(NamedTuple):
 
 def costs(encoding: Encoding, copies: int, iterations: float) -> dict[str, Cost]:
     """For `copies` images a frame, and solves that would take `iterations` in all with a circulant preconditioner."""
-    sampler, rates = encoding.sampler, encoding.voxel_rates
-    (frames, voxels), coils = rates.shape, len(encoding.coil_maps)
+    sampler, (frames, voxels), coils = encoding.sampler, encoding.voxel_rates.shape, encoding.coils
     images, size, padded = frames * copies, sampler.dtype.itemsize, padded_shape(encoding.box)
-    duration, offsets = sampler.duration, Rectangle.around_pairs(rates - rates.mean(0))
-    pair_terms, matrices = (
-        rectangle.estimate_terms(duration, sampler.tolerance) for rectangle in (Rectangle.around_pairs(rates), offsets)
-    )
+    duration, offsets, groups = sampler.duration, encoding.pair_rectangles[1], encoding.groups
+    pair_terms, matrices = (part.estimate_terms(duration, sampler.tolerance) for part in encoding.pair_rectangles)
     speeds, points, call = sampler.speeds, math.prod(padded), _CALL * sampler.speeds.launch
     fft = speeds.transform + speeds.fft * points * math.log2(points)
     kernels = _FIT + 1.4 * pair_terms * (sampler.nufft_cost(padded, 1) + fft)
@@ -45,14 +43,15 @@ def costs(encoding: Encoding, copies: int, iterations: float) -> dict[str, Cost]
     # The mean map's Cholesky factor saves the more iterations, the less the frames' maps differ.
     share = min(1, 0.12 + 0.6 * math.sqrt(offsets.cycles(duration) / 2))
     likely = max(1, matrices - 0.7)  # the estimate of terms errs upwards
-    dense = kernels + voxels**2 * speeds.stream * (_GATHER * pair_terms + _STORE * likely)
-    product = voxels**2 * (speeds.stream + speeds.product * images)
-    factored = speeds.cholesky * voxels**3 + max(1, share * iterations) * (step + (likely + 1) * product)
+    dense = kernels + groups * voxels**2 * speeds.stream * (_GATHER * pair_terms + _STORE * likely)
+    product = voxels**2 * (groups * speeds.stream + speeds.product * images)
+    factored = groups * speeds.cholesky * voxels**3 + max(1, share * iterations) * (step + (likely + 1) * product)
     dense += min(factored, iterations * (step + likely * product))
+    kept = groups * (matrices + 2) * Hermitian.length(voxels, strip_height(encoding)) + 3 * matrices * images * voxels
     return {
         "forward_adjoint": Cost(composed, 0),
         "toeplitz": Cost(toeplitz, 1.5 * pair_terms * points * size),
-        "dense": Cost(dense, ((matrices + 2) * voxels**2 + 2 * pair_terms * points) * size),
+        "dense": Cost(dense, (kept + 2 * pair_terms * points) * size),
     }
 
 
@@ -61,4 +60,5 @@ def factor_cost(encoding: Encoding, matrices: int, copies: float) -> float:
     voxels, images = len(encoding.voxels), len(encoding.voxel_rates) * copies
     speeds = encoding.sampler.speeds
     step = _CALL * speeds.launch + _VOXEL * speeds.stream * images * encoding.grid.size
-    return speeds.cholesky * voxels**3 / (step + matrices * voxels**2 * (speeds.stream + speeds.product * images))
+    product = matrices * voxels**2 * (encoding.groups * speeds.stream + speeds.product * images)
+    return encoding.groups * speeds.cholesky * voxels**3 / (step + product)

@@ -5,7 +5,6 @@ sum of rows. `embedding_bag` does that for many transforms at once, on every dev
 """
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
+from mrdyn.checks import ignoring_warnings
 from mrdyn.sampling.grid import image_axes
 
 _OVERSAMPLINGS = (1.25, 1.33, 1.4, 1.5, 2.0)
@@ -134,8 +134,7 @@ def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, 
     # An odd size puts the centre of the scaling on a voxel.
     layout: dict[str, Any] = {"im_size": [kernel.size | 1], "grid_size": [kernel.padded]}
     layout |= {"numpoints": kernel.width, "kbwidth": kernel.shape_factor}
-    with warnings.catch_warnings(), torch.device("cpu"):
-        warnings.filterwarnings("ignore", "Sparse |torch.sparse|`torch.jit.script`")
+    with ignoring_warnings("Sparse |torch.sparse|`torch.jit.script`"), torch.device("cpu"):
         import torchkbnufft  # slow to import, and not always needed
 
         real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega[None], **layout)

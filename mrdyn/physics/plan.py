@@ -1,4 +1,4 @@
-"""Broadcast leading axes over encodings: one for each trajectory, set of coil maps and mask."""
+"""Broadcast leading axes over encodings: one for each trajectory and, on a CPU, each set of coil maps and mask."""
 
 import copy
 import math
@@ -14,6 +14,7 @@ from mrdyn.physics.encoding import Encoding
 from mrdyn.physics.normal import FORMS, ComposedNormal, Normal, choose_form
 from mrdyn.physics.precision import full_precision
 from mrdyn.physics.sampler import Samplers
+from mrdyn.physics.speeds import favours_batches
 
 Apply = Callable[[Tensor], Tensor]
 _USUAL_ITERATIONS = 30
@@ -58,13 +59,22 @@ class Plan:
             zip(*(_numbers(part, self.groups) for part in leading.values()))
         ):
             members.setdefault((samplers.numbers[path], coils, support), []).append(group)
-        order = [group for groups in members.values() for group in groups]
-        self._sizes = [len(groups) for groups in members.values()]
+        # A GPU takes those that differ only in their coil maps and masks together.
+        together: dict[tuple[int, ...], list[tuple[int, int, int]]] = {}
+        for key, groups in members.items():
+            together.setdefault((key[0], len(groups)) if favours_batches(mask.device) else key, []).append(key)
+        order = [group for keys in together.values() for key in keys for group in members[key]]
+        self._sizes = [len(keys) * len(members[keys[0]]) for keys in together.values()]
         self._order = None if order == sorted(order) else self.mask.long().new_tensor(order)
         all_coil_maps, masks = self.coil_maps[None].flatten(0, -ndim - 2), self.mask[None].flatten(0, -ndim - 1)
         self.encodings = [
-            Encoding(samplers.distinct[path], part[:, 0], all_coil_maps[coils], masks[support])
-            for (path, coils, support), part in zip(members, self.split(self.rates, ndim, self.leading))
+            Encoding(
+                samplers.distinct[keys[0][0]],
+                part[:, 0],
+                torch.stack([all_coil_maps[coils] for _, coils, _ in keys]),
+                torch.stack([masks[support] for *_, support in keys]),
+            )
+            for keys, part in zip(together.values(), self.split(self.rates, ndim, self.leading))
         ]
         self._normals: dict[int, tuple[int, float, list[Normal]]] = {}
         self.sample_weights: Tensor | None = None

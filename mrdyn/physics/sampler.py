@@ -15,9 +15,10 @@ from mrdyn.physics.gridding import choose_kernels, grid_and_taps
 from mrdyn.physics.nufft import CartesianFft, Nufft, choose_backend, grid_cells, plan_nufft
 from mrdyn.physics.segmentation import Rectangle, Segmentation, segment
 from mrdyn.physics.separable import Separable, as_separable
-from mrdyn.physics.speeds import speeds_of
+from mrdyn.physics.speeds import favours_batches, speeds_of
 from mrdyn.physics.stacks import Planes, StackedNufft, as_planes
 from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.trajectory import centre_sample
 
 _Value = TypeVar("_Value")
 _KEPT = 12
@@ -55,7 +56,9 @@ class Sampler:
         self.nufft_tolerance = max(tolerance / 5, 2e-6 if dtype == torch.complex64 else 1e-13)
         self.device, self.speeds, self.duration = k.device, speeds_of(k.device), float(times.max() - times.min())
         # Temporaries should stay in a CPU's cache, but be large enough to fill a GPU.
-        self.workspace = 2**23 if self.device.type == "cpu" else 2**28
+        self.workspace = 2**28 if favours_batches(self.device) else 2**23
+        # Below this tolerance, a phase of some hundred cycles needs double precision.
+        self.phase_dtype = dtype.to_real() if tolerance >= 5e-4 else torch.float64
         self._nuffts: OrderedDict[Hashable, Any] = OrderedDict()
         self._segmentations: OrderedDict[Hashable, Any] = OrderedDict() if twin is None else twin._segmentations
 
@@ -67,6 +70,11 @@ class Sampler:
             planes, plane = self._stack
             return _PLANES + plane.backend_for(planes.across(shape), transforms * len(planes.heights))
         return choose_backend(shape, self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
+
+    @cached_property
+    def echo_time(self) -> Tensor:
+        """When the centre of k-space is sampled, in s."""
+        return self.times[centre_sample(self.k, self.times)]
 
     @cached_property
     def lines(self) -> Separable | None:
@@ -117,6 +125,11 @@ class Sampler:
         """The time segmentation for rates within `rectangle`: of the whole readout, or within each of its `lines`."""
         times = self.times if lines is None else lines.offsets
         return _keep(self._segmentations, (rectangle, len(times)), lambda: segment(times, rectangle, self.tolerance))
+
+    def offset_segmentation(self, pairs: Rectangle, offsets: Rectangle) -> Segmentation:
+        """For rates within `offsets`, at the nodes of the segmentation for `pairs`."""
+        nodes = self.segmentation(pairs).nodes
+        return _keep(self._segmentations, (pairs, offsets), lambda: segment(nodes, offsets, self.tolerance))
 
 
 class Samplers:

@@ -63,6 +63,14 @@ def as_separable(omega: Tensor, times: Tensor, grid: Grid, tolerance: float) -> 
     return None
 
 
+class LineFactors(NamedTuple):
+    """The `sums` over y, `(frames, x, lines, y)`, `terms`, `(frames, x, y, terms)`, and the arranged `coil_maps`."""
+
+    sums: Tensor
+    terms: Tensor
+    coil_maps: Tensor
+
+
 class LineTransform:
     """Forward and adjoint within a box. Images are `(frames, copies, *box)`.
 
@@ -70,7 +78,7 @@ class LineTransform:
         lines: the trajectory.
         segmentation: of the times within a line.
         positions: of the box's voxels along each axis, counted from the centre of the grid.
-        coil_maps: `(coils, *box)`, with the operator's scale factor.
+        dtype: of images and k-space.
         precision: the real dtype in which phases are accurate enough.
     """
 
@@ -79,11 +87,10 @@ class LineTransform:
         lines: Separable,
         segmentation: Segmentation,
         positions: list[Tensor],
-        coil_maps: Tensor,
+        dtype: torch.dtype,
         precision: torch.dtype,
     ) -> None:
-        self.lines, self.precision, self.dtype = lines, precision, coil_maps.dtype
-        self.nodes, self.coil_maps = segmentation.nodes, self._turned(coil_maps).movedim(0, -1).contiguous()
+        self.lines, self.precision, self.dtype, self.nodes = lines, precision, dtype, segmentation.nodes
         along, across = positions[lines.axis], positions[1 - lines.axis]
         self.angles = (lines.across[:, None] * across).to(precision)
         # For each pattern, (length, x, terms) as a matrix.
@@ -94,20 +101,25 @@ class LineTransform:
             for u, _ in lines.patterns
         ]
 
-    def factors(self, rates: Tensor) -> tuple[Tensor, Tensor]:
-        """For `(frames, *box)`: the sums over y, `(frames, x, lines, y)`, and the factors `(frames, x, y, terms)`."""
+    def arranged(self, coil_maps: Tensor) -> Tensor:
+        """`(groups, coils, *box)` as `(groups, x, y, 1, 1, coils)`."""
+        return self._turned(coil_maps).movedim(1, -1).contiguous()[:, :, :, None, None]
+
+    def factors(self, rates: Tensor, coil_maps: Tensor) -> LineFactors:
+        """For `rates`, `(frames, *box)`, and their `arranged` coil maps, which hold the operator's scale factor."""
         rates = self._turned(rates).to(self.precision.to_complex())
         starts = -self.lines.starts.to(self.precision)[:, None]
         angle = (starts * rates.imag[:, :, None]).sub_(self.angles)
         size = (starts * rates.real[:, :, None]).exp_()
         sums = torch.complex(size * angle.cos(), size.mul_(angle.sin_()))
-        return sums.to(self.dtype), exponential(self.nodes.to(self.precision), rates[..., None]).to(self.dtype)
+        terms = exponential(self.nodes.to(self.precision), rates[..., None])
+        return LineFactors(sums.to(self.dtype), terms.to(self.dtype), coil_maps)
 
-    def forward(self, factors: tuple[Tensor, Tensor], images: Tensor) -> Tensor:
+    def forward(self, factors: LineFactors, images: Tensor) -> Tensor:
         """To `(frames, copies, coils, samples)`."""
-        sums, terms = factors
+        sums, terms, coil_maps = factors
         weighted = terms[..., None] * self._turned(images).movedim(1, -1)[:, :, :, None]
-        weighted = weighted[..., None] * self.coil_maps[:, :, None, None]
+        weighted = weighted[..., None] * coil_maps
         hybrid = (sums @ weighted.flatten(3)).unflatten(3, (len(self.nodes), -1)).movedim(2, 3)
         result = images.new_empty((len(images), len(self.lines.offsets), *hybrid.shape[3:]))
         for readout, (_, members) in zip(self.readouts, self.lines.patterns):
@@ -115,9 +127,9 @@ class LineTransform:
             result.index_copy_(2, members, part.unflatten(2, (len(members), -1)))
         return result.permute(0, 3, 2, 1).flatten(2).unflatten(1, weighted.shape[-2:])
 
-    def adjoint(self, factors: tuple[Tensor, Tensor], kspace: Tensor) -> Tensor:
+    def adjoint(self, factors: LineFactors, kspace: Tensor) -> Tensor:
         """From `(frames, copies, coils, samples)`."""
-        sums, terms = factors
+        sums, terms, coil_maps = factors
         rows = kspace.flatten(1, 2).unflatten(2, (len(self.lines.starts), -1)).permute(0, 3, 2, 1)
         hybrid = kspace.new_empty((*sums.shape[:3], len(self.nodes), rows.shape[-1]))
         for readout, (_, members) in zip(self.readouts, self.lines.patterns):
@@ -126,7 +138,7 @@ class LineTransform:
                 2, members, part.view(*sums.shape[:2], len(self.nodes), len(members), -1).transpose(2, 3)
             )
         by_coil = (sums.mH @ hybrid.flatten(3)).unflatten(3, (len(self.nodes), *kspace.shape[1:3]))
-        combined = by_coil.mul_(self.coil_maps.conj()[:, :, None, None]).sum(-1)
+        combined = by_coil.mul_(coil_maps.conj()).sum(-1)
         return self._turned((combined * terms.conj()[..., None]).sum(3).movedim(-1, 1))
 
     def _turned(self, images: Tensor) -> Tensor:

@@ -12,7 +12,6 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from mrdyn.physics.encoding import Encoding, SpatialFactors, tiles
-from mrdyn.physics.segmentation import Rectangle
 from mrdyn.sampling.grid import image_axes
 
 
@@ -21,10 +20,12 @@ def padded_shape(box: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(next_fast_len(2 * size - 1, real=True) for size in box)
 
 
-def point_spread(encoding: Encoding, weights: Tensor) -> Tensor:
-    """Σ_m weights[l, m] exp(i 2 pi k_m . offset) / N, `(terms, *padded_shape)`, offset 0 at the centre."""
-    sampler, nufft = encoding.sampler, encoding.nufft(padded_shape(encoding.box), transforms=1)
-    return torch.cat([nufft.adjoint(part) for part in (weights / encoding.grid.size).to(sampler.dtype).split(4)])
+def point_spread(encoding: Encoding, weights: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """Σ_m weights[l, m] exp(i 2 pi k_m . offset) / N, `(terms, *shape)`, offset 0 at the centre; by default all."""
+    sampler, shape = encoding.sampler, shape or padded_shape(encoding.box)
+    nufft, at_once = encoding.nufft(shape, transforms=1), sampler.workspace // (8 * math.prod(shape) * 8)
+    rows = (weights / encoding.grid.size).to(sampler.dtype)
+    return torch.cat([nufft.adjoint(part) for part in rows.split(max(4, at_once))])
 
 
 def spectrum(kernels: Tensor, ndim: int) -> Tensor:
@@ -38,19 +39,20 @@ class ToeplitzNormal:
 
     def __init__(self, encoding: Encoding, sample_weights: Tensor) -> None:
         self.encoding = encoding
-        nodes, weights = encoding.sampler.segmentation(Rectangle.around_pairs(encoding.voxel_rates))
+        nodes, weights = encoding.sampler.segmentation(encoding.pair_rectangles[0])
         self.spectra = spectrum(point_spread(encoding, weights * sample_weights), encoding.grid.ndim)
-        self.spatial = SpatialFactors(nodes, encoding.rates, encoding.sampler.dtype)
+        self.spatial = SpatialFactors(nodes, encoding.rates, encoding.sampler)
 
     def __call__(self, images: Tensor) -> Tensor:
         """Apply to `(frames, copies, *grid.shape)`."""
         encoding, padded = self.encoding, self.spectra.shape[1:]
         axes, inside = image_axes(len(padded)), (..., *map(slice, encoding.box))
         result = torch.zeros_like(images)
-        sizes = (*images.shape[:2], len(self.spectra), len(encoding.coil_maps))
+        sizes = (*images.shape[:2], len(self.spectra), encoding.coils)
         limit = encoding.sampler.workspace // (2 * math.prod(padded) * images.element_size())
         for frames, copies, terms, coils in itertools.product(*tiles(sizes, max(2, limit))):
-            spatial, coil_maps = self.spatial[frames, terms][:, None], encoding.coil_maps[coils]
+            spatial = self.spatial[frames, terms][:, None]
+            coil_maps = encoding.of_frames(encoding.coil_maps[:, None, None, coils], frames)
             weighted = (images[encoding.crop][frames, copies, None] * spatial)[:, :, :, None] * coil_maps
             spectra = torch.fft.fftn(weighted, s=padded, dim=axes).mul_(self.spectra[terms, None])
             blurred = torch.fft.ifftn(spectra, dim=axes)[inside]

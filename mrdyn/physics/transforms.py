@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from mrdyn.checks import InputError
+from mrdyn.physics.speeds import favours_batches
 
 _Result = TypeVar("_Result")
 NO_VMAP = "A solve cannot run under vmap; give it the batch as a leading axis instead."
@@ -37,6 +38,17 @@ def plainly(function: Callable[..., _Result], *tensors: Tensor | None) -> _Resul
     results: list[_Result] = []
     _Plainly.apply(lambda *values: results.append(function(*values)), *detached(*tensors))
     return results[0]
+
+
+def each(function: Callable[..., Any], *stacks: Tensor) -> Any:
+    """`function` of each entry of the first axis of `stacks`, stacked: in turn, or at once if the device favours that.
+
+    It returns a tensor or a tuple of them, and may look at values only through `plain`, which then shows all entries.
+    """
+    if len(stacks[0]) > 1 and favours_batches(stacks[0].device):
+        return torch.vmap(function)(*stacks)
+    results = [function(*parts) for parts in zip(*stacks)]
+    return torch.stack(results) if isinstance(results[0], Tensor) else tuple(map(torch.stack, zip(*results)))
 
 
 def detached(*tensors: Tensor | None) -> list[Any]:

@@ -93,6 +93,13 @@ class Pipeline(ABC):
         self.notes += notes_among(remarks)
         self.warnings += doubts_among(remarks)
 
+    def share_out(self, most: int) -> int:
+        """Agree to work on so many slices at a time, in threads, up to `most`."""
+        return 1
+
+    def prepare(self, upcoming: Sequence[int]) -> None:  # noqa: B027
+        """Hear which slices will be calibrated, of which the first comes now."""
+
     @abstractmethod
     def calibrate(self, index: int) -> Piece:
         """What all frames of slice `index` share."""

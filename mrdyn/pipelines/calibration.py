@@ -1,37 +1,44 @@
 """What a prior scan says about each slice: coil maps, support and static maps."""
 
 import copy
+import math
 import warnings
-from functools import cached_property
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from mrdyn.calibration.baseline import Baseline, echo_images, fit_baseline
+from mrdyn.calibration.baseline import Baseline, echo_images, fit_baselines
 from mrdyn.calibration.coil_maps import estimate_coil_maps
 from mrdyn.calibration.coils import coil_mixing
 from mrdyn.calibration.echo_phase import fallback_note
-from mrdyn.calibration.support import support_mask, without_corners
+from mrdyn.calibration.support import above, without_corners
 from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.preparation import is_cartesian, is_undersampled, quick_look, relative_noise
 from mrdyn.physics.planner import sharing
+from mrdyn.physics.speeds import favours_batches
+from mrdyn.physics.transforms import each
 from mrdyn.pipelines.acquisition import Acquisition
 from mrdyn.pipelines.pieces import Piece
 from mrdyn.pipelines.request import CalibrationSettings
 from mrdyn.sampling.trajectory import Trajectory, leading_axes, of_frames
 from mrdyn.solvers.scaling import typical
 
+MEMORY_GIB = 3.0
 _CENTRE = 3.0  # cells of k-space; coil maps need that much of its centre fully sampled
 _NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
 _MOST_JOINED_FRAMES = 16
+_COPIES = 4  # of its k-space and coil maps that a slice holds while it is calibrated
 _FITTED = "fitted_"
 
 
 class Calibrator:
-    """Calibrates one slice at a time, when a pipeline asks for it.
+    """Calibrates a slice when a pipeline asks for it; on a GPU, together with those that it will ask for next.
 
     Args:
         prior: the scan to calibrate on.
@@ -59,6 +66,7 @@ class Calibrator:
         self.given_map, self.noise = field_map, prior.noise if noise is None else noise
         self.grid, self.has_echoes = prior.geometry.grid, len(prior.trajectories) > 1
         self.given_coil_maps, self.kept = coil_maps, list[Piece]()
+        self._ready: dict[tuple[int, bool], Piece] = {}
         self.joined_frames = self._frames_that_fill_the_centre()
 
     @staticmethod
@@ -75,43 +83,82 @@ class Calibrator:
         """`mixing`, `coil_maps`, `mask`, `level`, `magnitude` and any `static_map`; with `fit`, the echoes' maps."""
         if self.kept:
             return {name: values.to(self.device) for name, values in self.kept[index].items()}
+        return self._ready.pop((index, fit), None) or self._together([index], fit)[0]
+
+    def prepare(self, upcoming: Sequence[int], budget: float, *, fit: bool) -> None:
+        """Calibrate as many `upcoming` slices at once as fit `budget` bytes, if the device gains by that."""
+        if self.kept or (upcoming[0], fit) in self._ready or not favours_batches(self.device):
+            return
+        slice_bytes = 8 * _COPIES * (self.prior.frame_samples + self.prior.coils * self.grid.size)
+        batches = math.ceil(len(upcoming) * slice_bytes / budget)
+        indices = upcoming[: math.ceil(len(upcoming) / batches)]
+        # Each slice of EPI has its own ghost, and so its own trajectory.
+        scans = filter(None, (self.prior, self.prior.reference))
+        if len(indices) > 1 and not any(self._acquisition(scan).is_epi for scan in scans):
+            # If one slice is bad they are taken singly, and the error then names it.
+            with suppress(InputError):
+                self._ready = {(index, fit): piece for index, piece in zip(indices, self._together(indices, fit))}
+
+    def _together(self, indices: Sequence[int], fit: bool) -> list[Piece]:
+        """Slices that share their trajectories."""
         if (fit and self.has_echoes) or self.given_map is not None:
             self.prior.require_timing()
-        prior, settings = self._acquisition(self.prior), self.settings
-        piece = {
-            "mixing": coil_mixing(
-                prior.kspace(index, [self.frame], None)[0].detach(), self.noise, settings.virtual_coils
-            )
-        }
-        if self.given_map is not None:
-            piece["static_map"] = self.given_map[index].to(self.device)
-        if self.given_coil_maps is not None:
-            piece["coil_maps"] = torch.tensordot(piece["mixing"], self.given_coil_maps[index].to(piece["mixing"]), 1)
+        prior, pieces = self._acquisition(self.prior), [self._given(index) for index in indices]
+
+        def stacked(name: str) -> Tensor:
+            return torch.stack([piece[name] for piece in pieces])
+
+        def note(**stacks: Tensor) -> None:
+            for place, piece in enumerate(pieces):
+                piece |= {name: values[place] for name, values in stacks.items()}
+
+        def first_echoes(source: Acquisition, frames: list[int], ghosts: Tensor | None) -> tuple[Trajectory, Tensor]:
+            """Of some frames as one readout, `(slices, coils, samples)`."""
+            path = source.trajectories(frames, ghosts)[0]
+            parts = [source.kspace(index, frames, piece["mixing"], ghosts) for index, piece in zip(indices, pieces)]
+            readout = Trajectory.concatenate([of_frames(path, place) for place in range(len(frames))])
+            return readout, torch.stack(parts)[:, :, 0].transpose(1, 2).flatten(2)
+
         with torch.no_grad():
             # Coil maps that need no ghost of the prior come first, since they help to find it.
             if self.given_coil_maps is None and self.prior.reference is not None:
                 reference = self._acquisition(self.prior.reference)
-                ghosts = reference.ghosts(index, piece) if reference.is_epi else None
-                piece["coil_maps"] = estimate_coil_maps(self.grid, *_joined(reference, index, [0], piece, ghosts))
+                ghosts = reference.ghosts(indices[0], pieces[0]) if reference.is_epi else None
+                note(coil_maps=estimate_coil_maps(self.grid, *first_echoes(reference, [0], ghosts)))
             if prior.is_epi:
-                piece["prior_ghosts"] = prior.ghosts(index, piece, sorted(self.joined_frames))
-            trajectories, kspace = self.acquired(index, piece)
-            joined = _joined(prior, index, self.joined_frames, piece, piece.get("prior_ghosts"))
-            if "coil_maps" not in piece:
-                piece["coil_maps"] = estimate_coil_maps(self.grid, *joined)
-            magnitude = quick_look(self.grid, *joined, piece["coil_maps"], piece.get("static_map")).abs()
-            level = torch.where(magnitude.any(), typical(magnitude), 1)
-            floor = (_NOISE_FLOOR * relative_noise(self.grid, joined[0].k, joined[1], level)).clamp_max(_HIGHEST_FLOOR)
-            mask = support_mask(
-                magnitude, threshold=max(settings.mask_threshold, float(floor)), margin=settings.mask_margin
-            )
-            mask = mask if is_cartesian(self.grid, joined[0].k) else without_corners(mask)
-            piece |= {"mask": mask | (settings.mask_threshold == 0), "level": level, "magnitude": magnitude}
+                note(prior_ghosts=prior.ghosts(indices[0], pieces[0], sorted(self.joined_frames))[None])
+            readout, joined = first_echoes(prior, self.joined_frames, pieces[0].get("prior_ghosts"))
+            if "coil_maps" not in pieces[0]:
+                note(coil_maps=estimate_coil_maps(self.grid, readout, joined))
+            static_maps = None if self.given_map is None else stacked("static_map")
+            magnitudes = quick_look(self.grid, readout, joined, stacked("coil_maps"), static_maps).abs()
+            masks, levels = each(partial(self._support, readout.k), magnitudes, joined)
+            note(mask=masks, level=levels, magnitude=magnitudes)
             if fit and self.has_echoes:
-                baseline, piece["fallback"] = fit_baseline(self.grid, trajectories, kspace, shared_maps(piece))
-                piece |= {_FITTED + name: values for name, values in vars(baseline).items()}
-                piece.setdefault("static_map", baseline.field_map)
+                trajectories, kspace = zip(*map(self.acquired, indices, pieces))
+                maps = {"coil_maps": stacked("coil_maps"), "mask": masks}
+                baseline, fallback = fit_baselines(self.grid, trajectories[0], torch.stack(kspace), maps)
+                note(fallback=fallback, **{_FITTED + name: values for name, values in vars(baseline).items()})
+                if static_maps is None:
+                    note(static_map=baseline.field_map)
+        return pieces
+
+    def _given(self, index: int) -> Piece:
+        """The `mixing` of a slice, and the maps that need no estimate."""
+        kspace = self._acquisition(self.prior).kspace(index, [self.frame], None)[0].detach()
+        piece = {"mixing": coil_mixing(kspace, self.noise, self.settings.virtual_coils)}
+        if self.given_map is not None:
+            piece["static_map"] = self.given_map[index].to(self.device)
+        if self.given_coil_maps is not None:
+            piece["coil_maps"] = torch.tensordot(piece["mixing"], self.given_coil_maps[index].to(piece["mixing"]), 1)
         return piece
+
+    def _support(self, k: Tensor, magnitude: Tensor, kspace: Tensor) -> tuple[Tensor, Tensor]:
+        """The mask of a slice, and its typical magnitude."""
+        settings, level = self.settings, torch.where(magnitude.any(), typical(magnitude), 1)
+        floor = (_NOISE_FLOOR * relative_noise(self.grid, k, kspace, level)).clamp_max(_HIGHEST_FLOOR)
+        mask = above(magnitude, floor.clamp_min(settings.mask_threshold), settings.mask_margin)
+        return (mask if is_cartesian(self.grid, k) else without_corners(mask)) | (settings.mask_threshold == 0), level
 
     def acquired(self, index: int, calibration: Piece) -> tuple[list[Trajectory], Tensor]:
         """The prior's trajectories, and its k-space in virtual coils, `(echoes, coils, samples)`."""
@@ -161,15 +208,6 @@ class Calibrator:
                 break
             frames = nearest[: len(frames) + 1]
         return frames
-
-
-def _joined(
-    source: Acquisition, index: int, frames: list[int], piece: Piece, ghosts: Tensor | None
-) -> tuple[Trajectory, Tensor]:
-    """The first echo of some frames as one readout, `(coils, samples)`."""
-    trajectory, kspace = source.trajectories(frames, ghosts)[0], source.kspace(index, frames, piece["mixing"], ghosts)
-    parts = [of_frames(trajectory, place) for place in range(len(frames))]
-    return Trajectory.concatenate(parts), torch.cat(kspace[:, 0].unbind(), -1)
 
 
 def fitted(calibration: Piece) -> Baseline:
@@ -290,8 +328,11 @@ def calibrate(
         coil_maps=coil_maps,
     )
     slices = tqdm(range(prior.slices), "Calibrating", unit="slice", disable=not progress)
+    pieces = []
     with sharing([]):
-        pieces = [source.calibrate(index, fit=True) for index in slices]
+        for index in slices:
+            source.prepare(range(index, prior.slices), MEMORY_GIB * 2**30 / 3, fit=True)
+            pieces.append(source.calibrate(index, fit=True))
     for note in fallback_note(sum(float(piece.get("fallback", 0)) for piece in pieces) / len(pieces)):
         warnings.warn(note, stacklevel=3)
     return Calibration(source, {name: torch.stack([piece[name] for piece in pieces]) for name in pieces[0]})

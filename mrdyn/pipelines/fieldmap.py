@@ -14,12 +14,12 @@ from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.methods.misfit import misfit
 from mrdyn.pipelines.base import Output, Pipeline, Step
-from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, shared_maps
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, shared_maps
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.images import ImagePipeline
 from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
+from mrdyn.pipelines.raw import RawPipeline
 from mrdyn.pipelines.request import Method, MethodSettings, Request
 from mrdyn.sampling.trajectory import of_frames
 

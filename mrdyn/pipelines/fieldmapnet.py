@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
@@ -13,28 +13,32 @@ from mrdyn.checks import InputError, public, require_choice
 from mrdyn.io.derivatives import Derivatives
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.field_update import ESTIMATORS, update_field_map
+from mrdyn.methods.field_update import ESTIMATORS, shipped_network, update_field_map
+from mrdyn.methods.preparation import is_cartesian
 from mrdyn.methods.sign import phase_agreement
+from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import load_network
 from mrdyn.pipelines.base import Output, Pipeline, SliceStage, Step
-from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, fitted
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, fitted
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.images import ImagePipeline
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings, Series, image_piece
 from mrdyn.pipelines.motion import REALIGNED, Motion, MovedPrior
 from mrdyn.pipelines.opening import events_for, given_map, open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.pipelines.request import RAW_FILES, Method, Request
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import leading_axes
+from mrdyn.solvers.projection import Projection, data_term, project
+from mrdyn.solvers.solution import Solution
 
 _TITLE = "FieldMapNet: a field map for each frame"
 _FIELD_SERIES = Output("field_map", "func", "desc-fieldmapnet_fieldmap", {"Units": "Hz"})
 _TRAINED_ECHO_TIMES, _TRAINED_VOXELS = (0.014, 0.047), (0.0019, 0.0041)  # s, m
 STATIC = "first pass"
 _SAME_MAP = 0.015  # cycles at the echo time, as a root mean square; a map that moves less needs no pass of its own
-_FOR_PHASE = 5e-3  # the operator's tolerance for images that only give their phase: some hundredths of a Hz
+_TERM_IMAGES, _USUAL_TERMS = "term images", 6  # 12 terms, in a mask of half the grid
+_FOR_PHASE = 5e-3, 1e-3  # tolerances of operator and solver for images that only give their phase: hundredths of a Hz
 _Network = Callable[[Tensor], Tensor]
 
 
@@ -107,7 +111,11 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
         self.update = _updater(self, scan.echo_times[0], settings.estimator, network)
         self.fits_prior, self.echo_time = True, scan.echo_times[0]
         self.outputs.append(_FIELD_SERIES)
-        self.earlier_stages.append(SliceStage(STATIC, self._first_pass))
+        self.earlier_stages += [SliceStage(_TERM_IMAGES, self._project), SliceStage(STATIC, self._first_pass)]
+        # Lines need no NUFFT in the first place.
+        first = scan.trajectories[0]
+        self.keeps_term_images = not leading_axes(first) and not is_cartesian(self.grid, first.k)
+        self.is_reentrant = network is None or type(network) is FieldMapNet
         if settings.motion:
             self.motion = Motion(self, scan.echo_times[0], _static_magnitudes, _dynamic_magnitudes)
 
@@ -125,29 +133,21 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
         }
 
     def process(self, step: Step) -> Piece:
-        calibration = step.calibration
-        trajectories, kspace = self.acquired(step.slice_index, step.frames, calibration)
-        readouts, echoes = self.at_echoes(trajectories), kspace.unbind(1)
-        images, prior = self.to_compare(step, readouts[0], echoes[0])
-        field_maps = self.update(
-            images, prior.image, prior.prior_map, operator=self.operator(calibration, trajectories[0])
-        )
-        solutions = [
-            self.solve(calibration, readout, data, field_maps, None if echo else images)
-            for echo, (readout, data) in enumerate(zip(readouts, echoes))
-        ]
-        checked = self.checked(calibration, readouts[0], echoes[0], field_maps, solutions[0].value)
-        return image_piece(solutions) | checked | {"field_map": field_maps}
+        calibration, first = step.calibration, _FirstEcho(self, step)
+        images, prior = self.to_compare(step, first)
+        field_maps = self.update(images, prior.image, prior.prior_map, operator=first.operator)
+        solutions = [first.solve(field_maps, images)]
+        for echo, readout in enumerate(first.readouts[1:], 1):
+            solutions.append(self.solve(calibration, readout, first.kspace[:, echo], field_maps))
+        return image_piece(solutions) | self.checked(step, field_maps, solutions[0].value) | {"field_map": field_maps}
 
-    def to_compare(self, step: Step, readout: Trajectory, kspace: Tensor) -> tuple[Tensor, MovedPrior]:
+    def to_compare(self, step: Step, first: "_FirstEcho | None" = None) -> tuple[Tensor, MovedPrior]:
         """The first echo's images under the prior's map as it has moved, and that prior."""
         calibration, images, prior = step.calibration, step.earlier(STATIC)["images"], self.prior_for(step)
         signal = calibration["prior_image"].detach().abs()
         moved = (prior.static_map - calibration["static_map"]).detach() * self.scan.echo_times[0] * signal
         if moved.norm(dim=(-2, -1)).max() > _SAME_MAP * signal.norm():
-            operator = self.operator(calibration, readout, field_map=prior.static_map)
-            operator.tolerance, penalty = _FOR_PHASE, dataclasses.replace(self.penalty(calibration), tolerance=1e-3)
-            images = penalty.solve(operator, kspace, calibration["level"], images).value
+            images = (first or _FirstEcho(self, step)).solve(prior.static_map, images, *_FOR_PHASE).value
         return images, prior
 
     def series(self, pieces: Pieces) -> Series:
@@ -157,10 +157,42 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
             found["realigned"] = pieces.series(None, "realigned", stage=REALIGNED).transpose(0, 1)
         return dataclasses.replace(super().series(pieces), **found)  # type: ignore[arg-type]
 
-    def _first_pass(self, step: Step) -> Piece:
+    def _project(self, step: Step) -> Piece:
+        if not self.keeps_term_images:
+            return {}
         trajectories, kspace = self.acquired(step.slice_index, step.frames, step.calibration)
         readout, static_map = self.at_echoes(trajectories)[0], step.calibration["static_map"]
-        return {"images": self.solve(step.calibration, readout, kspace[:, 0], static_map).value}
+        projection = project(self.operator(step.calibration, readout, field_map=static_map), kspace[:, 0])
+        return {} if projection is None else projection._asdict()
+
+    def _first_pass(self, step: Step) -> Piece:
+        """Its images give the pose and the phase, and are only a start for the last pass."""
+        tolerance = max(self.regularization.tolerance, min(10 * self.regularization.tolerance, _FOR_PHASE[1]))
+        return {"images": _FirstEcho(self, step).solve(step.calibration["static_map"], tolerance=tolerance).value}
+
+
+class _FirstEcho:
+    """Solves a block's first echo from its term images, and reads its k-space only where those will not do."""
+
+    def __init__(self, pipeline: FieldMapNetPipeline, step: Step) -> None:
+        self.pipeline, self.step, self.term_images = pipeline, step, step.earlier(_TERM_IMAGES)
+        trajectories = pipeline.acquisition.trajectories(step.frames, step.calibration.get("ghosts"))
+        self.readouts = pipeline.at_echoes(trajectories)
+        self.operator = pipeline.operator(step.calibration, self.readouts[0])
+
+    @cached_property
+    def kspace(self) -> Tensor:
+        return self.pipeline.acquired(self.step.slice_index, self.step.frames, self.step.calibration)[1]
+
+    def solve(
+        self, field_maps: Tensor, initial: Tensor | None = None, accuracy: float = 0, tolerance: float = 0
+    ) -> Solution:
+        """`accuracy` and `tolerance` may loosen those of the operator and of the solver."""
+        calibration, operator = self.step.calibration, self.operator.with_maps(field_map=field_maps)
+        operator.tolerance, penalty = max(operator.tolerance, accuracy), self.pipeline.penalty(calibration)
+        penalty = dataclasses.replace(penalty, tolerance=tolerance or penalty.tolerance)
+        data = data_term(operator, Projection(**self.term_images)) if self.term_images else None
+        return penalty.solve(operator, data or self.kspace[:, 0], calibration["level"], initial)
 
 
 def _static_magnitudes(pieces: Pieces, block: range, index: int) -> Tensor:
@@ -217,6 +249,8 @@ def _updater(pipeline: Pipeline, echo_time: float, estimator: str, network: _Net
             pipeline.warnings.append(
                 "The shipped weights know TE 14 to 47 ms and voxels of 2 to 4 mm; this scan lies outside that."
             )
+        shipped = cache(lambda dtype: shipped_network(torch.empty(0, device=pipeline.device, dtype=dtype)))
+        network = lambda inputs: shipped(inputs.dtype)(inputs)  # noqa: E731
     return partial(update_field_map, echo_time=echo_time, network=network, estimator=estimator)
 
 
@@ -254,6 +288,8 @@ def reconstruct_series(
     settings = FieldMapNetSettings(FieldMapNetSettings.name, *penalty, estimator, None, motion)
     calibrator = calibrator_for(scan, calibration, device)
     pipeline = FieldMapNetPipeline(raw_data(scan), calibrator, memory_gib, settings, network)
+    # The command keeps them on the disk. Here all slices' must fit in memory, beside the work on one.
+    pipeline.keeps_term_images &= 8 * _USUAL_TERMS * scan.slices * scan.frames * scan.grid.size < pipeline.budget / 3
     return pipeline.series(in_memory(pipeline, progress))
 
 

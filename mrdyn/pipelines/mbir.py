@@ -17,13 +17,13 @@ from mrdyn.methods.across_frames import solve_together
 from mrdyn.methods.misfit import misfit
 from mrdyn.methods.preparation import is_cartesian, relative_noise
 from mrdyn.pipelines.base import Output, Step
-from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
+from mrdyn.pipelines.raw import RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings
-from mrdyn.sampling.trajectory import Trajectory, first_of, of_frames
+from mrdyn.sampling.trajectory import Trajectory, first_of
 from mrdyn.solvers.penalties import Roughness
 from mrdyn.solvers.scaling import Regularization
 from mrdyn.solvers.solution import Solution
@@ -153,24 +153,19 @@ class MbirPipeline(RawPipeline):
 
     def process(self, step: Step) -> Piece:
         trajectories, kspace = self.acquired(step.slice_index, step.frames, step.calibration)
-        calibration, readouts, field_map = (
-            step.calibration,
-            self.at_echoes(trajectories),
-            step.calibration["static_map"],
-        )
-        piece = image_piece([self.solve_block(calibration, *echo) for echo in zip(readouts, kspace.unbind(1))])
-        return piece | self.checked(calibration, readouts[0], kspace[:, 0], field_map, piece["images"][:, 0])
+        echoes = zip(self.at_echoes(trajectories), kspace.unbind(1))
+        piece = image_piece([self.solve_block(step.calibration, *echo) for echo in echoes])
+        return piece | self.checked(step, step.calibration["static_map"], piece["images"][:, 0])
 
     @torch.no_grad()
-    def checked(
-        self, calibration: Piece, readout: Trajectory, kspace: Tensor, field_maps: Tensor, images: Tensor
-    ) -> Piece:
+    def checked(self, step: Step, field_maps: Tensor, images: Tensor) -> Piece:
         """The `misfit` of a block's first echo. Its ends stand for it, since this costs a third of a solve."""
         ends = sorted({0, len(images) - 1})
         maps = field_maps[ends] if field_maps.ndim > self.grid.ndim else field_maps
-        operator = self.operator(calibration, of_frames(readout, ends), field_map=maps)
+        trajectories, kspace = self.acquired(step.slice_index, [step.frames[end] for end in ends], step.calibration)
+        operator = self.operator(step.calibration, self.at_echoes(trajectories)[0], field_map=maps)
         operator.tolerance = 1e-2
-        return {"misfit": misfit(kspace[ends], operator(images[ends]), images[ends])}
+        return {"misfit": misfit(kspace[:, 0], operator(images[ends]), images[ends])}
 
     def at_echoes(self, trajectories: Sequence[Trajectory]) -> list[Trajectory]:
         """The series' trajectories with times from each one's echo."""
@@ -235,6 +230,8 @@ class MbirPipeline(RawPipeline):
 
 class StaticPipeline(MbirPipeline):
     """`method=mbir` itself, whose penalties may couple the frames of a block."""
+
+    is_reentrant = True
 
     def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float, settings: StaticSettings) -> None:
         super().__init__(scan, calibrator, memory_gib, settings)

@@ -20,13 +20,13 @@ from mrdyn.methods.nuisance import RADIUS, gain_between, harmonic_names
 from mrdyn.methods.parcel_mapping import restored, static_misfit
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.pipelines.base import Pipeline, Step
-from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, fitted, shared_maps
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, fitted, shared_maps
 from mrdyn.pipelines.confounds import Column, motion_columns
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.parcels import NMappingSettings, ParcelFiles, ParcelPipeline, ParcelSeries
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
+from mrdyn.pipelines.raw import RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, Request
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_shared

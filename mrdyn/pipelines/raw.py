@@ -16,7 +16,6 @@ from mrdyn.pipelines.calibration import Calibrator
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.sampling.trajectory import Trajectory
 
-MEMORY_GIB = 3.0
 _LARGEST_BLOCK = 72  # frames; more would save little time, since the set-up is spread thinly already
 _WORKING_IMAGES = 40  # that a solver holds for each frame
 _CAUSES = (
@@ -29,6 +28,7 @@ class RawPipeline(Pipeline):
     """A pipeline on k-space. `memory_gib` bounds its block of frames and its normal operator."""
 
     needs_same_echo_time, fits_prior = False, False
+    is_reentrant = False  # whether the work on one slice leaves that on another alone
 
     def __init__(self, scan: RawData, calibrator: Calibrator, memory_gib: float) -> None:
         super().__init__(calibrator.device)
@@ -45,6 +45,15 @@ class RawPipeline(Pipeline):
         self.budget = memory_gib * 2**30
         frame_bytes = 8 * (3 * scan.frame_samples + _WORKING_IMAGES * self.grid.size)
         self.block = max(1, min(_LARGEST_BLOCK, int(self.budget / 3 / frame_bytes)))
+        self._room, self._workers = int(self.budget / 3 / frame_bytes / min(self.block, self.frames)), 1
+
+    def share_out(self, most: int) -> int:
+        """As many as have room for their blocks; they share the rest of the budget too."""
+        self._workers = max(1, min(most, self._room)) if self.is_reentrant else 1
+        return self._workers
+
+    def prepare(self, upcoming: Sequence[int]) -> None:
+        self.calibrator.prepare(upcoming, self.budget / 3, fit=self.fits_prior)
 
     def calibrate(self, index: int) -> Piece:
         return self.with_ghosts(index, self.calibrator.calibrate(index, fit=self.fits_prior))
@@ -83,5 +92,5 @@ class RawPipeline(Pipeline):
     def operator(self, calibration: Piece, trajectory: Trajectory, **maps: Tensor | None) -> FieldCorrectedNufft:
         """The operator of a slice."""
         shared = {name: calibration[name].to(self.device) for name in ("coil_maps", "mask")}
-        operator = FieldCorrectedNufft(self.grid, trajectory, memory_budget=self.budget * 2 / 3)
+        operator = FieldCorrectedNufft(self.grid, trajectory, memory_budget=self.budget * 2 / 3 / self._workers)
         return operator.with_maps(**shared, **maps)

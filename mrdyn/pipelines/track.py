@@ -16,11 +16,11 @@ from mrdyn.methods.misfit import misfit
 from mrdyn.methods.tracking import TrackedMaps, Tracker, TrackingSettings, first_maps, stack_maps
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.pipelines.base import Output, Step
-from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for, fitted, shared_maps
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, fitted, shared_maps
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.opening import events_for, open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
+from mrdyn.pipelines.raw import RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings, Request
 from mrdyn.sampling.trajectory import Trajectory, require_shared
 

@@ -13,12 +13,12 @@ from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import load_network
 from mrdyn.pipelines.base import Step
-from mrdyn.pipelines.calibration import Calibration, Calibrator, calibrator_for
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings, Series
 from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB, RawPipeline
+from mrdyn.pipelines.raw import RawPipeline
 from mrdyn.pipelines.request import RAW_FILES, Method, MethodSettings, Request
 
 
@@ -55,7 +55,7 @@ class UnrolledPipeline(MbirPipeline):
             # The network works at t = 0, where the phase is smooth.
             at_zero = self.network(data, self.operator(step.calibration, trajectory, field_map=field_map))
             images.append(at_zero * torch.exp(-2j * math.pi * time * field_map))
-        checked = self.checked(step.calibration, self.at_echoes(trajectories)[0], kspace[:, 0], field_map, images[0])
+        checked = self.checked(step, field_map, images[0])
         return checked | {"images": torch.stack(images, 1)}
 
     def review(self, pieces: Pieces) -> None:

@@ -78,7 +78,8 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
             pieces.forget_failures()
             _say(pipeline.notes, pipeline.warnings)
         ranks.wait()
-        execute(pipeline, pieces, ranks, hidden=None if ranks.number == 0 else True, announce=log.info)
+        hidden = None if ranks.number == 0 else True
+        execute(pipeline, pieces, ranks, hidden=hidden, announce=log.info, in_threads=True)
         if ranks.number > 0:
             return None
         _review(pipeline, pieces)

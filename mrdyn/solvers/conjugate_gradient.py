@@ -48,6 +48,6 @@ def conjugate_gradient(
         curvature = inner(direction, response, ndim)
         progress.step(curvature)
         step = ratio(alignment, curvature, progress.active)
-        value, residual = torch.addcmul(value, step, direction), torch.addcmul(residual, -step, response)
+        value, residual = torch.addcmul(value, step, direction), torch.addcmul(residual, step, response, value=-1)
         previous = alignment
     return progress.solution(value * unit)

@@ -147,9 +147,7 @@ class Descent:
     def _factor_cost(self) -> float:
         """What the Cholesky factors cost, in iterations; infinite if there is no dense matrix to factor."""
         normal, copies = self.plan.normals(self.leading)[0], math.prod(self.leading) / math.prod(self.plan.leading)
-        return (
-            factor_cost(normal.encoding, len(normal.matrices), copies) if isinstance(normal, DenseNormal) else math.inf
-        )
+        return factor_cost(normal.encoding, normal.terms, copies) if isinstance(normal, DenseNormal) else math.inf
 
     def _precondition(self, images: Tensor | None, factored: bool) -> Apply:
         plan, ndim, self.edges = self.plan, self.plan.grid.ndim, None if self.is_quadratic else images
@@ -158,7 +156,7 @@ class Descent:
         inverses: list[Apply] = []
         for index, normal in enumerate(plan.normals(self.leading)):
             means = [
-                Curvature(curvature.differences, [part[index].mean((0, 1)) for part in parts])
+                Curvature(curvature.differences, [normal.encoding.grouped(part[index]).mean((1, 2)) for part in parts])
                 for curvature, parts in zip(curvatures, shares)
             ]
             # Without a penalty the minimiser need not be unique. Plain CG finds the smallest one, and so

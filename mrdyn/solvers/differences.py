@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from mrdyn.physics.hermitian import Hermitian
+
 
 class Curvature(NamedTuple):
     """Cᵀ diag(weights) C within each frame: what a preconditioner knows of a penalty."""
@@ -58,19 +60,18 @@ class Differences:
         """CᵀC x."""
         return self.transpose(self(images), images)
 
-    def add_to(self, matrix: Tensor, voxels: Tensor, weights: Sequence[Tensor]) -> None:
-        """Add Cᵀ diag(weights) C to `matrix`, whose rows are the flat indices `voxels`.
+    def add_to(self, matrices: Hermitian, voxels: Tensor, weights: Sequence[Tensor], start: int = 0) -> None:
+        """Add Cᵀ diag(weights) C to `matrices`, whose rows from `start` on are the flat indices `voxels`.
 
-        `weights` has no leading axes, and is zero where a difference is not valid.
+        `weights` has an axis for the matrices, and is zero where a difference is not valid.
         """
         rows = voxels.new_zeros(math.prod(self.shape))
-        rows = rows.index_copy(0, voxels, torch.arange(len(voxels), device=voxels.device)).reshape(self.shape)
+        rows = rows.index_copy(0, voxels, start + torch.arange(len(voxels), device=voxels.device)).reshape(self.shape)
         for axis, weight in zip(self.axes, weights):
-            taps = [(tap.flatten(), factor) for tap, factor in zip(self._taps(rows, axis), self.stencil)]
-            indices = [(row, column) for row, _ in taps for column, _ in taps]
-            values = [weight.flatten() * (first * second) for _, first in taps for _, second in taps]
-            at = tuple(torch.cat(side) for side in zip(*indices))
-            matrix.index_put_(at, torch.cat(values).to(matrix.dtype), accumulate=True)
+            taps, stencil = torch.stack(self._taps(rows, axis)).flatten(1), weight.new_tensor(self.stencil)
+            places, is_kept = matrices.places(taps[:, None], taps)
+            values = weight.flatten(1)[:, None, None] * (stencil.outer(stencil)[..., None] * is_kept)
+            matrices.entries.index_add_(1, places.flatten(), values.flatten(1).to(matrices.entries.dtype))
 
     def spectrum(self, shape: Sequence[int], like: Tensor) -> Tensor:
         """The eigenvalues of CᵀC on a periodic grid of `shape`, in FFT order."""

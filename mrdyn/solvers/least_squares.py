@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -65,6 +66,10 @@ def reconstruct(
 class LeastSquares:
     """The data term ½ Σ w |A x - y|², set up once for about `solves` solves under various penalties."""
 
+    weights: Tensor | None = None
+    solves = 1
+    _latest: Descent | None = None
+
     @opaque
     def __init__(
         self, operator: FieldCorrectedNufft, kspace: Tensor, solves: int = 1, sample_weights: Tensor | None = None
@@ -80,7 +85,15 @@ class LeastSquares:
         self.plan = self.model.plan
         self.normal: Apply = self.plan.normal
         self.back_projection = plainly(self._back_project, self.kspace, self.weights)
-        self._latest: Descent | None = None
+
+    @classmethod
+    def of_back_projection(cls, operator: FieldCorrectedNufft, model: Model, back_projection: Tensor) -> Self:
+        """From Aᴴy alone, for the `model` of `operator` in any coils. It has no derivative by the data or the maps."""
+        problem = cls.__new__(cls)
+        problem.operator, problem.model, problem.plan, problem.ndim = operator, model, model.plan, model.ndim
+        problem.normal, problem.back_projection = model.plan.normal, back_projection
+        problem.kspace = back_projection.new_empty(0)
+        return problem
 
     @opaque
     @full_precision()
@@ -160,7 +173,7 @@ class _Solve:
             initial = (initial.to(right_side) * plan.mask).expand_as(right_side)
         if self.steps:
             first = plan.encodings[0]
-            diagonal = sensitivity(first, plan.weights_of(first)).sum() / len(first.voxels)
+            diagonal = sensitivity(first, plan.weights_of(first)).sum() / first.masks.sum().clamp_min(1)
             self.weight = _SPLITTING_WEIGHT * torch.where(diagonal > 0, diagonal, 1)
             terms.append(Term(Differences(0, ndim, plan.mask), per_frame(len(self.steps) * self.weight, ndim)))
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mrdyn.physics.plan import Apply
 from mrdyn.solvers.solution import Progress, Review, Solution, inner, ratio, unit_of
-from mrdyn.solvers.terms import Smooth, added, line_search
+from mrdyn.solvers.terms import Smooth, linearised
 
 
 def nonlinear_conjugate_gradient(
@@ -31,7 +31,8 @@ def nonlinear_conjugate_gradient(
     progress = Progress(right_side, ndim, tolerance, max_iterations)
     value = torch.zeros_like(right_side) if initial is None else initial * ((progress.scale > 0) / unit)
     data_residual = right_side if initial is None else right_side - normal(value)
-    residual = data_residual - added([term.gradient(value) for term in terms])
+    penalties, search = linearised(terms, value, ndim)
+    residual = data_residual - penalties
     direction, old_residual = torch.zeros_like(value), torch.zeros_like(value)
     previous = torch.ones_like(progress.scale)
     while not progress.finished(residual):
@@ -42,12 +43,12 @@ def nonlinear_conjugate_gradient(
         gain = (alignment - inner(old_residual, descent, ndim)).clamp_min(0)
         direction = torch.addcmul(descent, ratio(gain, previous, progress.active), direction)
         response = normal(direction)
-        slope, curvature = -inner(direction, data_residual, ndim), inner(direction, response, ndim)
-        step, total_curvature = line_search(terms, value, direction, slope, curvature, ndim)
+        step, total_curvature = search(direction, -inner(direction, residual, ndim), inner(direction, response, ndim))
         progress.step(total_curvature)
         step = torch.where(progress.active, step, 0)
         value = torch.addcmul(value, step, direction)
-        data_residual = torch.addcmul(data_residual, -step, response)
+        data_residual = torch.addcmul(data_residual, step, response, value=-1)
         old_residual, previous = residual, alignment
-        residual = data_residual - added([term.gradient(value) for term in terms])
+        penalties, search = linearised(terms, value, ndim)
+        residual = data_residual - penalties
     return progress.solution(value * unit)

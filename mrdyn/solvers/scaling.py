@@ -9,7 +9,7 @@ from torch import Tensor
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import per_frame
-from mrdyn.solvers.least_squares import reconstruct
+from mrdyn.solvers.least_squares import LeastSquares
 from mrdyn.solvers.penalties import Penalty, Roughness, TotalVariation
 from mrdyn.solvers.solution import Solution
 
@@ -27,12 +27,13 @@ def typical(values: Tensor, ndim: int | None = None) -> Tensor:
     return per_frame(peak[..., 0] * scaled.square().sum(-1) / scaled.sum(-1).clamp_min(1), ndim or 0)
 
 
-def mean_diagonal(operator: FieldCorrectedNufft) -> Tensor:
-    """The typical diagonal entry of AᴴA, decay aside."""
-    density = operator.times.shape[-1] / operator.grid.size
+def mean_diagonal(operator: FieldCorrectedNufft, *, by_slice: bool = False) -> Tensor:
+    """The typical diagonal entry of AᴴA, decay aside; `by_slice`, for each set of coil maps."""
+    density, ndim = operator.times.shape[-1] / operator.grid.size, operator.grid.ndim
     if operator.coil_maps is None:
         return operator.times.new_tensor(density)
-    return density * typical(squared_magnitude(operator.coil_maps).sum(-operator.grid.ndim - 1))
+    power = squared_magnitude(operator.coil_maps).sum(-ndim - 1)
+    return density * (typical(power, ndim).reshape(power.shape[:-ndim]) if by_slice else typical(power))
 
 
 @dataclass(frozen=True)
@@ -58,24 +59,18 @@ class Regularization:
     def solve(
         self,
         operator: FieldCorrectedNufft,
-        kspace: Tensor,
+        kspace: Tensor | LeastSquares,
         level: Tensor | float = 1.0,
         initial: Tensor | None = None,
         more: Penalty | None = None,
     ) -> Solution:
-        """Reconstruct images whose typical magnitude is `level`, with any `more` of a penalty."""
-        weight = self.weight * mean_diagonal(operator)
+        """Images of typical magnitude `level` from k-space or its data term, with any `more` of a penalty."""
+        weight = self.weight * mean_diagonal(operator, by_slice=True)
         penalty: Penalty
         if self.potential == "tv":
             penalty = TotalVariation(weight * level, delta=_CORNER * level)
         else:
             delta = self.delta * level if self.potential == "fair" else None
             penalty = Roughness(weight, order=self.order, potential=self.potential, delta=delta)
-        return reconstruct(
-            operator,
-            kspace,
-            penalty=penalty if more is None else penalty + more,
-            tolerance=self.tolerance,
-            max_iterations=self.max_iterations,
-            initial=initial,
-        )
+        problem = kspace if isinstance(kspace, LeastSquares) else LeastSquares(operator, kspace)
+        return problem.solve(penalty if more is None else penalty + more, self.tolerance, self.max_iterations, initial)

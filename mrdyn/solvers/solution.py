@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, plain
+from mrdyn.physics.speeds import favours_batches
 from mrdyn.sampling.grid import image_axes
 
-_ITERATIONS_BETWEEN_LOOKS = {"cpu": 1}  # and 4 on any other device, where a look makes the host wait
+_ITERATIONS_BETWEEN_LOOKS = 4  # on a device for which a look makes the host wait
 
 
 @dataclass(frozen=True)
@@ -58,20 +59,19 @@ class Progress:
         self.scale = inner(reference, reference, ndim)
         self.active = torch.ones_like(self.scale, dtype=torch.bool)
         self.iterations = torch.zeros_like(self.scale, dtype=torch.long)
-        self.residual = torch.ones_like(self.scale)
         self.worst = 1.0  # the largest residual of a frame that goes on, when the host last looked
         self.count, self._divisor = 0, torch.where(self.scale > 0, self.scale, 1)
+        self.residual = torch.ones_like(self.scale)
 
     def finished(self, gradient: Tensor) -> bool:
         """Take note of the new gradient. Away from the CPU, the host looks only every few iterations."""
-        squared = inner(gradient, gradient, self.ndim)
-        self.residual = (squared / self._divisor).sqrt()
+        self.residual = (inner(gradient, gradient, self.ndim) / self._divisor).sqrt()
         # Far below rounding the recurrences carry only noise, which would grow.
         self.active = self.active & (self.residual > max(self.tolerance, torch.finfo(gradient.dtype).eps / 100))
         if self.count >= self.max_iterations:
             return True
-        if self.count % _ITERATIONS_BETWEEN_LOOKS.get(gradient.device.type, 4) == 0:
-            self.worst = float(torch.where(self.active, self.residual, 0).max()) if self.active.numel() else 0.0
+        if self.count % _ITERATIONS_BETWEEN_LOOKS == 0 or not favours_batches(gradient.device):
+            self.worst = float(plain(torch.where(self.active, self.residual, 0)).max()) if self.active.numel() else 0.0
         return not self.worst
 
     def step(self, curvature: Tensor) -> None:

@@ -15,11 +15,12 @@ from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.transforms import detached
 from mrdyn.sampling.grid import image_axes
 from mrdyn.solvers.differences import Curvature, Differences
-from mrdyn.solvers.solution import inner
+from mrdyn.solvers.solution import inner, ratio
 
-Along = Callable[[Tensor], tuple[Tensor, Tensor]]  # a step to the slope there, and a curvature that bounds the cost
+# From a direction, the whole cost's slope and the rest's curvature along it, to a step and a curvature.
+LineSearch = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 NUDGE = 1.1 + 0.1j  # a factor that changes both magnitude and phase
-_MAJORISER_STEPS, _MOST_SECANT_STEPS, _SLOPE_LEFT = 3, 25, 0.02
+_MOST_SECANT_STEPS, _SLOPE_LEFT = 25, 0.02
 
 
 class Term(NamedTuple):
@@ -90,30 +91,18 @@ class Term(NamedTuple):
             weights = [part / (1 + size) ** 1.5 for part, size in zip(weights, self._sizes(self.differences(images)))]
         return self.differences.within_frames(weights)
 
-    def along(self, images: Tensor, direction: Tensor, ndim: int) -> Along:
-        """The penalty on a line, for problems of `ndim` axes. The curvature is that of Huber's majoriser."""
-        if self.delta is None:
-            slope = inner(direction, self.gradient(images), ndim)
-            curvature = inner(direction, self.hessian(images)(direction), ndim)
-            return lambda step: (slope + step * curvature, curvature)
-        # In units of delta, |d + s p|² = square + 2 s cross + s² change.
-        pairs = list(zip(*(self.differences(part * self.delta.reciprocal()) for part in (images, direction))))
-        squares = [squared_magnitude(here) for here, _ in pairs]
-        crosses = [torch.addcmul(here.real * along.real, here.imag, along.imag) for here, along in pairs]
-        changes = [squared_magnitude(along) for _, along in pairs]
-        scale, weights, axes = self.delta**2, self.weights(), image_axes(self.differences.ndim)
+    def majoriser(self, images: Tensor, ndim: int) -> tuple[Tensor, Apply]:
+        """The gradient, and the curvature of Huber's majoriser along any direction, for problems of `ndim` axes."""
+        parts, weights = self.differences(images), self.weights()
+        if self.delta is not None:
+            sizes = self._pooled(list(map(squared_magnitude, parts)))
+            weights = [weight * self.delta / (size.sqrt() + self.delta) for weight, size in zip(weights, sizes)]
 
-        def total(dampings: list[Tensor], parts: list[Tensor]) -> Tensor:
-            sums = [scale * (damping * part).sum(axes, keepdim=True) for damping, part in zip(dampings, parts)]
-            return sum(sums[1:], sums[0]).sum(image_axes(ndim), keepdim=True)
+        def curvature(direction: Tensor) -> Tensor:
+            squares = map(squared_magnitude, self.differences(direction))
+            return added([(w * part).sum(image_axes(ndim), keepdim=True) for w, part in zip(weights, squares)])
 
-        def at(step: Tensor) -> tuple[Tensor, Tensor]:
-            moved = [torch.addcmul(cross, step, change) for cross, change in zip(crosses, changes)]
-            sizes = self._pooled([torch.addcmul(a, step, b + c) for a, b, c in zip(squares, crosses, moved)])
-            dampings = [weight / size.clamp_min(0).sqrt_().add_(1) for weight, size in zip(weights, sizes)]
-            return total(dampings, moved), total(dampings, changes)
-
-        return at
+        return self.differences.transpose([part * w for part, w in zip(parts, weights)], images), curvature
 
     def value(self, images: Tensor) -> Tensor:
         """The penalty of each frame."""
@@ -180,14 +169,9 @@ class ValueTerm(NamedTuple):
         mean = inner(probe, self.hessian(images)(probe), probe.ndim) / inner(probe, probe, probe.ndim)
         return Curvature(self.identity, [valid * mean.sum().nan_to_num(0, 0, 0).clamp_min(0).to(images.real.dtype)])
 
-    def along(self, images: Tensor, direction: Tensor, ndim: int) -> Along:
-        """The penalty on a line. No bound on its curvature is known."""
-
-        def at(step: Tensor) -> tuple[Tensor, Tensor]:
-            slope = inner(direction, self.gradient(torch.addcmul(images, step, direction)), ndim)
-            return slope, torch.zeros_like(slope)
-
-        return at
+    def majoriser(self, images: Tensor, ndim: int) -> tuple[Tensor, Apply]:
+        """The gradient. No bound on the curvature is known, so a line search must find the step."""
+        return self.gradient(images), lambda direction: direction.real.new_zeros(())
 
     def require_gradient(self, images: Tensor) -> None:
         """Refuse a function that changes with the images although autograd finds no slope."""
@@ -227,33 +211,33 @@ def added(parts: Sequence[Tensor], start: Tensor | None = None) -> Tensor:
     return sum(parts[1:], parts[0]) if start is None else sum(parts, start)
 
 
-def line_search(
-    terms: Sequence[Smooth], images: Tensor, direction: Tensor, slope: Tensor, curvature: Tensor, ndim: int
-) -> tuple[Tensor, Tensor]:
-    """The step s that minimises slope s + curvature s² / 2 + terms(images + s direction), and the curvature."""
-    lines = [term.along(images, direction, ndim) for term in terms]
+def linearised(terms: Sequence[Smooth], images: Tensor, ndim: int) -> tuple[Tensor, LineSearch]:
+    """The gradient of `terms` at `images`, and the line search from there, for problems of `ndim` axes."""
+    gradients, curvatures = zip(*(term.majoriser(images, ndim) for term in terms))
+    gradient = added(gradients)
 
-    def at(step: Tensor) -> tuple[Tensor, Tensor]:
-        slopes, curvatures = zip(*(line(step) for line in lines))
-        return added(slopes, slope + step * curvature), added(curvatures, curvature)
+    def search(direction: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+        bound = added([part(direction) for part in curvatures], curvature)
+        if not any(isinstance(term, ValueTerm) for term in terms):
+            # This minimises a quadratic majoriser, so the cost never rises. A closer search saves no iteration.
+            return ratio(-slope, bound, bound > 0), bound
 
-    step = torch.zeros_like(slope, dtype=images.real.dtype)
-    if any(isinstance(term, ValueTerm) for term in terms):
-        return _secant_search(at, step)
-    # Each update minimises a quadratic majoriser, so the cost never rises.
-    for _ in range(_MAJORISER_STEPS):
-        first, second = at(step)
-        step = step - torch.where(second > 0, first / second, 0)
-    return step, second
+        def slope_at(step: float) -> float:
+            change = added([term.gradient(images + step * direction) for term in terms]) - gradient
+            return float(slope + step * curvature + inner(direction, change, ndim))
+
+        ones = torch.ones_like(bound, dtype=images.real.dtype)
+        return _secant_search(slope_at, float(slope), float(bound)) * ones, ones
+
+    return gradient, search
 
 
-def _secant_search(at: Along, zero: Tensor) -> tuple[Tensor, Tensor]:
+def _secant_search(slope_at: Callable[[float], float], start: float, curvature: float) -> float:
     """Bracket the root of the slope, and close in by the Illinois rule. There is one step for all frames."""
-    start, curvature = map(float, at(zero))
     low, high, side = (0.0, start), None, 0
     step = 0.0 if not start < 0 else -start / curvature if curvature > 0 else 1.0
     for _ in range(_MOST_SECANT_STEPS if step else 0):
-        slope = float(at(zero + step)[0])
+        slope = slope_at(step)
         if abs(slope) <= _SLOPE_LEFT * -start:
             break
         if slope < 0:
@@ -261,4 +245,4 @@ def _secant_search(at: Along, zero: Tensor) -> tuple[Tensor, Tensor]:
         else:
             high, low, side = (step, slope if math.isfinite(slope) else -start), (low[0], low[1] / (1 + (side > 0))), 1
         step = 4 * step if high is None else low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
-    return zero + step, zero + 1
+    return step

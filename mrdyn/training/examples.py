@@ -22,11 +22,10 @@ from mrdyn.calibration.smoothing import blur
 from mrdyn.io.raw.data import RawData
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.pipelines.base import Step
-from mrdyn.pipelines.calibration import Calibrator, shared_maps
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibrator, shared_maps
 from mrdyn.pipelines.execution import Ranks, execute
 from mrdyn.pipelines.fieldmapnet import STATIC, FieldMapNetPipeline, FieldMapNetSettings
 from mrdyn.pipelines.pieces import Piece, Pieces
-from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.scaling import Regularization, typical
@@ -68,8 +67,7 @@ class _Compared(FieldMapNetPipeline):
     """Stops at what the network is given."""
 
     def process(self, step: Step) -> Piece:
-        trajectories, kspace = self.acquired(step.slice_index, step.frames, step.calibration)
-        images, prior = self.to_compare(step, self.at_echoes(trajectories)[0], kspace[:, 0])
+        images, prior = self.to_compare(step)
         calibration, shape = step.calibration, images.shape
         # Without a pose, as in `update_field_map` alone, the network must still follow the head by itself.
         pairs = {

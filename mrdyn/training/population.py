@@ -10,7 +10,8 @@ from torch import Tensor
 from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.calibration.support import extend_map
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.motion import Stack, spline_of
+from mrdyn.methods.motion import Stack
+from mrdyn.methods.splines import spline_of
 from mrdyn.pipelines.calibration import Calibrator, shared_maps
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.spirals import spiral

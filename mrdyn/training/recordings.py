@@ -15,12 +15,11 @@ from torch import Tensor
 from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.checks import InputError, one_line, require_choice
 from mrdyn.pipelines.base import Step
-from mrdyn.pipelines.calibration import shared_maps
+from mrdyn.pipelines.calibration import MEMORY_GIB, shared_maps
 from mrdyn.pipelines.images import ImagePipeline
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings
 from mrdyn.pipelines.opening import open_raw
 from mrdyn.pipelines.pieces import Piece
-from mrdyn.pipelines.raw import MEMORY_GIB
 from mrdyn.pipelines.request import RAW_FILES, CalibrationSettings, Data, Request, paths, with_companions
 from mrdyn.solvers.scaling import typical
 from mrdyn.storage import file_digest

@@ -1,9 +1,9 @@
 """Speed that can be counted without a clock: iterations, factorisations and the choice of form."""
 
 import pytest
-import torch
 
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, reconstruct, spiral
+from mrdyn.physics.hermitian import Hermitian
 from mrdyn.physics.normal import choose_form
 from mrdyn.physics.operator import model_of
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
@@ -32,8 +32,8 @@ def test_the_circulant_saves_iterations_when_times_count_from_excitation(directi
 
 @pytest.mark.parametrize(("weight", "delta", "factors"), [(0.005, 0.5, 1), (1.0, 0.001, 2)])
 def test_only_a_strong_fair_penalty_is_factored_twice(monkeypatch, weight, delta, factors):
-    (A, y), calls, factor = problem(normal_form="dense"), [], torch.linalg.cholesky_ex
-    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda matrix: calls.append(1) or factor(matrix))
+    (A, y), calls, factor = problem(normal_form="dense"), [], Hermitian.factor_
+    monkeypatch.setattr(Hermitian, "factor_", lambda matrix: calls.append(1) or factor(matrix))
     assert reconstruct(A, y, penalty=Roughness(weight, potential="fair", delta=delta), tolerance=5e-4).converged
     assert len(calls) == factors
 

@@ -134,13 +134,14 @@ class RawData:
         if self.path is None:
             return torch.as_tensor(load(slice_index, frames))
         with reading(self.path, "raw data"):
-            values = np.array(load(slice_index, frames), dtype=np.complex64, order="C")
-            kspace = torch.from_numpy(np.conjugate(values, out=values) if self.is_conjugate else values)
-            bad = ~torch.isfinite(kspace).flatten(1).all(1)
+            # A reader's own array is copied, and one that was gathered for this call is not.
+            values = np.require(load(slice_index, frames), np.complex64, ("C", "O", "W", "E"))
+            kspace = torch.from_numpy(np.conjugate(values) if self.is_conjugate else values)
+            bad = ~np.isfinite(values.view(np.float32)).reshape(len(values), -1).all(1)
             if bad.any():
                 raise InputError(
                     f"k-space holds NaN or infinite values in slice {slice_index}, frame "
-                    f"{frames[int(bad.nonzero()[0])]}; export it again or replace them."
+                    f"{frames[int(bad.argmax())]}; export it again or replace them."
                 )
         return kspace
 

@@ -96,17 +96,19 @@ class Readouts(NamedTuple):
         return partial(self._gather, fetch, length)
 
     def _gather(self, fetch: Fetch, length: int | None, slice_index: int, frames: range) -> np.ndarray:
-        result = []
-        for frame in frames:
-            numbers = self.table[slice_index, frame]
-            wanted = np.sort(numbers[numbers >= 0])
-            data = dict(zip(wanted.tolist(), fetch(wanted)))
-            lines = [[[data[n] for n in line if n >= 0] for line in echo] for echo in numbers.tolist()]
-            echoes = [np.concatenate([_mean(parts) for parts in echo if parts], axis=1) for echo in lines]
-            result.append(
-                [e if length in (None, e.shape[1]) else e[:, filled(e.shape[1], length or 0)] for e in echoes]
-            )
-        return np.array(result)
+        table = self.table[slice_index, frames]
+        wanted = np.sort(table[table >= 0])
+        data, result = dict(zip(wanted.tolist(), fetch(wanted))), np.empty((0, *table.shape[1:2], 0, 0), np.complex64)
+        for frame, echo in np.ndindex(table.shape[:2]):
+            lines = [[data[n] for n in line if n >= 0] for line in table[frame, echo].tolist()]
+            means = [_mean(parts) for parts in lines if parts]
+            samples = means[0] if len(means) == 1 else np.concatenate(means, axis=1)
+            if length not in (None, samples.shape[1]):
+                samples = samples[:, filled(samples.shape[1], length or 0)]
+            if not len(result):
+                result = np.empty((*table.shape[:2], *samples.shape), np.complex64)
+            result[frame, echo] = samples
+        return result
 
 
 def sort_readouts(labels: Labels) -> tuple[Readouts, list[str]]:
