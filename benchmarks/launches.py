@@ -1,20 +1,37 @@
 """What would hold a GPU back: tensor operations and waits for the host, counted on the CPU along CUDA's path."""
 
 import argparse
+import dataclasses
+import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.common import print_headings, print_row
-from mrdyn import calibrate, load_network, reconstruct_series, simulate_scan
+from benchmarks.racing import timed
+from mrdyn import load_network, simulate_scan
+from mrdyn.io.raw.scan import raw_data
+from mrdyn.physics import sampler
+from mrdyn.pipelines.calibration import MEMORY_GIB, Calibrator
+from mrdyn.pipelines.execution import in_memory
+from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline, FieldMapNetSettings
+from mrdyn.training.data import Items
 from mrdyn.training.population import simulate_subject
-from mrdyn.training.settings import Population, TaskSettings
+from mrdyn.training.settings import DataSettings, Population, TaskSettings
 from mrdyn.training.task import Task
 
+_BATCH, _STEPS = 8, 6
+_HOST_ONLY = {
+    "fits": (sampler, "segment"),
+    "tables": (sampler, "plan_nufft"),
+    "look-ups": (sampler.Samplers, "__init__"),
+}
 _WAITS = ("_local_scalar_dense", "is_nonzero", "nonzero", "equal", "masked_select")
 
 
@@ -41,30 +58,83 @@ def as_on_a_gpu() -> Iterator[None]:
         yield
 
 
+class Fetches(TorchFunctionMode):
+    """Copies to the host, which on a CPU reach no operation."""
+
+    waits = 0
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        self.waits += function in (torch.Tensor.tolist, torch.Tensor.cpu)
+        return function(*arguments, **(keywords or {}))
+
+
 def counted(work: Callable[[], object]) -> tuple[int, int]:
     """The operations and the waits."""
-    with as_on_a_gpu(), Counter() as counter:
+    with as_on_a_gpu(), Fetches() as fetches, Counter() as counter:
         work()
-    return counter.operations, counter.waits
+    return counter.operations, counter.waits + fetches.waits
 
 
-def a_slice(protocol: dict[str, Any]) -> tuple[int, int]:
-    """FieldMapNet, from the prior's k-space on."""
-    simulated = simulate_scan(protocol={"slices": 1} | protocol, physiology={"translation": 5e-4, "rotation": 0.5})
+def a_slice(protocol: dict[str, Any], frames: int) -> tuple[int, int]:
+    """Of FieldMapNet as the command runs it, calibration included. The simulated frames repeat to make `frames`."""
+    simulated = simulate_scan(protocol=protocol, physiology={"translation": 5e-4, "rotation": 0.5})
+    scan = raw_data(simulated.scan)
+    series = dataclasses.replace(
+        scan, frames=frames, load=lambda index, block: scan.read(index, [frame % scan.frames for frame in block])
+    )
+    calibrator = Calibrator.of_first_frame(raw_data(simulated.prior), torch.device("cpu"))
+    pipeline = FieldMapNetPipeline(series, calibrator, MEMORY_GIB, FieldMapNetSettings())
     with torch.no_grad():
-        return counted(lambda: reconstruct_series(simulated.scan, calibrate(simulated.prior)))
+        operations, waits = counted(lambda: in_memory(pipeline, progress=False))
+    return operations // scan.geometry.slices, waits // scan.geometry.slices
 
 
-def an_example(population: Population) -> tuple[int, int]:
-    """Of a training step on the self-supervised loss, after a first step."""
-    batch = simulate_subject(population, 0, "none")
-    task = Task(load_network(), TaskSettings(loss="kspace"))
-    operations, waits = [counted(lambda: task._score(batch).loss.backward()) for _ in range(2)][1]
-    return operations // len(batch), waits // len(batch)
+class Step(NamedTuple):
+    """`operations` and `waits` for each example, the share of time `on_host`, and tables or fits `rebuilt` a step."""
+
+    operations: int
+    waits: int
+    on_host: float
+    rebuilt: float
+
+
+def training(population: Population) -> Step:
+    """Steps on the self-supervised loss with random batches of 8, once the first few have set things up."""
+    examples = [part for index in range(population.subjects) for part in simulate_subject(population, index, "none")]
+    items, task = Items(examples, DataSettings(), True, 0), Task(load_network(), TaskSettings(loss="kspace"))
+    optimizer, numbers, spans = torch.optim.Adam(task.parameters(), 2e-4), itertools.count(), defaultdict(list)
+
+    def steps(count: int) -> None:
+        for _ in range(count):
+            optimizer.zero_grad()
+            task._score([items[next(numbers)] for _ in range(_BATCH)]).loss.backward()
+            optimizer.step()
+
+    def clocked(name: str) -> Any:
+        function = getattr(*_HOST_ONLY[name])
+
+        def call(*arguments: Any) -> Any:
+            seconds, result = timed(lambda: function(*arguments))
+            spans[name].append(seconds)
+            return result
+
+        return mock.patch.object(*_HOST_ONLY[name], call)
+
+    with as_on_a_gpu():
+        steps(_STEPS)
+        with clocked("fits"), clocked("tables"), clocked("look-ups"):
+            seconds = timed(lambda: steps(_STEPS))[0]
+    operations, waits = (count // (_STEPS * _BATCH) for count in counted(lambda: steps(_STEPS)))
+    rebuilt = (len(spans["fits"]) + len(spans["tables"])) / _STEPS
+    return Step(operations, waits, sum(map(sum, spans.values())) / seconds, rebuilt)
 
 
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--slices", type=int, default=40, help="the paper's 80 are calibrated in two batches of 40")
+    slices = parser.parse_args().slices
+    step = training(Population(subjects=3, slices=8, frames=8, voxel_size=[0.005, 0.005]))
+    print(f"A training step rebuilds {step.rebuilt:g} tables or fits; {step.on_host:.2%} of it is on the host alone.")
     print_headings(["Work", "Operations", "Waits"])
-    print_row("a slice of the paper's run", *a_slice({"frames": 65, "coils": 32}))
-    print_row("an example of a batch of 8", *an_example(Population(slices=8, frames=4, voxel_size=[0.005, 0.005])))
+    print_row("an example of a batch of 8", step.operations, step.waits)
+    print_row("a slice of the paper's run", *a_slice({"frames": 2, "coils": 32, "slices": slices}, 65))

@@ -20,7 +20,8 @@ _MOST_TERMS = 20
 # Tolerances of the operator and the solver.
 OUR_SETTINGS = (
     (1e-2, 2e-3),
-    (1e-2, 1e-3),
+    (7e-3, 2e-3),
+    (7e-3, 1e-3),
     (1e-2, 3e-4),
     (1e-2, 1e-4),
     (1e-2, 5e-5),

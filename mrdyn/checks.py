@@ -5,7 +5,7 @@ import inspect
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import NoneType, UnionType
@@ -82,16 +82,22 @@ def plain(values: Tensor) -> Tensor:
     return torch.func.debug_unwrap(values.detach())
 
 
-@opaque
 def require_finite(name: str, values: Tensor) -> None:
     """Refuse NaN and infinity."""
+    require_all_finite({name: values})
+
+
+@opaque
+def require_all_finite(named: Mapping[str, Tensor]) -> None:
+    """Likewise for several tensors, with one wait for their device."""
     # A finite sum proves it, and is much cheaper than looking at every entry.
-    if plain(torch.isfinite(values.detach().sum())).all():
+    sums = [values.detach().sum() for values in named.values()]
+    is_one_device = len({part.device for part in sums}) == 1
+    if is_one_device and plain(sum(sums[1:], sums[0]) * 0 == 0).all():
         return
-    finite = plain(torch.isfinite(values))
-    if not finite.all():
-        count = int((~finite).sum())
-        raise InputError(f"{name} holds {count} NaN or infinite values; replace them or leave them out.")
+    for name, values in named.items():
+        if count := int((~plain(torch.isfinite(values))).sum()):
+            raise InputError(f"{name} holds {count} NaN or infinite values; replace them or leave them out.")
 
 
 def require_trailing(name: str, values: Tensor, shape: Sequence[int], meaning: str) -> None:

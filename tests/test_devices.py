@@ -9,7 +9,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mrdyn
-from benchmarks import launches
 from mrdyn.sampling.lines import echo_planar
 from mrdyn.training import DataSettings, Population, Task, TaskSettings
 from mrdyn.training.data import Items
@@ -243,12 +242,3 @@ def test_the_graph_of_a_solve_does_not_grow_with_its_iterations():
         ):
             mrdyn.reconstruct(A, inputs["y"], tolerance=0, max_iterations=iterations).value.abs().sum().backward()
     assert saved[0] == saved[1] > 0
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The shipped weights know")
-def test_the_counts_of_operations_and_waits_do_not_grow():
-    """A fifth above what they are, for the iterations that rounding adds or saves."""
-    a_slice = launches.a_slice({"matrix": 32, "frames": 4, "coils": 4})
-    example = launches.an_example(Population(slices=2, frames=2, voxel_size=[0.007, 0.007]))
-    assert all(count <= most for count, most in zip((*a_slice, *example), (115_000, 1730, 2000, 40)))

@@ -12,8 +12,8 @@ from mrdyn.checks import (
     InputError,
     broadcast_leading,
     public,
+    require_all_finite,
     require_choice,
-    require_finite,
     require_positive,
     require_seconds,
     require_trailing,
@@ -158,5 +158,5 @@ def _check(images: Tensor, prior_image: Tensor, prior_field_map: Tensor, echo_ti
     named = {"images": images, "prior_image": prior_image, "prior_field_map": prior_field_map}
     for name, values in named.items():
         require_trailing(name, values, images.shape[-2:], "the images' size")
-        require_finite(name, values)
+    require_all_finite(named)
     broadcast_leading(**{name: values.shape[:-2] for name, values in named.items()})

@@ -49,7 +49,8 @@ class Encoding:
         self.voxels, inside = flat_index(voxels, self.grid.shape), flat_index(self.positions, self.box)
         # Outside its mask a frame takes a rate from within, which widens no segmentation.
         own, rates = masks[self.crop][:, None], self.grouped(rates[self.crop])
-        filler = rates.flatten(2).take_along_dim(own.flatten(2).byte().argmax(2, keepdim=True), 2)
+        has_voxels, first = own.flatten(2).max(2, keepdim=True)
+        filler = rates.flatten(2).take_along_dim(first, 2) * has_voxels
         self.rates = torch.where(own, rates, per_frame(filler[..., 0], self.grid.ndim)).flatten(0, 1)
         self.voxel_rates = self.rates.flatten(1).index_select(1, inside)
         self.coil_maps = (coil_maps[self.crop] * own).to(sampler.dtype)

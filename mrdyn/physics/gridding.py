@@ -102,6 +102,7 @@ class GriddingNufft:
         rows = np.arange(count + 1) * points.shape[1]
         matrix = sparse.csr_matrix((weights.ravel(), points.ravel(), rows), (count, math.prod(self.padded)))
         self.interpolate, self.spread = _Rows(matrix, omega.device), _Rows(matrix.tocsc(), omega.device)
+        self.nbytes = 2 * (points.nbytes + weights.nbytes)
         self.scaling = torch.from_numpy(scaling).to(dtype).to(omega.device)
 
     def arrange(self, kspace: Tensor) -> Tensor:

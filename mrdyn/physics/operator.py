@@ -12,8 +12,8 @@ from mrdyn.checks import (
     opaque,
     plain,
     public,
+    require_all_finite,
     require_choice,
-    require_finite,
     require_trailing,
 )
 from mrdyn.physics.derivatives import Model
@@ -22,7 +22,7 @@ from mrdyn.physics.nufft import BACKENDS
 from mrdyn.physics.planner import Planner, Source
 from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, require_match
+from mrdyn.sampling.trajectory import Trajectory, require_match, unchecked
 
 _MAPS = ("field_map", "r2star", "coil_maps", "mask")
 
@@ -98,7 +98,7 @@ class FieldCorrectedNufft(PhysicsModule):
     @property
     def trajectory(self) -> Trajectory:
         """The sample positions and times."""
-        return Trajectory(self.k, self.times)
+        return unchecked(self.k, self.times)
 
     @property
     def coils(self) -> int:
@@ -159,8 +159,6 @@ class FieldCorrectedNufft(PhysicsModule):
             if values is None:
                 continue
             require_trailing(name, values, self.grid.shape, "the grid")
-            if values_too:
-                require_finite(name, values)
             if not values.numel():
                 raise InputError(f"{name} has shape {tuple(values.shape)}, with no entries; give at least one map.")
             if name == "coil_maps" and values.ndim == ndim:
@@ -171,6 +169,8 @@ class FieldCorrectedNufft(PhysicsModule):
             if is_soft or (name == "mask" and values.requires_grad):
                 raise InputError("mask must be fixed zeros and ones; put soft weights into coil_maps.")
             leading[name] = values.shape[: -ndim - (name == "coil_maps")]
+        if values_too:
+            require_all_finite({name: getattr(self, name) for name in leading})
         broadcast_leading(k=self.k.shape[:-2], times=self.times.shape[:-1], **leading)
 
 

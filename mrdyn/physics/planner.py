@@ -8,14 +8,12 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from mrdyn.checks import require_finite
+from mrdyn.checks import require_all_finite
 from mrdyn.physics.plan import Plan
-from mrdyn.physics.sampler import Samplers
+from mrdyn.physics.sampler import Pool, Samplers
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, require_match
 
-_POOL: ContextVar[list[Samplers] | None] = ContextVar("pool", default=None)
-_POOLED = 12
+_POOL: ContextVar[Pool | None] = ContextVar("pool", default=None)
 
 
 class Planner:
@@ -48,8 +46,7 @@ class Planner:
             or plan.samplers is not samplers
             or not _same((plan.rates, rates), (plan.coil_maps, coil_maps), (plan.mask, mask))
         ):
-            require_finite("field_map or r2star", rates)
-            require_finite("coil_maps", coil_maps)
+            require_all_finite({"field_map or r2star": rates, "coil_maps": coil_maps})
             self.latest = plan = None  # free the old matrices first
             plan = Plan(samplers, rates, coil_maps, mask, *self.forms)
         self.samplers, self.latest = samplers, plan
@@ -71,9 +68,9 @@ class Source:
 
 
 @contextmanager
-def sharing(pool: list[Samplers]) -> Iterator[None]:
-    """Within this, operators on equal trajectories share their tables and time segmentations, which `pool` keeps."""
-    token = _POOL.set(pool)
+def sharing(pool: Pool | None = None) -> Iterator[None]:
+    """Within this, operators on equal trajectories share their tables and time segmentations; `pool` keeps them."""
+    token = _POOL.set(Pool() if pool is None else pool)
     try:
         yield
     finally:
@@ -83,15 +80,11 @@ def sharing(pool: list[Samplers]) -> Iterator[None]:
 def _samplers(
     grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str], shared: list[Samplers]
 ) -> Samplers:
-    pool = _POOL.get()
-    for kept in (*shared, *(pool or [])):
+    for kept in shared:
         if (kept.grid, kept.settings) == (grid, settings) and _same((kept.k, k), (kept.times, times)):
             return kept
-    require_match(grid, Trajectory(k, times))
-    samplers = Samplers(grid, k, times, settings)
-    if pool is not None:
-        pool[:] = [samplers, *pool[: _POOLED - 1]]
-    return samplers
+    pool = _POOL.get()
+    return Samplers(grid, k, times, settings, Pool() if pool is None else pool)
 
 
 def _same(*pairs: tuple[Tensor, Tensor]) -> bool:

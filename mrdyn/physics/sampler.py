@@ -1,27 +1,28 @@
 """What operators on one trajectory share: NUFFT plans and time segmentations."""
 
+import hashlib
 import math
 import operator
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from mrdyn.checks import broadcast_leading
-from mrdyn.physics.gridding import choose_kernels, grid_and_taps
+from mrdyn.physics.gridding import GriddingNufft, choose_kernels, grid_and_taps
 from mrdyn.physics.nufft import CartesianFft, Nufft, choose_backend, grid_cells, plan_nufft
 from mrdyn.physics.segmentation import Rectangle, Segmentation, segment
 from mrdyn.physics.separable import Separable, as_separable
 from mrdyn.physics.speeds import favours_batches, speeds_of
 from mrdyn.physics.stacks import Planes, StackedNufft, as_planes
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import centre_sample
+from mrdyn.sampling.trajectory import Trajectory, centre_sample, require_match
 
 _Value = TypeVar("_Value")
-_KEPT = 12
+_KEPT, _POOLED_BYTES = 12, 2**28
 _PLANES = "planes of "
 _TAP = {"finufft": 1.1, "torchkbnufft": 0.2}  # a grid point that a sample touches, in entries streamed from memory
 
@@ -123,13 +124,31 @@ class Sampler:
 
     def segmentation(self, rectangle: Rectangle, lines: Separable | None = None) -> Segmentation:
         """The time segmentation for rates within `rectangle`: of the whole readout, or within each of its `lines`."""
-        times = self.times if lines is None else lines.offsets
-        return _keep(self._segmentations, (rectangle, len(times)), lambda: segment(times, rectangle, self.tolerance))
+        times, duration = (self.times, self.duration) if lines is None else (lines.offsets, lines.duration)
+        # One fit serves all ranges of frequency that are as wide, since a shift is only a phase.
+        centre, half = (rectangle[3] + rectangle[2]) / 2, (rectangle[3] - rectangle[2]) / 2
+        bounds = Rectangle(*rectangle[:2], -half, half)
+        # A fit runs on the host, so a GPU would rather take a term more than wait for a new one.
+        bounds = bounds.on_lattice(duration) if favours_batches(self.device) and duration else bounds
+        fit = partial(segment, times, bounds, self.tolerance)
+        nodes, weights = _keep(self._segmentations, (bounds, len(times)), fit)
+        if centre:
+            weights = weights * torch.exp(-1j * centre * times) * torch.exp(1j * centre * nodes)[:, None]
+        return Segmentation(nodes, weights)
 
     def offset_segmentation(self, pairs: Rectangle, offsets: Rectangle) -> Segmentation:
         """For rates within `offsets`, at the nodes of the segmentation for `pairs`."""
         nodes = self.segmentation(pairs).nodes
         return _keep(self._segmentations, (pairs, offsets), lambda: segment(nodes, offsets, self.tolerance))
+
+    @property
+    def nbytes(self) -> int:
+        """About what its tables and segmentations hold."""
+        tables = sum(nufft.nbytes for nufft in self._nuffts.values() if isinstance(nufft, GriddingNufft))
+        return 3 * self.k.nbytes + tables + sum(part.weights.nbytes for part in self._segmentations.values())
+
+
+Pool = OrderedDict[Hashable, Sampler]
 
 
 class Samplers:
@@ -139,31 +158,38 @@ class Samplers:
         leading: the axes along which the trajectory may differ.
         distinct: the samplers.
         numbers: for each entry of the leading axes in turn, which of them it has.
+
+    Those that `pool` holds are taken from it, and the others join it.
     """
 
-    def __init__(self, grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str]) -> None:
+    def __init__(
+        self, grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str], pool: Pool
+    ) -> None:
         self.grid, self.settings = grid, settings
         self.k, self.times = (part.detach().to(torch.float64, copy=True) for part in (k, times))
         self.leading = broadcast_leading(k=k.shape[:-2], times=times.shape[:-1])
         ks = self.k.expand(*self.leading, -1, -1).reshape(-1, *k.shape[-2:])
         clocks = self.times.expand(*self.leading, -1).reshape(len(ks), -1)
-        found: dict[tuple[int, int], int] = {}
-        by_clock: dict[int, Sampler] = {}
+        found: dict[Hashable, int] = {}
+        by_clock: dict[bytes, Sampler] = {}
         self.distinct, self.numbers = list[Sampler](), list[int]()
-        for key in zip(_first_equal(ks), _first_equal(clocks)):
+        on_host, is_checked = torch.cat([ks, clocks[..., None]], 2).cpu(), False
+        for row, values in enumerate(on_host.numpy()):
+            path, clock = (hashlib.sha256(part.tobytes()).digest() for part in (values[:, :-1], values[:, -1]))
+            key = grid, settings, k.device, path, clock
             if key not in found:
-                found[key] = len(self.distinct)
-                self.distinct.append(Sampler(grid, ks[key[0]], clocks[key[1]], *settings, by_clock.get(key[1])))
-                by_clock[key[1]] = self.distinct[-1]
+                if key not in pool:
+                    if not is_checked:
+                        require_match(grid, Trajectory(on_host[..., :-1], on_host[..., -1]))
+                        is_checked = True
+                    pool[key] = Sampler(grid, ks[row], clocks[row], *settings, by_clock.get(clock))
+                pool.move_to_end(key)
+                found[key], by_clock[clock] = len(self.distinct), pool[key]
+                self.distinct.append(pool[key])
             self.numbers.append(found[key])
-
-
-def _first_equal(rows: Tensor) -> list[int]:
-    """For each row, the first one that equals it."""
-    if len(rows) == 1:
-        return [0]
-    seen: dict[bytes, int] = {}
-    return [seen.setdefault(row.tobytes(), number) for number, row in enumerate(rows.cpu().numpy())]
+        held = sum(sampler.nbytes for sampler in pool.values())
+        while held > _POOLED_BYTES and len(pool) > len(found):
+            held -= pool.popitem(last=False)[1].nbytes
 
 
 def _keep(kept: OrderedDict[Hashable, Any], key: Hashable, make: Callable[[], _Value]) -> _Value:

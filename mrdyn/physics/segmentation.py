@@ -28,8 +28,8 @@ class Rectangle(NamedTuple):
     @staticmethod
     def around(rates: Tensor) -> "Rectangle":
         """The bounds of `rates`."""
-        bounds = torch.stack([rates.real.min(), rates.real.max(), rates.imag.min(), rates.imag.max()])
-        return Rectangle(*_rounded_out(*bounds[:2].tolist()), *_rounded_out(*bounds[2:].tolist()))
+        bounds = torch.stack([rates.real.min(), rates.real.max(), rates.imag.min(), rates.imag.max()]).tolist()
+        return Rectangle(*_rounded_out(*bounds[:2]), *_rounded_out(*bounds[2:]))
 
     @staticmethod
     def around_pairs(rates: Tensor) -> "Rectangle":
@@ -37,6 +37,12 @@ class Rectangle(NamedTuple):
         spread = (rates.imag.amax(1) - rates.imag.amin(1)).max()
         low, high, spread = torch.stack([2 * rates.real.min(), 2 * rates.real.max(), spread]).tolist()
         return Rectangle(*_rounded_out(low, high), *_rounded_out(-spread, spread))
+
+    def on_lattice(self, duration: float) -> "Rectangle":
+        """Widened to half cycles of phase, and to halves of an e-fold of decay, over `duration` (s)."""
+        steps = (0.5 / duration,) * 2 + (math.pi / duration,) * 2
+        roundings = (math.floor, math.ceil) * 2
+        return Rectangle(*(rounded(bound / step) * step for bound, step, rounded in zip(self, steps, roundings)))
 
     def cycles(self, duration: float) -> float:
         """The diagonal times `duration` (s), in cycles."""

@@ -33,7 +33,6 @@ MEMORY_GIB = 3.0
 _CENTRE = 3.0  # cells of k-space; coil maps need that much of its centre fully sampled
 _NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
 _MOST_JOINED_FRAMES = 16
-_COPIES = 4  # of its k-space and coil maps that a slice holds while it is calibrated
 _FITTED = "fitted_"
 
 
@@ -89,13 +88,14 @@ class Calibrator:
         """Calibrate as many `upcoming` slices at once as fit `budget` bytes, if the device gains by that."""
         if self.kept or (upcoming[0], fit) in self._ready or not favours_batches(self.device):
             return
-        slice_bytes = 8 * _COPIES * (self.prior.frame_samples + self.prior.coils * self.grid.size)
+        # A slice holds about three copies of its k-space, and six of its coil maps.
+        slice_bytes = 8 * (3 * self.prior.frame_samples + 6 * self.prior.coils * self.grid.size)
         batches = math.ceil(len(upcoming) * slice_bytes / budget)
         indices = upcoming[: math.ceil(len(upcoming) / batches)]
         # Each slice of EPI has its own ghost, and so its own trajectory.
-        scans = filter(None, (self.prior, self.prior.reference))
-        if len(indices) > 1 and not any(self._acquisition(scan).is_epi for scan in scans):
-            # If one slice is bad they are taken singly, and the error then names it.
+        if len(indices) > 1 and not any(scan.is_epi for scan in (self._acquisition, self._reference) if scan):
+            # If one slice is bad they are taken singly, and only that one fails.
+            self._ready = {(index, fit): {} for index in indices}
             with suppress(InputError):
                 self._ready = {(index, fit): piece for index, piece in zip(indices, self._together(indices, fit))}
 
@@ -103,7 +103,7 @@ class Calibrator:
         """Slices that share their trajectories."""
         if (fit and self.has_echoes) or self.given_map is not None:
             self.prior.require_timing()
-        prior, pieces = self._acquisition(self.prior), [self._given(index) for index in indices]
+        prior, pieces = self._acquisition, [self._given(index) for index in indices]
 
         def stacked(name: str) -> Tensor:
             return torch.stack([piece[name] for piece in pieces])
@@ -121,8 +121,7 @@ class Calibrator:
 
         with torch.no_grad():
             # Coil maps that need no ghost of the prior come first, since they help to find it.
-            if self.given_coil_maps is None and self.prior.reference is not None:
-                reference = self._acquisition(self.prior.reference)
+            if self.given_coil_maps is None and (reference := self._reference):
                 ghosts = reference.ghosts(indices[0], pieces[0]) if reference.is_epi else None
                 note(coil_maps=estimate_coil_maps(self.grid, *first_echoes(reference, [0], ghosts)))
             if prior.is_epi:
@@ -135,9 +134,10 @@ class Calibrator:
             masks, levels = each(partial(self._support, readout.k), magnitudes, joined)
             note(mask=masks, level=levels, magnitude=magnitudes)
             if fit and self.has_echoes:
-                trajectories, kspace = zip(*map(self.acquired, indices, pieces))
+                trajectories = self.acquired(indices[0], pieces[0])[0]
+                kspace = torch.stack([self.acquired(*pair)[1] for pair in zip(indices, pieces)])
                 maps = {"coil_maps": stacked("coil_maps"), "mask": masks}
-                baseline, fallback = fit_baselines(self.grid, trajectories[0], torch.stack(kspace), maps)
+                baseline, fallback = fit_baselines(self.grid, trajectories, kspace, maps)
                 note(fallback=fallback, **{_FITTED + name: values for name, values in vars(baseline).items()})
                 if static_maps is None:
                     note(static_map=baseline.field_map)
@@ -145,7 +145,7 @@ class Calibrator:
 
     def _given(self, index: int) -> Piece:
         """The `mixing` of a slice, and the maps that need no estimate."""
-        kspace = self._acquisition(self.prior).kspace(index, [self.frame], None)[0].detach()
+        kspace = self._acquisition.kspace(index, [self.frame], None)[0].detach()
         piece = {"mixing": coil_mixing(kspace, self.noise, self.settings.virtual_coils)}
         if self.given_map is not None:
             piece["static_map"] = self.given_map[index].to(self.device)
@@ -162,7 +162,7 @@ class Calibrator:
 
     def acquired(self, index: int, calibration: Piece) -> tuple[list[Trajectory], Tensor]:
         """The prior's trajectories, and its k-space in virtual coils, `(echoes, coils, samples)`."""
-        prior, ghosts = self._acquisition(self.prior), calibration.get("prior_ghosts")
+        prior, ghosts = self._acquisition, calibration.get("prior_ghosts")
         kspace = prior.kspace(index, [self.frame], calibration["mixing"], ghosts)
         return [of_frames(part, 0) for part in prior.trajectories([self.frame], ghosts)], kspace[0]
 
@@ -196,8 +196,14 @@ class Calibrator:
                 f"at {scan.echo_times[0] * 1e3:.2f} ms, so their phases cannot be compared; give a prior with the same."
             )
 
-    def _acquisition(self, scan: RawData) -> Acquisition:
-        return Acquisition(scan, self.device, self.settings.correct_ghosts)
+    @cached_property
+    def _acquisition(self) -> Acquisition:
+        return Acquisition(self.prior, self.device, self.settings.correct_ghosts)
+
+    @cached_property
+    def _reference(self) -> Acquisition | None:
+        lines = self.prior.reference
+        return None if lines is None else Acquisition(lines, self.device, self.settings.correct_ghosts)
 
     def _frames_that_fill_the_centre(self) -> list[int]:
         """The prior's frame and, if its trajectory differs from theirs and leaves gaps, its neighbours."""
@@ -262,6 +268,8 @@ class Calibration:
 def calibrator_of(calibration: Calibration, device: torch.device | str | None) -> Calibrator:
     """A calibrator that hands out the present values of the attributes, on `device` or where they were made."""
     source, stacks = copy.copy(calibration._source), dict(calibration._stacks)
+    for name in ("_acquisition", "_reference"):
+        vars(source).pop(name, None)
     source.device = source.device if device is None else torch.device(device)
     entries = {"field_map": "static_map", "r2star": _FITTED + "r2star", "magnetization": _FITTED + "magnetization"}
     for name in ("coil_maps", "mixing", "mask", *entries):
@@ -329,7 +337,7 @@ def calibrate(
     )
     slices = tqdm(range(prior.slices), "Calibrating", unit="slice", disable=not progress)
     pieces = []
-    with sharing([]):
+    with sharing():
         for index in slices:
             source.prepare(range(index, prior.slices), MEMORY_GIB * 2**30 / 3, fit=True)
             pieces.append(source.calibrate(index, fit=True))

@@ -63,7 +63,7 @@ def execute(
     total = len(names) * len(mine) * pieces.frames
     in_threads = in_threads and not favours_batches(pipeline.device)
     count = pipeline.share_out(min(torch.get_num_threads(), len(mine)) if in_threads else 1)
-    with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar, sharing([]):
+    with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar, sharing():
         groups = [list(group) for _, group in itertools.groupby(stages, type)]
         # Slices are calibrated on their way into a stage, so a volume stage that comes first needs a turn before it.
         if isinstance(stages[0], VolumeStage):

@@ -123,10 +123,11 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
         calibration = super().calibrate(index)
         static, level = calibration["static_map"], calibration["level"]
         trajectories, kspace = self.calibrator.acquired(index, calibration)
-        image = self.solve(calibration, trajectories[0].shifted(self.prior.echo_times[0]), kspace[0], static)
+        baseline = fitted(calibration) if self.calibrator.has_echoes else None
+        start, prior_map = (None, static) if baseline is None else (baseline.images[0], baseline.field_map)
+        image = self.solve(calibration, trajectories[0].shifted(self.prior.echo_times[0]), kspace[0], static, start)
         # The series may have another flip angle than the prior, and Fair's δ must follow it.
         gain = self.acquired(index, range(1), calibration)[1][0, 0].abs().max() / kspace[0].abs().max()
-        prior_map = fitted(calibration).field_map if self.calibrator.has_echoes else static
         return self.with_prior(calibration, image.value, prior_map) | {
             "prior_level": level,
             "level": level * torch.where(torch.isfinite(gain) & (gain > 0), gain, 1),
@@ -135,7 +136,8 @@ class FieldMapNetPipeline(_WithMotion, MbirPipeline):
     def process(self, step: Step) -> Piece:
         calibration, first = step.calibration, _FirstEcho(self, step)
         images, prior = self.to_compare(step, first)
-        field_maps = self.update(images, prior.image, prior.prior_map, operator=first.operator)
+        operator = self.operator(calibration, first.readouts[0])
+        field_maps = self.update(images, prior.image, prior.prior_map, operator=operator)
         solutions = [first.solve(field_maps, images)]
         for echo, readout in enumerate(first.readouts[1:], 1):
             solutions.append(self.solve(calibration, readout, first.kspace[:, echo], field_maps))
@@ -178,7 +180,6 @@ class _FirstEcho:
         self.pipeline, self.step, self.term_images = pipeline, step, step.earlier(_TERM_IMAGES)
         trajectories = pipeline.acquisition.trajectories(step.frames, step.calibration.get("ghosts"))
         self.readouts = pipeline.at_echoes(trajectories)
-        self.operator = pipeline.operator(step.calibration, self.readouts[0])
 
     @cached_property
     def kspace(self) -> Tensor:
@@ -188,7 +189,8 @@ class _FirstEcho:
         self, field_maps: Tensor, initial: Tensor | None = None, accuracy: float = 0, tolerance: float = 0
     ) -> Solution:
         """`accuracy` and `tolerance` may loosen those of the operator and of the solver."""
-        calibration, operator = self.step.calibration, self.operator.with_maps(field_map=field_maps)
+        calibration = self.step.calibration
+        operator = self.pipeline.operator(calibration, self.readouts[0], field_map=field_maps)
         operator.tolerance, penalty = max(operator.tolerance, accuracy), self.pipeline.penalty(calibration)
         penalty = dataclasses.replace(penalty, tolerance=tolerance or penalty.tolerance)
         data = data_term(operator, Projection(**self.term_images)) if self.term_images else None

@@ -1,6 +1,7 @@
 """What all methods on raw data share: the series, its calibration, and the operator of a slice."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -92,5 +93,5 @@ class RawPipeline(Pipeline):
     def operator(self, calibration: Piece, trajectory: Trajectory, **maps: Tensor | None) -> FieldCorrectedNufft:
         """The operator of a slice."""
         shared = {name: calibration[name].to(self.device) for name in ("coil_maps", "mask")}
-        operator = FieldCorrectedNufft(self.grid, trajectory, memory_budget=self.budget * 2 / 3 / self._workers)
-        return operator.with_maps(**shared, **maps)
+        options: dict[str, Any] = shared | maps | {"memory_budget": self.budget * 2 / 3 / self._workers}
+        return FieldCorrectedNufft(self.grid, trajectory, **options)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, broadcast_leading, opaque, plain, require_finite, require_seconds
+from mrdyn.checks import InputError, broadcast_leading, opaque, plain, require_all_finite, require_seconds
 from mrdyn.sampling.grid import Grid
 
 
@@ -32,7 +32,7 @@ class Trajectory:
                     f"The trajectory's {name} must be a real floating-point tensor; torch.as_tensor converts an "
                     "array, and torch.view_as_real converts kx + i ky."
                 )
-            require_finite(f"The trajectory's {name}", values)
+        require_all_finite({"The trajectory's k": self.k, "The trajectory's times": self.times})
         if self.k.ndim < 2 or self.k.shape[-1] not in (2, 3) or not self.k.numel():
             raise InputError(f"k has shape {tuple(self.k.shape)}; give it as (..., samples, 2) or (..., samples, 3).")
         if self.times.shape[-1:] != self.k.shape[-2:-1] or not self.times.numel():
@@ -45,16 +45,25 @@ class Trajectory:
 
     def to(self, device: torch.device | str) -> "Trajectory":
         """The same trajectory on another device."""
-        return Trajectory(self.k.to(device), self.times.to(device))
+        return unchecked(self.k.to(device), self.times.to(device))
 
     def shifted(self, origin: float) -> "Trajectory":
         """Count times from `origin` (s). Shifted by TE, a reconstruction gives the image at the echo."""
-        return Trajectory(self.k, self.times - origin)
+        is_usual = isinstance(origin, float) and abs(origin) < 0.5
+        return (unchecked if is_usual else Trajectory)(self.k, self.times - origin)
 
     @staticmethod
     def concatenate(parts: Sequence["Trajectory"]) -> "Trajectory":
         """Several shots or echoes as one trajectory."""
         return Trajectory(_joined([part.k for part in parts], -2), _joined([part.times for part in parts], -1))
+
+
+@opaque
+def unchecked(k: Tensor, times: Tensor) -> Trajectory:
+    """From parts of one that was checked already, since each look at the values makes the host wait for a GPU."""
+    trajectory = object.__new__(Trajectory)
+    vars(trajectory).update(k=k, times=times)
+    return trajectory
 
 
 def _joined(parts: list[Tensor], axis: int) -> Tensor:
@@ -70,13 +79,13 @@ def leading_axes(trajectory: Trajectory) -> tuple[int, ...]:
 def of_frames(trajectory: Trajectory, frames: int | Sequence[int]) -> Trajectory:
     """The part of a series' trajectory that one frame, or some frames, follow."""
     k, times, key = trajectory.k, trajectory.times, frames if isinstance(frames, int) else list(frames)
-    return Trajectory(k[key] if k.ndim > 2 else k, times[key] if times.ndim > 1 else times)
+    return unchecked(k[key] if k.ndim > 2 else k, times[key] if times.ndim > 1 else times)
 
 
 def first_of(trajectory: Trajectory) -> Trajectory:
     """The trajectory of the first frame or example."""
     k, times = trajectory.k, trajectory.times
-    return Trajectory(k[(0,) * (k.ndim - 2)], times[(0,) * (times.ndim - 1)]) if k.ndim + times.ndim > 3 else trajectory
+    return unchecked(k[(0,) * (k.ndim - 2)], times[(0,) * (times.ndim - 1)]) if k.ndim + times.ndim > 3 else trajectory
 
 
 def require_shared(trajectory: Trajectory, user: str) -> None:
@@ -107,7 +116,7 @@ def centre_sample(k: Tensor, times: Tensor) -> int:
 
 def coverage(grid: Grid, k: Tensor) -> float:
     """How far `k` (..., samples, dims) reaches along its best-covered axis, as a share of the grid's k-space."""
-    reach = [float(plain(column).abs().max()) for column in k.unbind(-1)]
+    reach = torch.stack([plain(column).abs().max() for column in k.unbind(-1)]).tolist()
     return max(2 * extent * step for extent, step in zip(reach, grid.voxel_size))
 
 

@@ -17,6 +17,7 @@ def conjugate_gradient(
     preconditioner: Apply | None = None,
     initial: Tensor | None = None,
     review: Review | None = None,
+    stride: int = 4,
 ) -> Solution:
     """Minimise ½ Re <x, H x> - Re <x, b> for each frame.
 
@@ -31,10 +32,11 @@ def conjugate_gradient(
         preconditioner: applies an approximate inverse of H.
         initial: where to start; zero by default.
         review: may change the preconditioner on the way.
+        stride: iterations between looks at the residual, on a device for which the host must then wait.
     """
     unit = unit_of(right_side, ndim)
     right_side = right_side / unit
-    progress = Progress(right_side, ndim, tolerance, max_iterations)
+    progress = Progress(right_side, ndim, tolerance, max_iterations, stride)
     value = torch.zeros_like(right_side) if initial is None else initial * ((progress.scale > 0) / unit)
     residual = right_side if initial is None else right_side - hessian(value)
     direction, previous = torch.zeros_like(value), torch.ones_like(progress.scale)

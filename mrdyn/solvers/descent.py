@@ -177,6 +177,8 @@ def suspects(solution: Solution, tolerance: float, max_iterations: int) -> tuple
     The fast forms are only within the operator's tolerance of a positive matrix. Where few samples and a weak
     penalty leave the problem underdetermined, they are indefinite: a solve then stops early or wanders.
     """
+    if solution.converged.all():
+        return ()
     is_short = ~solution.converged & (solution.residual > torch.finfo(solution.residual.dtype).eps)
     if (is_short & (solution.iterations < max_iterations)).any():
         return DenseNormal, ToeplitzNormal

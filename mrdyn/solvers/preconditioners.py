@@ -77,7 +77,8 @@ def circulant_inverse(
     if voxel_weights is not None:
         diagonal = diagonal * squared_magnitude(voxel_weights[encoding.crop])
     count = masks.sum(axes, keepdim=True).clamp_min(1)
-    typical = (diagonal.sum(axes, keepdim=True) / count).clamp_min(torch.finfo(diagonal.dtype).tiny)
+    typical = diagonal.sum(axes, keepdim=True) / count
+    typical = torch.where(typical > 0, typical, 1)
     roughness = torch.zeros_like(density)
     for differences, parts in curvatures:
         mean = sum(part.sum(axes, keepdim=True) for part in parts) / (count * max(1, len(parts)))

@@ -10,8 +10,6 @@ from mrdyn.checks import InputError, plain
 from mrdyn.physics.speeds import favours_batches
 from mrdyn.sampling.grid import image_axes
 
-_ITERATIONS_BETWEEN_LOOKS = 4  # on a device for which a look makes the host wait
-
 
 @dataclass(frozen=True)
 class Solution:
@@ -52,10 +50,11 @@ def ratio(numerator: Tensor, denominator: Tensor, where: Tensor) -> Tensor:
 class Progress:
     """Which frames are still being solved. A frame that has stopped takes steps of zero length."""
 
-    def __init__(self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int) -> None:
+    def __init__(self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int, stride: int = 4) -> None:
         if not (tolerance >= 0 and max_iterations >= 0):
             raise InputError(f"tolerance={tolerance}, max_iterations={max_iterations}: give numbers from 0 up.")
         self.ndim, self.tolerance, self.max_iterations = ndim, tolerance, max_iterations
+        self._stride = stride if favours_batches(reference.device) else 1
         self.scale = inner(reference, reference, ndim)
         self.active = torch.ones_like(self.scale, dtype=torch.bool)
         self.iterations = torch.zeros_like(self.scale, dtype=torch.long)
@@ -64,13 +63,13 @@ class Progress:
         self.residual = torch.ones_like(self.scale)
 
     def finished(self, gradient: Tensor) -> bool:
-        """Take note of the new gradient. Away from the CPU, the host looks only every few iterations."""
+        """Take note of the new gradient. Away from the CPU, the host looks only every `stride` iterations."""
         self.residual = (inner(gradient, gradient, self.ndim) / self._divisor).sqrt()
         # Far below rounding the recurrences carry only noise, which would grow.
         self.active = self.active & (self.residual > max(self.tolerance, torch.finfo(gradient.dtype).eps / 100))
         if self.count >= self.max_iterations:
             return True
-        if self.count % _ITERATIONS_BETWEEN_LOOKS == 0 or not favours_batches(gradient.device):
+        if self.count % self._stride == 0:
             self.worst = float(plain(torch.where(self.active, self.residual, 0)).max()) if self.active.numel() else 0.0
         return not self.worst
 

@@ -16,14 +16,15 @@ from mrdyn.physics.speeds import favours_batches
 from mrdyn.solvers.solution import unit_of
 
 _FEWEST_COILS = 5  # fewer are not worth looking at
+_SHARE = 3  # of the power that may go, in tolerances; the image then changes by under half a tolerance
 
 
 @full_precision()
 def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
     """The model and the data in as few coils as the tolerance allows. Only for derivatives by the rates."""
     planner, maps, ndim = model.source.planner, model.coil_maps, model.ndim
-    coils, allowed = kspace.shape[-2], planner.accuracy[0]
-    if coils < _FEWEST_COILS or allowed < 1e-5 or not kspace.numel():
+    coils, allowed = kspace.shape[-2], _SHARE * planner.accuracy[0]
+    if coils < _FEWEST_COILS or planner.accuracy[0] < 1e-5 or not kspace.numel():
         return model, kspace
     broadcast_leading(kspace=kspace.shape[:-2], coil_maps=maps.shape[: -ndim - 1])
     rows, inside = maps.flatten(-ndim), model.mask.flatten(-ndim)[..., None, :]

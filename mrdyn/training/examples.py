@@ -98,7 +98,7 @@ def readout_of(grid: Grid, trajectory: Trajectory) -> Example:
 
 def operator_of(example: Example, field_map: Tensor, *, at_echo: bool = True) -> FieldCorrectedNufft:
     """The example's operator, for the image at the echo time or at t = 0."""
-    grid = Grid(example["mask"].shape, example["fov"].tolist())
+    grid = Grid(example["mask"].shape[-2:], example["fov"].tolist())
     trajectory = Trajectory(example["k"], example["times"] - at_echo * example["echo_time"])
     return FieldCorrectedNufft(
         grid, trajectory, field_map=field_map, coil_maps=example["coil_maps"], mask=example["mask"]

@@ -1,4 +1,7 @@
-"""What each kind of training minimises. Every loss is a mean over items, so devices can share a batch."""
+"""What each kind of training minimises. Every loss is a mean over items, so devices can share a batch.
+
+Those through the physics take examples as `batches.stacked` gives them.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -71,7 +74,7 @@ def unrolled_loss(network: Any, example: Example) -> Score:
     """The normalised error of the unrolled network's images."""
     images = network(example["kspace"], operator_of(example, example["prior_field_map"], at_echo=False))
     error = _relative_error(images, example["reference"], example["mask"])
-    return Score(error, {"nrmse": error}, images[0].abs(), example["reference"][0].abs())
+    return Score(error, {"nrmse": error}, images[0, 0].abs(), example["reference"][0, 0].abs())
 
 
 def ssdu_loss(network: Any, example: Example) -> Score:
@@ -80,10 +83,11 @@ def ssdu_loss(network: Any, example: Example) -> Score:
     operator = operator_of(example, example["prior_field_map"], at_echo=False)
     images = network(kspace, operator, sample_weights=~is_held)
     residual, axes = (operator(images) - kspace) * is_held, (-2, -1)
-    loss = (residual.norm(dim=axes) / kspace.norm(dim=axes)).mean() / is_held.float().mean().clamp_min(1e-3).sqrt()
+    share = is_held.float().mean(axes).clamp_min(1e-3)
+    loss = (residual.norm(dim=axes) / kspace.norm(dim=axes) / share.sqrt()).mean()
     reference = example.get("reference", images.detach())
     metrics = {"nrmse": _relative_error(images, reference, example["mask"])} if "reference" in example else {}
-    return Score(loss, metrics, images[0].abs(), reference[0].abs())
+    return Score(loss, metrics, images[0, 0].abs(), reference[0, 0].abs())
 
 
 def _predict(network: Any, example: Example) -> Tensor:
@@ -111,9 +115,5 @@ def _field_score(loss: Tensor, field_maps: Tensor, example: Example) -> Score:
     prior, brain = example["prior_field_map"], example["brain"]
     labels = example.get("field_maps")
     metrics = {} if labels is None else _field_errors(field_maps - labels, prior - labels, brain)
-    return Score(
-        loss,
-        metrics,
-        (field_maps[0] - prior) * brain,
-        ((prior if labels is None else labels[0]) - prior) * brain,
-    )
+    changes = (((maps - prior) * brain)[0, 0] for maps in (field_maps, prior if labels is None else labels))
+    return Score(loss, metrics, *changes)

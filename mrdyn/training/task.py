@@ -15,8 +15,10 @@ from mrdyn.checks import InputError, require_choice
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import describe
 from mrdyn.physics.planner import sharing
-from mrdyn.physics.sampler import Samplers
+from mrdyn.physics.sampler import Pool
+from mrdyn.solvers.terms import added
 from mrdyn.training import losses
+from mrdyn.training.batches import stacked
 from mrdyn.training.settings import TaskSettings
 
 _THROUGH_PHYSICS = {
@@ -58,7 +60,7 @@ class Task(lightning.LightningModule):
                 f"task.loss={settings.loss} does not train a {type(network).__name__}; pick an experiment."
             )
         self.network, self.settings = network.train(), settings
-        self._set_up: list[Samplers] = []
+        self._set_up = Pool()
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         score = self._score(batch)
@@ -111,10 +113,15 @@ class Task(lightning.LightningModule):
             return losses.field_loss(self.network, batch, False)._replace(loss=loss)
         if not self.settings.uses_physics:
             return losses.field_loss(self.network, batch, self.settings.loss == "mae_rmse")
+        stacks = stacked(batch)
         with sharing(self._set_up):
-            scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, example) for example in batch]
-        metrics = {name: torch.stack([score.metrics[name] for score in scores]).mean() for name in scores[0].metrics}
-        return scores[0]._replace(loss=torch.stack([score.loss for score in scores]).mean(), metrics=metrics)
+            scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, stack) for stack in stacks]
+
+        def mean(values: list[Tensor]) -> Tensor:
+            return added([value * (len(stack["mask"]) / len(batch)) for value, stack in zip(values, stacks)])
+
+        metrics = {name: mean([score.metrics[name] for score in scores]) for name in scores[0].metrics}
+        return scores[0]._replace(loss=mean([score.loss for score in scores]), metrics=metrics)
 
     def _evaluate(self, batch: Any, stage: str) -> losses.Score:
         score, size = self._score(batch), len(batch if self.settings.uses_physics else batch["target"])

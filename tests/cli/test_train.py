@@ -9,6 +9,7 @@ from mrdyn import load_network
 from mrdyn.cli import fit
 from mrdyn.storage import load_tree
 from mrdyn.training import losses
+from mrdyn.training.batches import stacked
 from mrdyn.training.data import ExampleData
 from mrdyn.training.settings import DataSettings, Population, TaskSettings
 from mrdyn.training.task import Task
@@ -116,7 +117,9 @@ def test_trainer_test_runs_the_physics_and_the_kspace_loss_prefers_the_truth(tmp
     assert metrics["test/rmse_hz"] < 0.3 * metrics["test/static_rmse_hz"]
     example = data.validation[0]
     oracle = example["field_maps"][:, None] * float(example["echo_time"])
-    right, static = (losses.kspace_loss(network, example).loss for network in (lambda _: oracle, lambda x: x[:, 4:]))
+    right, static = (
+        losses.kspace_loss(network, *stacked([example])).loss for network in (lambda _: oracle, lambda x: x[:, 4:])
+    )
     assert right < 0.3 * static
 
 

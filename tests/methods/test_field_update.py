@@ -16,6 +16,7 @@ from mrdyn import (
     spiral,
     update_field_map,
 )
+from mrdyn.methods.field_update import _nearest_times
 from mrdyn.networks.weights import SHIPPED_WEIGHTS
 from tests.truth import direct_sum, phantom, positions, random_complex
 
@@ -109,3 +110,11 @@ def test_the_readout_corrects_for_an_echo_that_a_slope_has_moved(direction):
         for given in (None, A)
     )
     assert abs(timed - 4) < 0.5 * abs(plain - 4)
+
+
+def test_the_echo_of_a_steep_voxel_is_found_among_all_samples():
+    path = spiral(Grid((24, 24), (0.24, 0.24)), direction="in", echo_time=0.03, max_slew=5)
+    gradients = torch.randn(3000, 2, 2).double() * torch.logspace(-1, 1.5, 3000)[torch.randperm(3000), None, None]
+    k, times = path.k[::8] * 0.01, path.times[::8]
+    expected = times[(k + times[:, None] * gradients[:, :, None]).norm(dim=-1).argmin(-1)]
+    assert torch.equal(_nearest_times(k, times, gradients), expected)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -86,7 +87,7 @@ class RawData:
         """What is missing or doubtful."""
         return doubts_among(self.remarks)
 
-    @property
+    @cached_property
     def echo_times(self) -> list[float]:
         """In s."""
         return [round(echo_time_of(trajectory), 9) for trajectory in self.trajectories]
