@@ -33,6 +33,12 @@ def is_late(times: list[float]) -> bool:
     return sum(times) / len(times) >= _LEAST_LATENESS * (max(times) - min(times))
 
 
+def for_echoes(numbers: list[float], images: Tensor) -> Tensor:
+    """`numbers` as a real tensor that broadcasts against `(echoes, *grid.shape)`, on the device of `images`."""
+    values = torch.tensor(numbers, dtype=images.dtype.to_real(), device="cpu")
+    return per_frame(values.to(images.device), images.ndim - 1)
+
+
 def reliability(image: Tensor, cycles: Tensor) -> tuple[Tensor, Tensor]:
     """Weights of an image's phase: by its signal, about 1 in the object; and up to 1, but 0 at steep `cycles`."""
     power = squared_magnitude(image / typical(image.abs()).clamp_min(1e-30))
@@ -87,7 +93,7 @@ def refined(
     spread = blur((unsmoothed - coarse).square() * weights, 1.0, ndim)
     first = coarse + (unsmoothed - coarse) * (1 - 1.5 * noise**2 / (spread + 1e-12)).clamp_min(0) * weights.clamp_max(1)
     start = first if start is None else torch.where(start.isnan(), first, start)
-    at_zero = (images * torch.exp(2j * math.pi * start * per_frame(start.new_tensor(times), ndim))).mean(0)
+    at_zero = (images * torch.exp(2j * math.pi * start * for_echoes(times, images))).mean(0)
     weights, trust = reliability(at_zero, coarse * time)
     offset = smooth_phase(at_zero.sgn() * torch.exp(1j * slope * (coarse - start)), trust)
     own_noise = noise * math.dist(times, [time] * len(times)) / math.sqrt(len(times)) / time

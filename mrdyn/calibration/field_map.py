@@ -9,12 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.echo_phase import fallback_note, is_late, refined
+from mrdyn.calibration.echo_phase import fallback_note, for_echoes, is_late, refined
 from mrdyn.calibration.smoothing import blur, fill, noise_of, smooth_fit, smoothness_for
 from mrdyn.calibration.unwrapping import unwrap, wrap
 from mrdyn.checks import InputError, public, require_finite, require_seconds
 from mrdyn.physics.precision import squared_magnitude
-from mrdyn.sampling.grid import per_frame
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import typical
 
@@ -99,7 +98,7 @@ def fit_field(
 
 def fit_decay(images: Tensor, echo_times: Sequence[float], field_map: Tensor) -> tuple[Tensor, Tensor]:
     """R2* (1/s) by a weighted, regularised log fit, and the complex magnetisation at t = 0."""
-    times = per_frame(images.real.new_tensor(checked_echo_times(images, echo_times)), field_map.ndim)
+    times = for_echoes(checked_echo_times(images, echo_times), images)
     power = squared_magnitude(_normalised(images)) + 1e-12
     centred = times - (power * times).sum(0) / power.sum(0)
     weights = (power * centred.square()).sum(0)
@@ -148,9 +147,7 @@ class _Likelihood:
         pairs.sort(key=lambda pair: times[pair[1]] - times[pair[0]])
         self.products = torch.stack([images[m] * images[n].conj() for m, n in pairs])
         self.phases = self.products.angle()
-        self.slopes = per_frame(
-            images.real.new_tensor([2 * math.pi * (times[n] - times[m]) for m, n in pairs]), images.ndim - 1
-        )
+        self.slopes = for_echoes([2 * math.pi * (times[n] - times[m]) for m, n in pairs], images)
         power = squared_magnitude(images).sum(0)
         weights = _without_background(squared_magnitude(self.products) / (power + 1e-20), power)
         self.weights = weights / typical((weights * self.slopes.square()).sum(0)).clamp_min(1e-30)
