@@ -134,7 +134,7 @@ if __name__ == "__main__":
     parser.add_argument("--slices", type=int, default=40, help="the paper's 80 are calibrated in two batches of 40")
     slices = parser.parse_args().slices
     step = training(Population(subjects=3, slices=8, frames=8, voxel_size=[0.005, 0.005]))
-    print(f"A training step rebuilds {step.rebuilt:g} tables or fits; {step.on_host:.2%} of it is on the host alone.")
+    print(f"A training step rebuilds {step.rebuilt:g} tables or fits; {100 * step.on_host:.2g} % is host-only work.")
     print_headings(["Work", "Operations", "Waits"])
     print_row("an example of a batch of 8", step.operations, step.waits)
     print_row("a slice of the paper's run", *a_slice({"frames": 2, "coils": 32, "slices": slices}, 65))

@@ -25,6 +25,8 @@ OUR_SETTINGS = (
     (1e-2, 3e-4),
     (1e-2, 1e-4),
     (1e-2, 5e-5),
+    (7e-3, 5e-5),
+    (5e-3, 5e-5),
     (3e-3, 5e-5),
     (3e-3, 3e-5),
     (1e-3, 3e-5),
@@ -89,7 +91,8 @@ def ours(problem: Problem, exact: Tensor, checked: list[int], repeats: int) -> R
         if worst <= ACCURACY:
             others = [timed(lambda: solve(problem, settings))[0] for _ in range(repeats - 1)]
             return Result(statistics.median([seconds, *others]), worst, settings)
-        hopeless = 1.5 * settings[1] * ACCURACY / worst  # the error falls about as fast as the tolerance
+        # A large error is the solver's, and falls about as fast as its tolerance.
+        hopeless = 1.5 * settings[1] * ACCURACY / worst if worst > 2 * ACCURACY else hopeless
     raise RuntimeError(f"mrdyn did not come within {ACCURACY} of the exact minimiser")
 
 

@@ -19,6 +19,7 @@ from mrdyn.physics.toeplitz import point_spread, spectrum
 from mrdyn.sampling.grid import image_axes, per_frame
 from mrdyn.solvers.differences import Curvature
 
+_SPARSE = 5  # voxels for each sample, beyond what coils unfold
 _PADDING = 1.15  # keeps opposite edges of the mask apart; more saves no iteration
 _SPECTRUM_FLOOR = 0.3  # of the mean; lower floors amplify frequencies that the mask couples to others
 
@@ -71,7 +72,9 @@ def circulant_inverse(
         kernel = kernel * per_frame(1 - offsets.abs() / (size / 2), ndim - axis - 1)
     margins = [(period // 2 - size // 2, (period + 1) // 2 - (size + 1) // 2) for size, period in zip(box, periods)]
     kernel = functional.pad(kernel, [margin for pair in reversed(margins) for margin in pair])
-    density = spectrum(kernel, ndim).clamp_min(0) + _SPECTRUM_FLOOR
+    # Samples that lie far apart each have an eigenvalue of their own, so only a density well above theirs stands out.
+    sparsity = encoding.grid.size / len(weights)
+    density = spectrum(kernel, ndim).clamp_min(0) / (sparsity if sparsity > _SPARSE else 1) + _SPECTRUM_FLOOR
 
     diagonal = sensitivity(encoding, weights)
     if voxel_weights is not None:

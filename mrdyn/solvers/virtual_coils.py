@@ -16,17 +16,18 @@ from mrdyn.physics.speeds import favours_batches
 from mrdyn.solvers.solution import unit_of
 
 _FEWEST_COILS = 5  # fewer are not worth looking at
-_SHARE = 3  # of the power that may go, in tolerances; the image then changes by under half a tolerance
+_WHEN_FULL = 3  # so many tolerances of the power may go where no coil is needed to unfold the image
 
 
 @full_precision()
 def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
     """The model and the data in as few coils as the tolerance allows. Only for derivatives by the rates."""
     planner, maps, ndim = model.source.planner, model.coil_maps, model.ndim
-    coils, allowed = kspace.shape[-2], _SHARE * planner.accuracy[0]
-    if coils < _FEWEST_COILS or planner.accuracy[0] < 1e-5 or not kspace.numel():
+    coils, allowed = kspace.shape[-2], planner.accuracy[0]
+    if coils < _FEWEST_COILS or allowed < 1e-5 or not kspace.numel():
         return model, kspace
     broadcast_leading(kspace=kspace.shape[:-2], coil_maps=maps.shape[: -ndim - 1])
+    allowed *= _WHEN_FULL if kspace.shape[-1] >= planner.grid.size else 1
     rows, inside = maps.flatten(-ndim), model.mask.flatten(-ndim)[..., None, :]
     rows = rows * (torch.broadcast_tensors(inside, rows[..., :1, :])[0].sum_to_size(rows[..., :1, :].shape) > 0)
     # Every voxel counts alike, however weak its coils are.
