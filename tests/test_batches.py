@@ -122,8 +122,9 @@ def test_a_batch_fits_its_budget_and_a_bad_slice_costs_no_other(prior, monkeypat
         assert calibrator.calibrate(0, fit=False)["mask"].any()
         with pytest.raises(mrdyn.InputError, match="slice 1"):
             calibrator.calibrate(1, fit=False)
-        monkeypatch.setattr(Calibrator, "_together", lambda _, indices, fit: sizes.append(len(indices)) or [])
-        for budget in (2**30, 3 * 2**19, 2**10):
+        monkeypatch.setattr(Calibrator, "_together", lambda _, indices, *others: sizes.append(len(indices)) or [])
+        for budget in (2**30, 9 * 2**19, 2**10):
+            calibrator._ready = {}
             calibrator.prepare(range(5), budget, fit=False)
     assert len(sizes) == 2 and sizes[0] == 5 > sizes[1]
 

@@ -116,6 +116,7 @@ def fit_baselines(
     smoothness: float | None = None,
     passes: int = _SETTLING_PASSES,
     near: Tensor | None = None,
+    memory_budget: float | None = None,
 ) -> tuple[Baseline, Tensor]:
     """`fit_baseline` with slices as a first axis of `kspace`, `maps` and the results. Each takes its own passes."""
     times, found = [echo_time_of(trajectory) for trajectory in trajectories], dict[str, Tensor]()
@@ -126,7 +127,8 @@ def fit_baselines(
     def one_pass(slices: Tensor, number: int, rough: bool) -> dict[str, Tensor]:
         known = {name: values[slices] for name, values in (dict(maps) | found).items()}
         rates = {name: known[name] for name in (*maps, "field_map", "r2star") if name in known}
-        images = echo_images(grid, trajectories, kspace[slices], rates, known.get("images"), rough=rough)
+        start = known.get("images")
+        images = echo_images(grid, trajectories, kspace[slices], rates, start, rough=rough, memory_budget=memory_budget)
 
         def fit(images: Tensor, coarse: Tensor, precise: Tensor, before: Tensor) -> tuple[Tensor, ...]:
             initial = before if number > 2 else None
@@ -160,6 +162,7 @@ def echo_images(
     initial: Tensor | None = None,
     *,
     rough: bool = False,
+    memory_budget: float | None = None,
 ) -> Tensor:
     """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`.
 
@@ -171,6 +174,7 @@ def echo_images(
     if is_late([echo_time_of(trajectory) for trajectory in trajectories]):
         solver = dataclasses.replace(solver, weight=_CLOSE_ECHOES_WEIGHT)
     options: dict[str, Any] = {"tolerance": _ROUGH_TOLERANCE} if rough else {}
+    options |= {} if memory_budget is None else {"memory_budget": memory_budget}
     is_shared = not any(map(leading_axes, readouts))
     if is_shared and all(
         torch.equal(r.k, first.k) and torch.allclose(r.times, first.times, atol=1e-8) for r in readouts

@@ -87,7 +87,8 @@ def _offset_segmentation(encoding: Encoding, nodes: Tensor, table: _Table) -> Se
     if not bounds.cycles(sampler.duration):
         return Segmentation(nodes[:1] * 0, torch.ones_like(nodes)[None])
     offsets, count = encoding.grouped(encoding.offsets).to(torch.complex64), len(encoding.voxels)
-    outlying = squared_magnitude(offsets).amax(1).argmax(1, keepdim=True)
+    # What a whole frame's field has drifted by cancels in every pair.
+    outlying = squared_magnitude(offsets - 1j * offsets.imag.mean(2, keepdim=True)).amax(1).argmax(1, keepdim=True)
     evenly = torch.arange(1, 2 * _ROWS, 2, device=nodes.device) * count // (2 * _ROWS)
     rows = torch.cat([outlying, evenly.expand(encoding.groups, -1)], 1)
     own, coil_maps = offsets.take_along_dim(rows[:, None], 2)[..., None], encoding.voxel_coil_maps

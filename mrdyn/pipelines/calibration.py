@@ -85,22 +85,22 @@ class Calibrator:
         return self._ready.pop((index, fit), None) or self._together([index], fit)[0]
 
     def prepare(self, upcoming: Sequence[int], budget: float, *, fit: bool) -> None:
-        """Calibrate as many `upcoming` slices at once as fit `budget` bytes, if the device gains by that."""
+        """If the device gains by it, calibrate as many `upcoming` slices at once as fit a third of `budget` bytes."""
         if self.kept or (upcoming[0], fit) in self._ready or not favours_batches(self.device):
             return
         # A slice holds about three copies of its k-space, and six of its coil maps.
         slice_bytes = 8 * (3 * self.prior.frame_samples + 6 * self.prior.coils * self.grid.size)
-        batches = math.ceil(len(upcoming) * slice_bytes / budget)
+        batches = math.ceil(len(upcoming) * slice_bytes / (budget / 3))
         indices = upcoming[: math.ceil(len(upcoming) / batches)]
         # Each slice of EPI has its own ghost, and so its own trajectory.
         if len(indices) > 1 and not any(scan.is_epi for scan in (self._acquisition, self._reference) if scan):
             # If one slice is bad they are taken singly, and only that one fails.
             self._ready = {(index, fit): {} for index in indices}
-            with suppress(InputError):
-                self._ready = {(index, fit): piece for index, piece in zip(indices, self._together(indices, fit))}
+            with suppress(InputError, torch.linalg.LinAlgError):
+                self._ready = dict(zip(self._ready, self._together(indices, fit, budget * 2 / 3)))
 
-    def _together(self, indices: Sequence[int], fit: bool) -> list[Piece]:
-        """Slices that share their trajectories."""
+    def _together(self, indices: Sequence[int], fit: bool, memory_budget: float | None = None) -> list[Piece]:
+        """Slices that share their trajectories; `memory_budget` is for their normal operators."""
         if (fit and self.has_echoes) or self.given_map is not None:
             self.prior.require_timing()
         prior, pieces = self._acquisition, [self._given(index) for index in indices]
@@ -137,7 +137,7 @@ class Calibrator:
                 trajectories = self.acquired(indices[0], pieces[0])[0]
                 kspace = torch.stack([self.acquired(*pair)[1] for pair in zip(indices, pieces)])
                 maps = {"coil_maps": stacked("coil_maps"), "mask": masks}
-                baseline, fallback = fit_baselines(self.grid, trajectories, kspace, maps)
+                baseline, fallback = fit_baselines(self.grid, trajectories, kspace, maps, memory_budget=memory_budget)
                 note(fallback=fallback, **{_FITTED + name: values for name, values in vars(baseline).items()})
                 if static_maps is None:
                     note(static_map=baseline.field_map)
@@ -339,7 +339,7 @@ def calibrate(
     pieces = []
     with sharing():
         for index in slices:
-            source.prepare(range(index, prior.slices), MEMORY_GIB * 2**30 / 3, fit=True)
+            source.prepare(range(index, prior.slices), MEMORY_GIB * 2**30, fit=True)
             pieces.append(source.calibrate(index, fit=True))
     for note in fallback_note(sum(float(piece.get("fallback", 0)) for piece in pieces) / len(pieces)):
         warnings.warn(note, stacklevel=3)

@@ -54,7 +54,7 @@ class RawPipeline(Pipeline):
         return self._workers
 
     def prepare(self, upcoming: Sequence[int]) -> None:
-        self.calibrator.prepare(upcoming, self.budget / 3, fit=self.fits_prior)
+        self.calibrator.prepare(upcoming, self.budget, fit=self.fits_prior)
 
     def calibrate(self, index: int) -> Piece:
         return self.with_ghosts(index, self.calibrator.calibrate(index, fit=self.fits_prior))

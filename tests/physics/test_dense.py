@@ -54,7 +54,8 @@ def test_frames_share_few_matrices_within_the_tolerance(kind, undersampling, tol
     path = spiral(grid, echo_time=0.03, direction="in", max_slew=2, dwell_time=2e-5, undersampling=undersampling)
     truth, amounts = phantom(grid), torch.tensor([-1.0, 0.2, 1.0]).double()[:, None, None]
     offsets = 20 * positions(grid)[..., 1] + 8 * torch.randn(grid.shape) * (kind == "rough")
-    offsets[7, 12] += 40 * (kind == "outlier")
+    offsets[7, 12] -= 40 * (kind == "outlier")
+    offsets += 30  # a drift of the whole, beside which the outlier is the smallest
     maps = {
         "field_map": truth["field_map"] + amounts * offsets,
         "r2star": truth["r2star"] + amounts * 10 * (kind == "decay"),
