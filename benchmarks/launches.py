@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
+from torch._subclasses import FakeTensorMode
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes, _get_current_dispatch_mode
 
 from benchmarks.common import print_headings, print_row
 from benchmarks.racing import timed
-from mrdyn import load_network, simulate_scan
+from mrdyn import calibrate, load_network, simulate_scan
 from mrdyn.io.raw.scan import raw_data
 from mrdyn.physics import sampler
-from mrdyn.pipelines.calibration import MEMORY_GIB, Calibrator
+from mrdyn.physics.dense import DenseNormal
+from mrdyn.physics.normal import ComposedNormal
+from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline, FieldMapNetSettings
 from mrdyn.training.data import Items
@@ -75,15 +78,36 @@ def counted(work: Callable[[], object]) -> tuple[int, int]:
     return counter.operations, counter.waits + fetches.waits
 
 
-def a_slice(protocol: dict[str, Any], frames: int) -> tuple[int, int]:
-    """Of FieldMapNet as the command runs it, calibration included. The simulated frames repeat to make `frames`."""
+def calibration(protocol: dict[str, Any]) -> tuple[int, int]:
+    """For each slice. A CPU would take an hour over a whole batch's forward and adjoint, so these are counted on
+    tensors without values, and the dense form gives the result."""
+    prior, composed, dense = simulate_scan(protocol=protocol | {"frames": 1}).prior, ComposedNormal.__call__, {}
+
+    def normal(self: ComposedNormal, images: torch.Tensor) -> torch.Tensor:
+        counter = _get_current_dispatch_mode()
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            with FakeTensorMode(allow_non_fake_inputs=True) as fake, counter:
+                composed(self, fake.from_tensor(images))
+            if self not in dense:
+                dense.clear()
+                with mock.patch("mrdyn.physics.dense.strip_height", lambda _: 32):
+                    dense[self] = DenseNormal(self.encoding, self.sample_weights)
+            return dense[self](images)
+
+    with torch.no_grad(), mock.patch.object(ComposedNormal, "__call__", normal):
+        operations, waits = counted(lambda: calibrate(prior))
+    return operations // prior.slices, waits // prior.slices
+
+
+def series(protocol: dict[str, Any], frames: int) -> tuple[int, int]:
+    """For each slice, the rest of FieldMapNet as the command runs it. The simulated frames repeat to make `frames`."""
     simulated = simulate_scan(protocol=protocol, physiology={"translation": 5e-4, "rotation": 0.5})
     scan = raw_data(simulated.scan)
-    series = dataclasses.replace(
+    longer = dataclasses.replace(
         scan, frames=frames, load=lambda index, block: scan.read(index, [frame % scan.frames for frame in block])
     )
-    calibrator = Calibrator.of_first_frame(raw_data(simulated.prior), torch.device("cpu"))
-    pipeline = FieldMapNetPipeline(series, calibrator, MEMORY_GIB, FieldMapNetSettings())
+    calibrator = calibrator_of(calibrate(simulated.prior), None)
+    pipeline = FieldMapNetPipeline(longer, calibrator, MEMORY_GIB, FieldMapNetSettings())
     with torch.no_grad():
         operations, waits = counted(lambda: in_memory(pipeline, progress=False))
     return operations // scan.geometry.slices, waits // scan.geometry.slices
@@ -130,11 +154,13 @@ def training(population: Population) -> Step:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--slices", type=int, default=40, help="the paper's 80 are calibrated in two batches of 40")
-    slices = parser.parse_args().slices
+    argparse.ArgumentParser(description=__doc__).parse_args()
     step = training(Population(subjects=3, slices=8, frames=8, voxel_size=[0.005, 0.005]))
     print(f"A training step rebuilds {step.rebuilt:g} tables or fits; {100 * step.on_host:.2g} % is host-only work.")
     print_headings(["Work", "Operations", "Waits"])
     print_row("an example of a batch of 8", step.operations, step.waits)
-    print_row("a slice of the paper's run", *a_slice({"frames": 2, "coils": 32, "slices": slices}, 65))
+    # The paper's 80 slices are calibrated in two batches of 40. The rest goes slice by slice.
+    parts = calibration({"slices": 40}), series({"slices": 8, "slice_spacing": 0.012, "frames": 3}, 65)
+    for name, counts in zip(("its calibration", "its series"), parts):
+        print_row(name, *counts)
+    print_row("a slice of the paper's run", *map(sum, zip(*parts)))

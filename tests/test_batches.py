@@ -163,7 +163,8 @@ def test_a_stack_of_examples_has_their_mean_loss_and_gradient(loss, labels):
 @pytest.mark.filterwarnings("ignore:The phase at t = 0")
 def test_the_counts_of_operations_and_waits_do_not_grow():
     """A fifth above what they are, for the iterations that rounding adds or saves."""
-    a_slice = launches.a_slice({"matrix": 32, "frames": 2, "coils": 2, "slices": 8}, 4)
+    protocol = {"matrix": 32, "frames": 2, "coils": 2, "slices": 6}
     step = launches.training(Population(subjects=2, slices=8, frames=4, voxel_size=[0.007, 0.007]))
-    assert all(count <= most for count, most in zip((*a_slice, *step[:2]), (30_000, 270, 310, 8))), (a_slice, step)
+    counts = *launches.calibration(protocol), *launches.series(protocol, 4), *step[:2]
+    assert all(count <= most for count, most in zip(counts, (0, 0, 0, 0, 310, 8))), counts
     assert step.rebuilt == 0

@@ -131,8 +131,11 @@ class Encoding:
                 weighted = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
                 weighted = weighted[:, :, :, None] * coil_maps
                 spectra = nufft.forward(weighted.flatten(0, 3)).unflatten(0, weighted.shape[:4])
-                for term, temporal in enumerate(self._temporal[terms]):
-                    total.addcmul_(spectra[:, :, term], temporal)
+                if favours_batches(images.device):
+                    total += (spectra * self._temporal[terms, None]).sum(2)
+                else:
+                    for term, temporal in enumerate(self._temporal[terms]):
+                        total.addcmul_(spectra[:, :, term], temporal)
             result[frames, copies, coils] = total
         return result
 
