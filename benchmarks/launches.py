@@ -46,7 +46,7 @@ class Counter(TorchDispatchMode):
     def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
         name = function.__name__.split(".")[0]
         by_mask = name == "index" and any(part is not None and part.dtype == torch.bool for part in arguments[1])
-        self.operations += not function.is_view
+        self.operations += function.namespace == "aten" and not function.is_view
         self.waits += by_mask or name in _WAITS
         return function(*arguments, **(keywords or {}))
 
