@@ -22,15 +22,14 @@ from mrdyn.simulation.physiology import draw_course
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Physiology, Protocol
 
-_ARITHMETIC = re.compile("fft|linalg|embedding_bag|conv2d|dense.py")  # as cProfile names them
+_ARITHMETIC = re.compile("fft|linalg|embedding_bag|conv2d|dense.py|hermitian.py")  # as cProfile names them
 
 
-def measure(*arguments: object) -> tuple[float, float]:
+def measure(*arguments: object, **environment: str) -> tuple[float, float]:
     """Wall time in s and peak memory in GB of a Python process."""
     start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
+    command, silent = [sys.executable, *map(str, arguments)], subprocess.DEVNULL
+    process = subprocess.Popen(command, stdout=silent, stderr=silent, env=os.environ | environment)
     _, process.returncode, usage = os.wait4(process.pid, 0)
     assert process.returncode == 0, arguments
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
@@ -59,18 +58,17 @@ def write_scan(folder: Path, protocol: Protocol) -> list[str]:
 
 
 def paper(folder: Path, slices: int) -> None:
-    """The FieldMapNet experiment: 80 x 80, 65 frames, 32 coils."""
+    """The FieldMapNet experiment: 80 x 80, 65 frames, 32 coils. On one thread, as the profiler sees no other."""
     arguments = write_scan(folder, Protocol(slices=slices))
-    seconds, memory = measure("-m", "cProfile", "-o", folder / "profile", "recon.py", *arguments)
+    seconds, memory = measure("-m", "cProfile", "-o", folder / "profile", "recon.py", *arguments, OMP_NUM_THREADS="1")
     rows = pstats.Stats(str(folder / "profile")).stats
     total = {(Path(file).name, name): row[3] for (file, _, name), row in rows.items()}
-    callers = next(row[4] for (file, _, name), row in rows.items() if (Path(file).name, name) == ("raw.py", "acquired"))
-    reading = sum(row[3] for (*_, name), row in callers.items() if name in ("process", "_first_pass"))
     network = total["field_update.py", "update_field_map"]
     stages = {
-        "reading k-space": reading,
         "calibration": total["fieldmapnet.py", "calibrate"],
-        "passes": total["fieldmapnet.py", "process"] + total["fieldmapnet.py", "_first_pass"] - reading - network,
+        "reading k-space, and its term images": total["fieldmapnet.py", "_project"],
+        "first pass": total["fieldmapnet.py", "_first_pass"],
+        "later passes": total["fieldmapnet.py", "process"] - network,
         "poses and realignment": total["motion.py", "_locate"] + total["motion.py", "_realign"],
         "network": network,
         "report": total["writing.py", "write_report"],

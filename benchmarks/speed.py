@@ -114,8 +114,9 @@ def arithmetic_rate(problem: Problem) -> None:
     counts: dict[str, Callable[[list[list[int]]], float]] = {
         "aten::mm": lambda s: 8 * math.prod(s[0]) * s[1][-1],
         "aten::bmm": lambda s: 8 * math.prod(s[0]) * s[1][-1],
-        "aten::linalg_cholesky_ex": lambda s: 4 / 3 * s[0][0] ** 3,
-        "aten::linalg_solve_triangular": lambda s: 4 * s[0][0] * math.prod(s[1]),
+        "aten::baddbmm_": lambda s: 8 * math.prod(s[1]) * s[2][-1],
+        "aten::linalg_cholesky_ex": lambda s: 4 / 3 * math.prod(s[0]) * s[0][-1],
+        "aten::linalg_solve_triangular": lambda s: 4 * s[0][-1] * math.prod(s[1]),
         "aten::_fft_c2c": lambda s: 5 * math.prod(s[0]) * math.log2(math.prod(s[0][-2:])),
         "aten::embedding_bag": lambda s: 2 * s[0][1] * s[1][0],
     }
