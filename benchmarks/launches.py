@@ -20,6 +20,7 @@ from mrdyn import calibrate, load_network, simulate_scan
 from mrdyn.io.raw.scan import raw_data
 from mrdyn.physics import sampler
 from mrdyn.physics.dense import DenseNormal
+from mrdyn.physics.encoding import Encoding
 from mrdyn.physics.normal import ComposedNormal
 from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
 from mrdyn.pipelines.execution import in_memory
@@ -80,7 +81,7 @@ def counted(work: Callable[[], object]) -> tuple[int, int]:
 
 def calibration(protocol: dict[str, Any]) -> tuple[int, int]:
     """For each slice. A CPU would take an hour over a whole batch's forward and adjoint, so these are counted on
-    tensors without values, and the dense form gives the result."""
+    tensors without values, and the dense form gives the result, slice by slice."""
     prior, composed, dense = simulate_scan(protocol=protocol | {"frames": 1}).prior, ComposedNormal.__call__, {}
 
     def normal(self: ComposedNormal, images: torch.Tensor) -> torch.Tensor:
@@ -88,15 +89,29 @@ def calibration(protocol: dict[str, Any]) -> tuple[int, int]:
         with _disable_current_modes(), torch._C.DisableTorchFunction():
             with FakeTensorMode(allow_non_fake_inputs=True) as fake, counter:
                 composed(self, fake.from_tensor(images))
-            if self not in dense:
-                dense.clear()
-                with mock.patch("mrdyn.physics.dense.strip_height", lambda _: 32):
-                    dense[self] = DenseNormal(self.encoding, self.sample_weights)
-            return dense[self](images)
+            with mock.patch("mrdyn.physics.speeds._WITH_CACHES", ("cpu",)):
+                if self not in dense:
+                    dense.clear()
+                    dense[self] = [DenseNormal(part, self.sample_weights) for part in _singly(self.encoding)]
+                return torch.cat([apply(part) for apply, part in zip(dense[self], self.encoding.grouped(images))])
 
     with torch.no_grad(), mock.patch.object(ComposedNormal, "__call__", normal):
         operations, waits = counted(lambda: calibrate(prior))
     return operations // prior.slices, waits // prior.slices
+
+
+def _singly(encoding: Encoding) -> list[Encoding]:
+    """One for each group, on a sampler of their own, so that the counted one keeps its tables."""
+    old = encoding.sampler
+    own = sampler.Sampler(old.grid, old.k, old.times, old.dtype, old.tolerance, old.backend)
+
+    def uncropped(values: torch.Tensor) -> torch.Tensor:
+        whole = values.new_zeros((*values.shape[:2], *old.grid.shape))
+        whole[encoding.crop] = values
+        return whole
+
+    groups = zip(uncropped(encoding.grouped(encoding.rates)), uncropped(encoding.coil_maps), encoding.masks)
+    return [Encoding(own, rates, coil_maps[None], mask[None]) for rates, coil_maps, mask in groups]
 
 
 def series(protocol: dict[str, Any], frames: int) -> tuple[int, int]:
