@@ -27,7 +27,7 @@ def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
     if coils < _FEWEST_COILS or allowed < 1e-5 or not kspace.numel():
         return model, kspace
     broadcast_leading(kspace=kspace.shape[:-2], coil_maps=maps.shape[: -ndim - 1])
-    allowed *= _WHEN_FULL if kspace.shape[-1] >= planner.grid.size else 1
+    spare_power = allowed * (_WHEN_FULL if kspace.shape[-1] >= planner.grid.size else 1)
     rows, inside = maps.flatten(-ndim), model.mask.flatten(-ndim)[..., None, :]
     rows = rows * (torch.broadcast_tensors(inside, rows[..., :1, :])[0].sum_to_size(rows[..., :1, :].shape) > 0)
     # Every voxel counts alike, however weak its coils are.
@@ -39,7 +39,7 @@ def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
     at_once = kspace.shape[-1] if favours_batches(kspace.device) else max(256, 2**19 // kspace[..., 0].numel())
     scaled = mixing / unit_of(kspace, 2)
     energies = (torch.view_as_real(scaled @ part).flatten(-2).norm(dim=-1) ** 2 for part in kspace.split(at_once, -1))
-    is_needed = (_tails(powers) > allowed) | (_tails(sum(energies) * powers) > allowed**2)
+    is_needed = (_tails(powers) > spare_power) | (_tails(sum(energies) * powers) > allowed**2)
     count = max(1, int(is_needed.sum(-1).max()))
     if count > 0.85 * coils:
         return model, kspace
