@@ -127,10 +127,12 @@ class Sampler:
         times, duration = (self.times, self.duration) if lines is None else (lines.offsets, lines.duration)
         # One fit serves all ranges of frequency that are as wide, since a shift is only a phase.
         centre, half = (rectangle[3] + rectangle[2]) / 2, (rectangle[3] - rectangle[2]) / 2
-        bounds = Rectangle(*rectangle[:2], -half, half)
-        # A fit runs on the host, so a GPU would rather take a term more than wait for a new one.
-        bounds = bounds.on_lattice(duration) if favours_batches(self.device) and duration else bounds
-        fit = partial(segment, times, bounds, self.tolerance)
+        bounds, tolerance = Rectangle(*rectangle[:2], -half, half), self.tolerance
+        if favours_batches(self.device) and duration:
+            # A fit runs on the host, so a GPU would rather take a term more than wait for a new one. Without that
+            # term, the wider range would cost the gradients accuracy.
+            bounds, tolerance = bounds.on_lattice(duration), tolerance / 3
+        fit = partial(segment, times, bounds, tolerance)
         nodes, weights = _keep(self._segmentations, (bounds, len(times)), fit)
         if centre:
             weights = weights * torch.exp(-1j * centre * times) * torch.exp(1j * centre * nodes)[:, None]
