@@ -5,10 +5,17 @@ from torch import Tensor
 
 from mrdyn.calibration.smoothing import blur, fill
 from mrdyn.checks import InputError, public, require_finite
+from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.differences import Differences
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.scaling import typical
+from mrdyn.solvers.solution import unit_of
+
+_NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
+_ONLY_NOISE = 0.5  # of the level; air gives 0.7 to 1.2, but so does a head at an SNR of 2
+_FLAT, _BY_CHANCE = 1.5, 6.0  # air's power at the centre of k-space over that at its edge; standard errors on top
+_STANDS_OUT = 4.0  # times the level; air's peak is below 2
 
 
 @public
@@ -35,6 +42,21 @@ def above(image: Tensor, threshold: float | Tensor, margin: int) -> Tensor:
     for _ in range(margin):
         mask = _grown(mask)
     return mask
+
+
+def noise_floor(image: Tensor, noise: Tensor, k: Tensor, kspace: Tensor) -> Tensor:
+    """The lowest useful threshold for `above`, for the image of `(coils, samples)` and its relative `noise`.
+
+    A large object keeps its faint parts, however noisy. But beyond the head, the typical magnitude is that of the
+    noise, and a map fitted to noise spans kHz, which makes every solve slow. There only what stands out is kept.
+    """
+    magnitude, floor = blur(image.detach().abs(), 1.0, image.ndim), _NOISE_FLOOR * noise
+    power = squared_magnitude(kspace / unit_of(kspace, 2)).sum(0)[k.norm(dim=1).argsort()]
+    centre, edge = power[: max(16, len(k) // 100)], power[-len(k) // 4 :]
+    most = _FLAT + _BY_CHANCE / (len(centre) * len(kspace)) ** 0.5
+    is_air = (noise > _ONLY_NOISE) & (centre.mean() < most * edge.mean())
+    otherwise = torch.where(is_air, _STANDS_OUT, floor.clamp_max(_HIGHEST_FLOOR))
+    return torch.where(magnitude.max() > _STANDS_OUT * typical(magnitude), floor, otherwise)
 
 
 def without_corners(mask: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 
@@ -15,7 +15,7 @@ from mrdyn.calibration.baseline import Baseline, echo_images, fit_baselines
 from mrdyn.calibration.coil_maps import estimate_coil_maps
 from mrdyn.calibration.coils import coil_mixing
 from mrdyn.calibration.echo_phase import fallback_note
-from mrdyn.calibration.support import above, without_corners
+from mrdyn.calibration.support import above, noise_floor, without_corners
 from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
@@ -31,7 +31,6 @@ from mrdyn.solvers.scaling import typical
 
 MEMORY_GIB = 3.0
 _CENTRE = 3.0  # cells of k-space; coil maps need that much of its centre fully sampled
-_NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
 _MOST_JOINED_FRAMES = 16
 _FITTED = "fitted_"
 
@@ -156,7 +155,7 @@ class Calibrator:
     def _support(self, k: Tensor, magnitude: Tensor, kspace: Tensor) -> tuple[Tensor, Tensor]:
         """The mask of a slice, and its typical magnitude."""
         settings, level = self.settings, torch.where(magnitude.any(), typical(magnitude), 1)
-        floor = (_NOISE_FLOOR * relative_noise(self.grid, k, kspace, level)).clamp_max(_HIGHEST_FLOOR)
+        floor = noise_floor(magnitude, relative_noise(self.grid, k, kspace, level), k, kspace)
         mask = above(magnitude, floor.clamp_min(settings.mask_threshold), settings.mask_margin)
         return (mask if is_cartesian(self.grid, k) else without_corners(mask)) | (settings.mask_threshold == 0), level
 
@@ -219,6 +218,12 @@ class Calibrator:
 def fitted(calibration: Piece) -> Baseline:
     """The maps of the prior's echoes, from a calibration that was asked for them."""
     return Baseline(**{key.removeprefix(_FITTED): part for key, part in calibration.items() if key.startswith(_FITTED)})
+
+
+def fallback_notes(calibrations: Iterable[Piece]) -> list[str]:
+    """`fallback_note` for slices, each of which counts by its support."""
+    pairs = [(float(piece.get("fallback", 0)), int(piece["mask"].sum())) for piece in calibrations]
+    return fallback_note(sum(share * size for share, size in pairs) / max(1, sum(size for _, size in pairs)))
 
 
 def shared_maps(calibration: Piece) -> dict[str, Tensor]:
@@ -341,7 +346,7 @@ def calibrate(
         for index in slices:
             source.prepare(range(index, prior.slices), MEMORY_GIB * 2**30, fit=True)
             pieces.append(source.calibrate(index, fit=True))
-    for note in fallback_note(sum(float(piece.get("fallback", 0)) for piece in pieces) / len(pieces)):
+    for note in fallback_notes(pieces):
         warnings.warn(note, stacklevel=3)
     return Calibration(source, {name: torch.stack([piece[name] for piece in pieces]) for name in pieces[0]})
 

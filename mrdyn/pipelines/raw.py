@@ -6,14 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.echo_phase import fallback_note
 from mrdyn.checks import require_positive
 from mrdyn.io.derivatives import sign_convention
 from mrdyn.io.raw.data import RawData
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.pipelines.acquisition import Acquisition
 from mrdyn.pipelines.base import Pipeline
-from mrdyn.pipelines.calibration import Calibrator
+from mrdyn.pipelines.calibration import Calibrator, fallback_notes
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.sampling.trajectory import Trajectory
 
@@ -73,7 +72,7 @@ class RawPipeline(Pipeline):
         return self.acquisition.trajectories(frames, ghosts), kspace
 
     def review(self, pieces: Pieces) -> None:
-        """Say how large the ghosts were, and whether the model explains the data."""
+        """Say how large the ghosts were, which slices are empty, and whether the model explains the data."""
         slices = pieces.complete()
         if self.acquisition.is_epi:
             source = "navigators" if self.scan.navigators else "the data"
@@ -85,8 +84,13 @@ class RawPipeline(Pipeline):
                 f"Nyquist ghosts are corrected from {source}: a median delay of {delay:.2f} samples "
                 f"and phase of {phase:.2f} rad."
             )
+        if empty := [str(index) for index in slices if not pieces.load(index)["mask"].any()]:
+            (self.notes if len(empty) < len(slices) else self.warnings).append(
+                f"No object was found in slice(s) {', '.join(empty)}, so they are zero; "
+                "calibration.mask_threshold=0 keeps every voxel."
+            )
         if not self.calibrator.kept:
-            self.warnings += fallback_note(sum(float(pieces.load(i).get("fallback", 0)) for i in slices) / len(slices))
+            self.warnings += fallback_notes(map(pieces.load, slices))
         if "misfit" in pieces.load(slices[0], pieces.blocks[0]):
             self.report_misfit(pieces, _CAUSES)
 

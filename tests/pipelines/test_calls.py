@@ -8,6 +8,7 @@ import torch
 
 import mrdyn
 from mrdyn import InputError, Scan, ScanFile, calibrate, pipelines
+from mrdyn.pipelines.calibration import calibrator_for
 from mrdyn.simulation.settings import demonstration
 from tests.commands import ROOT, TINY_SCAN, recon, volume
 from tests.io.scans import ECHO_TIMES, GRID, make_sample, readouts, write_mrd
@@ -172,3 +173,33 @@ def test_a_new_method_is_the_module_and_the_config_of_the_docs(tmp_path, monkeyp
     np.testing.assert_allclose(scaled[:, :, :2].mean((0, 1, 2)), 7, rtol=1e-5)
     assert scaled[:, :, 1, 0].mean() / scaled[:, :, 0, 0].mean() == pytest.approx(2, rel=0.01)
     assert "desc-change_bold" in (tmp_path / "out/report.html").read_text()
+
+
+def above_the_head(**protocol):
+    """Slices through the middle of the head, through its crown, and through the air above."""
+    stack = {"matrix": 48, "frames": 2, "slices": 3, "slice_spacing": 0.06, "slice_offset": 0.066}
+    return mrdyn.simulate_scan(protocol=stack | protocol)
+
+
+@pytest.mark.filterwarnings("ignore:The phase at t = 0")
+@pytest.mark.parametrize("protocol", [{"coils": 1}, {"coils": 8}, {"coils": 4, "direction": "epi"}])
+def test_air_has_no_support_and_the_run_says_so(protocol):
+    scan = above_the_head(**protocol).prior
+    found = calibrate(scan, field_map=torch.zeros(3, 48, 48))
+    assert found.mask[:2, 24, 24].all() and not found.mask[2].any()
+    series = mrdyn.reconstruct_static(scan, found)
+    assert series.images.isfinite().all() and not series.images[2].any()
+    assert any("No object was found in slice(s) 2," in note for note in series.notes)
+
+
+@pytest.mark.parametrize("coils", [1, 8])
+def test_a_head_no_brighter_than_its_noise_is_not_taken_for_air(coils):
+    scan = above_the_head(coils=coils, snr=1.5, slices=1, slice_offset=0.0).prior
+    source = calibrator_for(scan, None, None)
+    assert source.calibrate(0, fit=False)["mask"][14:34, 14:34].all()
+
+
+@pytest.mark.filterwarnings("ignore:The phase at t = 0")
+def test_a_faint_cap_keeps_its_support_and_its_map_out_of_the_noise():
+    found = calibrate(above_the_head(matrix=80, coils=8, slices=1, slice_offset=0.0735).prior)
+    assert 100 < found.mask.sum() < 1500 and found.field_map.abs().max() < 300
