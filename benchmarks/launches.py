@@ -25,6 +25,7 @@ from mrdyn.physics.normal import ComposedNormal
 from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline, FieldMapNetSettings
+from mrdyn.simulation.settings import Protocol
 from mrdyn.training.data import Items
 from mrdyn.training.population import simulate_subject
 from mrdyn.training.settings import DataSettings, Population, TaskSettings
@@ -175,7 +176,8 @@ if __name__ == "__main__":
     print_headings(["Work", "Operations", "Waits"])
     print_row("an example of a batch of 8", step.operations, step.waits)
     # The paper's 80 slices are calibrated in two batches of 40. The rest goes slice by slice.
-    parts = calibration({"slices": 40}), series({"slices": 8, "slice_spacing": 0.012, "frames": 3}, 65)
+    paper = dataclasses.asdict(Protocol())
+    parts = calibration(paper | {"slices": 40}), series(paper | {"slices": 8, "slice_spacing": 0.012, "frames": 3}, 65)
     for name, counts in zip(("its calibration", "its series"), parts):
         print_row(name, *counts)
     print_row("a slice of the paper's run", *map(sum, zip(*parts)))
