@@ -20,7 +20,7 @@ _MOST_TERMS = 20
 # Tolerances of the operator and the solver.
 OUR_SETTINGS = (
     (1e-2, 2e-3),
-    (7e-3, 2e-3),
+    (9e-3, 1e-3),
     (7e-3, 1e-3),
     (5e-3, 1e-3),
     (1e-2, 3e-4),
@@ -149,7 +149,7 @@ def iterate(problem: Problem, peer: Peer, scale: float) -> Iterator[Tensor]:
     while True:
         response = scale**2 * peer.normal(direction) * mask
         slope, curvature = (torch.vdot(direction.flatten(), v.flatten()).real for v in (-residual, response))
-        step = linearised([term], image, image.ndim)[1](direction, slope, curvature)[0]
+        step = torch.div(*linearised([term], image, image.ndim)[1](direction, -slope, curvature))
         image, data_residual = image + step * direction, data_residual - step * response
         yield image
         previous, residual = residual, data_residual - term.gradient(image)

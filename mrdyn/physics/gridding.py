@@ -126,8 +126,11 @@ class GriddingNufft:
             for dft in self.dfts:
                 spectra = (spectra.flatten(1).T @ dft.conj()).unflatten(0, spectra.shape[1:])
             return spectra
-        spectra = spectra.movedim(-1, 0).contiguous()
-        return torch.fft.ifftn(spectra, dim=self.axes, norm="forward")[self.inside] * self.scaling
+        # Axis by axis, so that the padding is dropped before the next transform.
+        spectra = spectra.movedim(-1, 0)
+        for axis, part in zip(self.axes, self.inside[1:]):
+            spectra = torch.fft.ifft(spectra, dim=axis, norm="forward").narrow(axis, part.start, part.stop - part.start)
+        return spectra * self.scaling
 
 
 def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ def as_complex(values: Tensor) -> Tensor:
 
 def squared_magnitude(values: Tensor) -> Tensor:
     """|values|², without the square root that `abs` takes."""
-    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+    return values.real.square().addcmul(values.imag, values.imag) if values.is_complex() else values.square()
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.physics.plan import Apply
-from mrdyn.solvers.solution import Progress, Review, Solution, inner, ratio, unit_of
+from mrdyn.solvers.solution import Progress, Review, Solution, inner, unit_of
 
 
 def conjugate_gradient(
@@ -45,11 +45,11 @@ def conjugate_gradient(
             preconditioner, direction = better, torch.zeros_like(value)
         descent = residual if preconditioner is None else preconditioner(residual)
         alignment = inner(residual, descent, ndim)
-        direction = torch.addcmul(descent, ratio(alignment, previous, progress.active), direction)
+        direction = torch.addcmul(descent, progress.ratio(alignment, previous), direction)
         response = hessian(direction)
         curvature = inner(direction, response, ndim)
         progress.step(curvature)
-        step = ratio(alignment, curvature, progress.active)
+        step = progress.ratio(alignment, curvature)
         value, residual = torch.addcmul(value, step, direction), torch.addcmul(residual, step, response, value=-1)
         previous = alignment
     return progress.solution(value * unit)

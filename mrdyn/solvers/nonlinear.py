@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.physics.plan import Apply
-from mrdyn.solvers.solution import Progress, Review, Solution, inner, ratio, unit_of
+from mrdyn.solvers.solution import Progress, Review, Solution, inner, unit_of
 from mrdyn.solvers.terms import Smooth, linearised
 
 
@@ -41,11 +41,11 @@ def nonlinear_conjugate_gradient(
         descent = preconditioner(residual)
         alignment = inner(residual, descent, ndim)
         gain = (alignment - inner(old_residual, descent, ndim)).clamp_min(0)
-        direction = torch.addcmul(descent, ratio(gain, previous, progress.active), direction)
+        direction = torch.addcmul(descent, progress.ratio(gain, previous), direction)
         response = normal(direction)
-        step, total_curvature = search(direction, -inner(direction, residual, ndim), inner(direction, response, ndim))
-        progress.step(total_curvature)
-        step = torch.where(progress.active, step, 0)
+        fall, curvature = search(direction, inner(direction, residual, ndim), inner(direction, response, ndim))
+        progress.step(curvature)
+        step = progress.ratio(fall, curvature)
         value = torch.addcmul(value, step, direction)
         data_residual = torch.addcmul(data_residual, step, response, value=-1)
         old_residual, previous = residual, alignment

@@ -78,11 +78,13 @@ class Weighted(Penalty):
 
     def __init__(self, weight: float | Tensor, delta: float | Tensor | None = None) -> None:
         super().__init__()
-        self._hold("weight", _number("weight", weight))
-        self._hold("delta", None if delta is None else _number("delta", delta))
+        self._hold("weight", _as_tensor(weight))
+        self._hold("delta", None if delta is None else _as_tensor(delta))
+        _require_valid(self.weight, self.delta)
 
     def _fitted(self, layout: Layout) -> tuple[Tensor, Tensor | None]:
         """The weight and delta, such that they broadcast against the images."""
+        _require_valid(self.weight, self.delta)  # again, since an optimiser may have stepped them
         delta = None if self.delta is None else _for_images("delta", self.delta, layout)
         if delta is not None and math.prod(delta.shape[-layout.ndim :]) > 1:
             raise InputError("delta has the image's shape; give one for each frame, and let the weight vary in space.")
@@ -182,18 +184,26 @@ def _value_of(penalty: Roughness | TotalVariation, image: Tensor, grid: Grid, ma
 
 
 @opaque
-def _number(name: str, value: float | Tensor) -> Tensor:
-    tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
-    allows_zero = name == "weight"
-    if tensor.is_complex() or not plain(torch.isfinite(tensor) & (tensor >= 0 if allows_zero else tensor > 0)).all():
-        raise InputError(f"The penalty's {name} must be finite and {'at least' if allows_zero else 'above'} zero.")
-    return tensor
+def _as_tensor(value: float | Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
+@opaque
+def _require_valid(weight: Tensor, delta: Tensor | None) -> None:
+    """Both with one wait for their device."""
+
+    def holds(value: Tensor, compare: Callable[[Tensor, int], Tensor]) -> Tensor | bool:
+        return not value.is_complex() and plain(torch.isfinite(value) & compare(value, 0)).all()
+
+    has_weight, has_delta = holds(weight, torch.ge), delta is None or holds(delta, torch.gt)
+    if not has_weight & has_delta:
+        name, bound = ("delta", "above") if has_weight else ("weight", "at least")
+        raise InputError(f"The penalty's {name} must be finite and {bound} zero.")
 
 
 def _for_images(name: str, value: Tensor, layout: Layout) -> Tensor:
-    """Checked again here, since an optimiser may have stepped it since construction."""
     ndim, mask, dtype, leading = layout
-    checked = _number(name, value).to(mask.device, dtype.to_real())
+    cast = value.to(mask.device, dtype.to_real())
     ends = value.shape[-ndim:]
     is_map = ends == mask.shape[-ndim:]
     if value.ndim <= len(leading) and all(size in (1, n) for size, n in zip(value.shape[::-1], leading[::-1])):
@@ -203,7 +213,7 @@ def _for_images(name: str, value: Tensor, layout: Layout) -> Tensor:
                 f"give a map as {(*(1,) * len(leading), *ends)}.",
                 stacklevel=2,
             )
-        return per_frame(checked, ndim)
+        return per_frame(cast, ndim)
     # Axes of one entry stand for the image's only where the data has too few leading axes to be meant.
     is_padded = ends == (1,) * ndim and (len(leading) < ndim or value.ndim == len(leading) + ndim)
-    return checked if is_map or is_padded else per_frame(checked, ndim)
+    return cast if is_map or is_padded else per_frame(cast, ndim)

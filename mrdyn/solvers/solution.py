@@ -42,11 +42,6 @@ def unit_of(values: Tensor, ndim: int) -> Tensor:
     return torch.where(peak > 0, peak, 1).log2().round().clamp(-120, 120).exp2()
 
 
-def ratio(numerator: Tensor, denominator: Tensor, where: Tensor) -> Tensor:
-    """numerator / denominator where `where` holds and 0 elsewhere."""
-    return torch.where(where, numerator / denominator, 0)
-
-
 class Progress:
     """Which frames are still being solved. A frame that has stopped takes steps of zero length."""
 
@@ -60,7 +55,7 @@ class Progress:
         self.iterations = torch.zeros_like(self.scale, dtype=torch.long)
         self.worst = 1.0  # the largest residual of a frame that goes on, when the host last looked
         self.count, self._divisor = 0, torch.where(self.scale > 0, self.scale, 1)
-        self.residual = torch.ones_like(self.scale)
+        self.residual, self._zero = torch.ones_like(self.scale), self.scale.new_zeros(())
 
     def finished(self, gradient: Tensor) -> bool:
         """Take note of the new gradient. Away from the CPU, the host looks only every `stride` iterations."""
@@ -78,6 +73,10 @@ class Progress:
         self.active = self.active & (curvature > 0)
         self.iterations = self.iterations + self.active
         self.count += 1
+
+    def ratio(self, numerator: Tensor, denominator: Tensor) -> Tensor:
+        """numerator / denominator for the frames that go on, and 0 for the others."""
+        return torch.where(self.active, numerator / denominator, self._zero)
 
     def solution(self, value: Tensor) -> Solution:
         """`value` with the status reached."""

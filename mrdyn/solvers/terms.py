@@ -15,9 +15,9 @@ from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.transforms import detached
 from mrdyn.sampling.grid import image_axes
 from mrdyn.solvers.differences import Curvature, Differences
-from mrdyn.solvers.solution import inner, ratio
+from mrdyn.solvers.solution import inner
 
-# From a direction, the whole cost's slope and the rest's curvature along it, to a step and a curvature.
+# From a direction, the whole cost's fall and the rest's curvature along it, to a step as numerator and curvature.
 LineSearch = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 NUDGE = 1.1 + 0.1j  # a factor that changes both magnitude and phase
 _MOST_SECANT_STEPS, _SLOPE_LEFT = 25, 0.02
@@ -216,18 +216,18 @@ def linearised(terms: Sequence[Smooth], images: Tensor, ndim: int) -> tuple[Tens
     gradients, curvatures = zip(*(term.majoriser(images, ndim) for term in terms))
     gradient = added(gradients)
 
-    def search(direction: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    def search(direction: Tensor, fall: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
         bound = added([part(direction) for part in curvatures], curvature)
         if not any(isinstance(term, ValueTerm) for term in terms):
             # This minimises a quadratic majoriser, so the cost never rises. A closer search saves no iteration.
-            return ratio(-slope, bound, bound > 0), bound
+            return fall, bound
 
         def slope_at(step: float) -> float:
             change = added([term.gradient(images + step * direction) for term in terms]) - gradient
-            return float(slope + step * curvature + inner(direction, change, ndim))
+            return float(step * curvature - fall + inner(direction, change, ndim))
 
         ones = torch.ones_like(bound, dtype=images.real.dtype)
-        return _secant_search(slope_at, float(slope), float(bound)) * ones, ones
+        return _secant_search(slope_at, -float(fall), float(bound)) * ones, ones
 
     return gradient, search
 
