@@ -175,9 +175,9 @@ if __name__ == "__main__":
     print(f"A training step rebuilds {step.rebuilt:g} tables or fits; {100 * step.on_host:.2g} % is host-only work.")
     print_headings(["Work", "Operations", "Waits"])
     print_row("an example of a batch of 8", step.operations, step.waits)
-    # The paper's 80 slices are calibrated in two batches of 40. The rest goes slice by slice.
+    # The paper's 80 slices are calibrated in two batches of 40. The rest goes slice by slice, on shared tables.
     paper = dataclasses.asdict(Protocol())
-    parts = calibration(paper | {"slices": 40}), series(paper | {"slices": 8, "slice_spacing": 0.012, "frames": 3}, 65)
+    parts = calibration(paper | {"slices": 40}), series(paper | {"slices": 24, "slice_spacing": 0.004, "frames": 3}, 65)
     for name, counts in zip(("its calibration", "its series"), parts):
         print_row(name, *counts)
     print_row("a slice of the paper's run", *map(sum, zip(*parts)))

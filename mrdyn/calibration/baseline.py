@@ -168,10 +168,11 @@ def echo_images(
 
     The leading axes of `maps` are those before the echoes.
     """
-    readouts = [trajectory.shifted(echo_time_of(trajectory)) for trajectory in trajectories]
+    times = [echo_time_of(trajectory) for trajectory in trajectories]
+    readouts = [trajectory.shifted(time) for trajectory, time in zip(trajectories, times)]
     first, axis = readouts[0], -grid.ndim - 1
     solver = dataclasses.replace(_ECHO_IMAGES, max_iterations=_ROUGH_ITERATIONS) if rough else _ECHO_IMAGES
-    if is_late([echo_time_of(trajectory) for trajectory in trajectories]):
+    if is_late(times):
         solver = dataclasses.replace(solver, weight=_CLOSE_ECHOES_WEIGHT)
     options: dict[str, Any] = {"tolerance": _ROUGH_TOLERANCE} if rough else {}
     options |= {} if memory_budget is None else {"memory_budget": memory_budget}

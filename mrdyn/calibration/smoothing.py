@@ -49,13 +49,14 @@ def smooth_fit(
     matrices = [smoothness * part.T @ part for part in (eye.diff(n=order, dim=0) for eye in eyes)]
     diagonal = weights + smoothness * values.ndim * math.comb(2 * order, order) + 1e-12
 
-    def rough(x: Tensor, start: Tensor) -> Tensor:
-        return sum(((x.movedim(axis, -1) @ matrix).movedim(-1, axis) for axis, matrix in enumerate(matrices)), start)
+    def rough(x: Tensor) -> Tensor:
+        others = [(matrix @ x.movedim(axis, -2)).movedim(-2, axis) for axis, matrix in enumerate(matrices[:-1])]
+        return sum(others, x @ matrices[-1])
 
     # Solving for the change keeps the tolerance independent of the map's offset.
     change = conjugate_gradient(
-        lambda x: rough(x, weights * x),
-        -rough(initial - initial.mean(), weights * (initial - values)),
+        lambda x: rough(x).addcmul(weights, x),
+        weights * (values - initial) - rough(initial - initial.mean()),
         values.ndim,
         tolerance=1e-4,
         max_iterations=iterations,

@@ -42,11 +42,10 @@ class Differences:
 
     def transpose(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
         """Cᵀ d, for `parts` that are zero where a difference is not valid."""
-        result = torch.zeros_like(like)
-        for axis, part in zip(self.axes, parts):
-            padded = functional.pad(part, [0, 0] * (-axis - 1) + [self.order] * 2)
-            result = result.add(padded.diff(n=self.order, dim=axis), alpha=(-1) ** self.order)
-        return result
+        padded = (functional.pad(part, [0, 0] * (-axis - 1) + [self.order] * 2) for axis, part in zip(self.axes, parts))
+        along = [part.diff(n=self.order, dim=axis) for axis, part in zip(self.axes, padded)] or [torch.zeros_like(like)]
+        total = sum(along[1:], along[0])
+        return -total if self.order % 2 else total
 
     def detach(self) -> Self:
         """The same outside the autograd graph."""

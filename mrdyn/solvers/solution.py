@@ -35,6 +35,12 @@ def inner(left: Tensor, right: Tensor, ndim: int) -> Tensor:
     return (left * right).sum(image_axes(ndim), keepdim=True)
 
 
+def _norm(values: Tensor, ndim: int) -> Tensor:
+    """Of each frame, like `inner`. That of a complex tensor would take a root for each entry."""
+    parts = torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
+    return torch.linalg.vector_norm(parts, dim=image_axes(ndim), keepdim=True)
+
+
 def unit_of(values: Tensor, ndim: int) -> Tensor:
     """A power of two near each frame's largest entry. In such units no square overflows or vanishes."""
     parts = torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
@@ -50,18 +56,24 @@ class Progress:
             raise InputError(f"tolerance={tolerance}, max_iterations={max_iterations}: give numbers from 0 up.")
         self.ndim, self.tolerance, self.max_iterations = ndim, tolerance, max_iterations
         self._stride = stride if favours_batches(reference.device) else 1
-        self.scale = inner(reference, reference, ndim)
+        self.scale = self._norm = _norm(reference, ndim)
+        # Far below rounding the recurrences carry only noise, which would grow.
+        self._enough = self.scale * max(tolerance, torch.finfo(reference.dtype).eps / 100)
         self.active = torch.ones_like(self.scale, dtype=torch.bool)
         self.iterations = torch.zeros_like(self.scale, dtype=torch.long)
         self.worst = 1.0  # the largest residual of a frame that goes on, when the host last looked
         self.count, self._divisor = 0, torch.where(self.scale > 0, self.scale, 1)
-        self.residual, self._zero = torch.ones_like(self.scale), self.scale.new_zeros(())
+        self._zero = self.scale.new_zeros(())
+
+    @property
+    def residual(self) -> Tensor:
+        """The norm of the latest gradient, relative to that of the reference."""
+        return self._norm / self._divisor
 
     def finished(self, gradient: Tensor) -> bool:
         """Take note of the new gradient. Away from the CPU, the host looks only every `stride` iterations."""
-        self.residual = (inner(gradient, gradient, self.ndim) / self._divisor).sqrt()
-        # Far below rounding the recurrences carry only noise, which would grow.
-        self.active = self.active & (self.residual > max(self.tolerance, torch.finfo(gradient.dtype).eps / 100))
+        self._norm = _norm(gradient, self.ndim)
+        self.active = self.active & (self._norm > self._enough)
         if self.count >= self.max_iterations:
             return True
         if self.count % self._stride == 0:
@@ -82,8 +94,8 @@ class Progress:
         """`value` with the status reached."""
         frames = value.shape[: -self.ndim]
         residual = self.residual.reshape(frames)
-        converged, iterations = residual <= self.tolerance, self.iterations.reshape(frames)
-        return Solution(value, converged, iterations, residual.to(value.dtype.to_real()))
+        converged = (self._norm <= self.scale * self.tolerance).reshape(frames)
+        return Solution(value, converged, self.iterations.reshape(frames), residual.to(value.dtype.to_real()))
 
 
 # Hears of each iteration and its images, and may answer with a better preconditioner.

@@ -42,7 +42,7 @@ def alternate(
         return inner(values / unit, values / unit, ndim).reshape(1)
 
     arguments, copies = [start] * len(steps), [step(start) for step in steps]
-    error = added([square(weight * part) for part in (start, *copies)], progress.scale).sqrt()
+    error = added([square(weight * part) for part in (start, *copies)], progress.scale.square()).sqrt()
     while not progress.finished(error):
         pull = right_side + weight * added([2 * copy - argument for copy, argument in zip(copies, arguments)])
         descent = descend(pull, value)
