@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -35,21 +36,20 @@ def measure(*arguments: object, **environment: str) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
-def write_scan(folder: Path, protocol: Protocol) -> list[str]:
-    """One simulated slice of eight frames, repeated to the protocol's size, since only the cost is measured."""
+def write_scan(folder: Path, protocol: Protocol, whole_head: bool = False) -> list[str]:
+    """Eight simulated frames, repeated, since only the cost is measured; of each slice, or of the middle one alone."""
     scanner = Scanner(Head(100001), protocol, 1)
-    course, middle = (
-        draw_course(Physiology(breathing=3.0, translation=5e-4, rotation=0.5), 8, 3.1, 1),
-        protocol.slices // 2,
-    )
+    course = draw_course(Physiology(breathing=3.0, translation=5e-4, rotation=0.5), 8, 3.1, 1)
     geometry = Geometry(scanner.grid, protocol.slices, scanner.affine)
+    sources = range(protocol.slices) if whole_head else [protocol.slices // 2] * protocol.slices
     files = {
-        "kspace": (scanner.trajectories, scanner.series(middle, course)[0], protocol.frames),
-        "prior": (scanner.prior_trajectories, scanner.prior(middle)[0][None], 1),
+        "kspace": (scanner.trajectories, lambda index: scanner.series(index, course)[0], protocol.frames),
+        "prior": (scanner.prior_trajectories, lambda index: scanner.prior(index)[0][None], 1),
     }
-    for key, (trajectories, kspace, count) in files.items():
+    for key, (trajectories, simulate, count) in files.items():
+        kspace = list(map(cache(simulate), sources))
         frames = (
-            (part, frame, kspace[frame % len(kspace)]) for frame in range(count) for part in range(protocol.slices)
+            (index, frame, part[frame % len(part)]) for frame in range(count) for index, part in enumerate(kspace)
         )
         write_mrd(
             folder / f"{key}.h5", geometry, trajectories, frames, shots=1, repetition_time=3.1, field_strength=3.0
@@ -57,9 +57,8 @@ def write_scan(folder: Path, protocol: Protocol) -> list[str]:
     return [*(f"data.{key}={folder / key}.h5" for key in files), f"output={folder / 'out'}", "overwrite=true"]
 
 
-def paper(folder: Path, slices: int) -> None:
+def paper(folder: Path, arguments: list[str]) -> None:
     """The FieldMapNet experiment: 80 x 80, 65 frames, 32 coils. On one thread, as the profiler sees no other."""
-    arguments = write_scan(folder, Protocol(slices=slices))
     seconds, memory = measure("-m", "cProfile", "-o", folder / "profile", "recon.py", *arguments, OMP_NUM_THREADS="1")
     rows = pstats.Stats(str(folder / "profile")).stats
     total = {(Path(file).name, name): row[3] for (file, _, name), row in rows.items()}
@@ -78,19 +77,18 @@ def paper(folder: Path, slices: int) -> None:
     arithmetic = sum(
         row[2] for (file, _, name), row in rows.items() if _ARITHMETIC.search(name if file == "~" else Path(file).name)
     )
-    print(f"{slices} slices: {seconds:.0f} s, {memory:.2f} GB at the peak.")
+    print(f"{seconds:.0f} s, {memory:.2f} GB at the peak.")
     print(f"Products, factorisations, FFTs, interpolation and convolutions take {arithmetic / seconds:.0%}.")
     print_headings(["Stage", "Time (s)", "Share"])
     for stage, spent in stages.items():
         print_row(stage, spent, f"{spent / seconds:.0%}")
 
 
-def beside(folder: Path, slices: int, checkout: Path) -> None:
-    """The same experiment and files, in this checkout and in another."""
-    arguments = write_scan(folder, Protocol(slices=slices))
+def beside(arguments: list[str], checkouts: list[Path]) -> None:
+    """The same experiment and files, on all threads, in each checkout."""
     print_headings(["Checkout", "Wall time (s)", "Peak memory (GB)"])
-    for name, place in (("this", Path()), ("the other", checkout)):
-        print_row(name, *measure(place / "recon.py", *arguments))
+    for place in checkouts:
+        print_row(str(place), *measure(place / "recon.py", *arguments))
 
 
 def scaling(folder: Path) -> None:
@@ -139,13 +137,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=["paper", "scaling", "training_memory", "start_up"])
     parser.add_argument("--slices", type=int, default=80, help="of the paper's experiment; each takes 0.11 GB of disk")
-    parser.add_argument("--beside", type=Path, help="another checkout, to time on the paper's experiment too")
+    parser.add_argument("--beside", type=Path, nargs="*", help="only time it, here and in any other checkouts")
+    parser.add_argument("--head", action="store_true", help="spread the slices over 240 mm, and do not copy one")
     chosen = parser.parse_args()
     tables = {"scaling": scaling, "training_memory": training_memory, "start_up": start_up}
     with tempfile.TemporaryDirectory() as scratch:
         if chosen.table != "paper":
             tables[chosen.table](Path(scratch))
-        elif chosen.beside:
-            beside(Path(scratch), chosen.slices, chosen.beside)
         else:
-            paper(Path(scratch), chosen.slices)
+            spacing = {"slice_spacing": 0.24 / chosen.slices} if chosen.head else {}
+            scan = write_scan(Path(scratch), Protocol(slices=chosen.slices, **spacing), chosen.head)
+            if chosen.beside is None:
+                paper(Path(scratch), scan)
+            else:
+                beside(scan, [Path(), *chosen.beside])
