@@ -23,9 +23,9 @@ def blur(values: Tensor, sigma: float, ndim: int) -> Tensor:
     matrices = {}
     for size in set(values.shape[-ndim:]):
         index = torch.arange(size, device=values.device, dtype=values.dtype.to_real())
-        distance = (index[:, None] - index) / sigma
+        exponent = (index[:, None] - index).square() * (-0.5 / sigma**2)
         # The cut keeps denormal numbers, which are slow, out of the products.
-        kernel = torch.exp(-0.5 * distance.square().clamp_max(36)) * (distance.abs() < 6)
+        kernel = exponent.clamp_min(-18).exp() * (exponent > -18)
         matrices[size] = (kernel / kernel[size // 2].sum()).to(values.dtype)
     return along_axes(values, [matrices[size] for size in values.shape[-ndim:]])
 

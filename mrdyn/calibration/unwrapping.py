@@ -59,7 +59,7 @@ def _integrated(steps: list[Tensor], trust: list[Tensor], phase: Tensor, weights
         return differences.transpose([weight * part for weight, part in zip(trust, parts)], phase)
 
     return conjugate_gradient(
-        lambda x: weighted_transpose(differences(x)) + anchor * x,
+        lambda x: weighted_transpose([x.diff(dim=axis) for axis in differences.axes]).addcmul(anchor, x),
         weighted_transpose(steps) + anchor * phase,
         phase.ndim,
         tolerance=1e-4,

@@ -83,9 +83,10 @@ class Encoding:
     @cached_property
     def pair_rectangles(self) -> tuple[Rectangle, Rectangle]:
         """`Rectangle.around_pairs` of the rates, and of the offsets."""
-        is_static = len(self.rates) == self.groups
-        offsets = Rectangle(0, 0, 0, 0) if is_static else Rectangle.around_pairs(self.offsets)
-        return Rectangle.around_pairs(self.voxel_rates), offsets
+        if len(self.rates) == self.groups:
+            return Rectangle.around_pairs(self.voxel_rates)[0], Rectangle(0, 0, 0, 0)
+        pairs, offsets = Rectangle.around_pairs(self.voxel_rates, self.offsets)
+        return pairs, offsets
 
     def nufft(self, shape: tuple[int, ...], transforms: int) -> Nufft:
         """The transform of arrays of `shape`, about `transforms` at a time. Held here, as the sampler keeps few."""

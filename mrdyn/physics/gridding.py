@@ -21,6 +21,7 @@ _OVERSAMPLINGS = (1.25, 1.33, 1.4, 1.5, 2.0)
 _WIDEST = 16
 _SMALL_SHARE = 0.3  # of the oversampled grid
 _TAP_COST = 0.2  # of a table entry, against an FFT's point and stage
+_SCALINGS: dict["Kernel", np.ndarray] = {}  # they do not depend on the trajectory, and hold one row each
 
 
 class Kernel(NamedTuple):
@@ -142,12 +143,14 @@ def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, 
         import torchkbnufft  # slow to import, and not always needed
 
         real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega[None], **layout)
-        scaling = torchkbnufft.KbNufft(**layout, table_oversamp=2, dtype=torch.float64).scaling_coef.real
+        if kernel not in _SCALINGS:
+            scaling = torchkbnufft.KbNufft(**layout, table_oversamp=2, dtype=torch.float64).scaling_coef.real
+            _SCALINGS[kernel] = scaling[: kernel.size].numpy()
     samples, points = real._indices().numpy()
     order = np.argsort(samples, kind="stable").reshape(-1, kernel.width)
     # Alternating signs move the image from the grid's corner to its centre.
     weights = np.hypot(real._values().numpy(), imaginary._values().numpy()) * (1 - 2 * (points % 2))
-    return points[order].astype(np.int32), weights[order], scaling[: kernel.size].numpy()
+    return points[order].astype(np.int32), weights[order], _SCALINGS[kernel]
 
 
 class _Rows:

@@ -75,7 +75,7 @@ class Sampler:
     @cached_property
     def echo_time(self) -> Tensor:
         """When the centre of k-space is sampled, in s."""
-        return self.times[centre_sample(self.k, self.times)]
+        return self.times.take(centre_sample(self.k, self.times))
 
     @cached_property
     def lines(self) -> Separable | None:

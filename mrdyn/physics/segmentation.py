@@ -32,11 +32,13 @@ class Rectangle(NamedTuple):
         return Rectangle(*_rounded_out(*bounds[:2]), *_rounded_out(*bounds[2:]))
 
     @staticmethod
-    def around_pairs(rates: Tensor) -> "Rectangle":
-        """The bounds of conj(z_i) + z_j over voxels i and j of one frame; `rates` is `(frames, voxels)`."""
-        spread = (rates.imag.amax(1) - rates.imag.amin(1)).max()
-        low, high, spread = torch.stack([2 * rates.real.min(), 2 * rates.real.max(), spread]).tolist()
-        return Rectangle(*_rounded_out(low, high), *_rounded_out(-spread, spread))
+    def around_pairs(*sets: Tensor) -> list["Rectangle"]:
+        """The bounds of conj(z_i) + z_j over voxels i and j of one frame, for each set of `(frames, voxels)`."""
+        ends = [(*rates.real.aminmax(), (rates.imag.amax(1) - rates.imag.amin(1)).max()) for rates in sets]
+        return [
+            Rectangle(*_rounded_out(2 * low, 2 * high), *_rounded_out(-spread, spread))
+            for low, high, spread in torch.stack([end for three in ends for end in three]).view(-1, 3).tolist()
+        ]
 
     def on_lattice(self, duration: float) -> "Rectangle":
         """Widened to half cycles of phase, and to halves of an e-fold of decay, over `duration` (s)."""
@@ -66,7 +68,8 @@ class Segmentation(NamedTuple):
 
 def exponential(times: Tensor, rates: Tensor) -> Tensor:
     """exp(-times * rates), broadcast. Real sines and cosines are vectorised; the complex `exp` is not."""
-    magnitude, angle = torch.exp(-times * rates.real), -times * rates.imag
+    back = -times
+    magnitude, angle = torch.exp(back * rates.real), back * rates.imag
     return torch.complex(magnitude * angle.cos(), magnitude * angle.sin())
 
 

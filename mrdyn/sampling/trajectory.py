@@ -101,17 +101,17 @@ def echo_time_of(trajectory: Trajectory) -> float:
     """The time, in s, at which the centre of k-space is sampled; in the first frame, if frames differ."""
     first = first_of(trajectory)
     k, times = first.k.detach(), first.times.detach()
-    return float(times[centre_sample(k, times)])
+    return float(times.take(centre_sample(k, times)))
 
 
-def centre_sample(k: Tensor, times: Tensor) -> int:
-    """The sample nearest k = 0, leaving aside a rewinder or prephaser, which only darts through the centre."""
+def centre_sample(k: Tensor, times: Tensor) -> Tensor:
+    """Which sample is nearest k = 0, leaving aside a rewinder or prephaser, which only darts through the centre."""
     radius = k.norm(dim=1)
     is_central = radius < radius.min() + 0.3 * (radius.max() - radius.min())
     breaks = (is_central[1:] != is_central[:-1]) | (times.diff() < 0)
     visit = torch.cat([breaks.new_zeros(1), breaks]).cumsum(0)
     stay = torch.bincount(visit)[visit] * (radius <= radius.min() + 0.02 * radius.max())
-    return int(torch.where(stay >= 0.8 * stay.max(), radius, torch.inf).argmin())
+    return torch.where(stay >= 0.8 * stay.max(), radius, torch.inf).argmin()
 
 
 def coverage(grid: Grid, k: Tensor) -> float:

@@ -193,7 +193,7 @@ def _require_valid(weight: Tensor, delta: Tensor | None) -> None:
     """Both with one wait for their device."""
 
     def holds(value: Tensor, compare: Callable[[Tensor, int], Tensor]) -> Tensor | bool:
-        return not value.is_complex() and plain(torch.isfinite(value) & compare(value, 0)).all()
+        return not value.is_complex() and plain(compare(value, 0) & (value < math.inf)).all()
 
     has_weight, has_delta = holds(weight, torch.ge), delta is None or holds(delta, torch.gt)
     if not has_weight & has_delta:

@@ -138,7 +138,7 @@ def timed_shots(shots: list[tuple[np.ndarray, np.ndarray]], echo_time: float, *,
     """
     # An axis that is encoded once for the whole shot says nothing about when its echo comes.
     paths = [k * (np.ptp(k, axis=0) > 1e-6 * np.ptp(k, axis=0).max()) for k, _ in shots]
-    centres = [centre_sample(torch.tensor(path), torch.tensor(clock)) for path, (_, clock) in zip(paths, shots)]
+    centres = [int(centre_sample(torch.tensor(path), torch.tensor(clock))) for path, (_, clock) in zip(paths, shots)]
     origins = [clock[centre] for (_, clock), centre in zip(shots, centres)]
     if in_step:
         origins = [origins[np.argmin([np.linalg.norm(path[centre]) for path, centre in zip(paths, centres)])]] * len(
