@@ -35,6 +35,7 @@ def test_a_rough_phase_at_zero_is_not_taken_for_field(monkeypatch, width):
     assert "not smooth" in said[0]
 
 
+@pytest.mark.slow
 def test_every_slice_of_a_measured_map_has_half_the_plain_error(public_data):
     assert prior_ratios(public_data).max() < 0.5
 

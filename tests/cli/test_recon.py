@@ -92,6 +92,7 @@ def test_a_prior_or_checkpoint_that_does_not_fit_is_refused(simulated, tmp_path)
     assert np.corrcoef(volume(tmp_path / "out").ravel(), volume(simulated).ravel())[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_every_format_and_scale_gives_the_same_image(tmp_path):
     sample = make_sample(slices=2)
     recon("method=mbir", f"data.kspace={write_mrd(tmp_path / 'a.h5', readouts(sample))}", f"output={tmp_path}/mrd")

@@ -37,6 +37,7 @@ def weights(folder):
     )
 
 
+@pytest.mark.slow
 def test_validation_error_falls_and_the_checkpoint_reconstructs(tiny, tmp_path, smooth_heads):
     tiny = [*tiny, f"data.cache={tmp_path}/cache"]
     train(
@@ -73,6 +74,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tiny, tmp_path, monkeypa
 
 
 @pytest.mark.parametrize("experiment", ["paper", "image_loss", "self_supervised", "unrolled"])
+@pytest.mark.slow
 def test_every_experiment_moves_the_weights(tiny, tmp_path, experiment):
     own = [f"network.denoiser={__name__}.OwnDenoiser", "+network.denoiser_arguments.size=3"] * (
         experiment == "unrolled"

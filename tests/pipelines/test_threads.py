@@ -48,6 +48,7 @@ def test_an_error_stops_the_other_threads(two_cores, failing):
     assert threading.active_count() == threads
 
 
+@pytest.mark.slow
 def test_a_run_in_threads_resumes_to_the_result_of_one(two_cores, tmp_path, monkeypatch):
     scan = write_mrd(tmp_path / "a.h5", readouts(make_sample("out", slices=3, frames=2)))
     arguments, save, savers = ["method=mbir", f"data.kspace={scan}"], StoredPieces.save, set()
