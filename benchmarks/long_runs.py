@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 
 import torch
@@ -146,7 +147,9 @@ if __name__ == "__main__":
             tables[chosen.table](Path(scratch))
         else:
             spacing = {"slice_spacing": 0.24 / chosen.slices} if chosen.head else {}
-            scan = write_scan(Path(scratch), Protocol(slices=chosen.slices, **spacing), chosen.head)
+            # A child's peak memory starts at its parent's, so the simulation gets a process of its own.
+            with get_context("spawn").Pool(1) as pool:
+                scan = pool.apply(write_scan, (Path(scratch), Protocol(slices=chosen.slices, **spacing), chosen.head))
             if chosen.beside is None:
                 paper(Path(scratch), scan)
             else:
