@@ -28,22 +28,24 @@ class Solution:
     residual: Tensor
 
 
+def _as_real(values: Tensor) -> Tensor:
+    """Real and imaginary parts side by side along the last axis."""
+    return torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
+
+
 def inner(left: Tensor, right: Tensor, ndim: int) -> Tensor:
     """Re <left, right> for each frame. The image axes are kept, with length 1."""
-    if left.is_complex():
-        left, right = (torch.view_as_real(part.resolve_conj()).flatten(-2) for part in (left, right))
-    return (left * right).sum(image_axes(ndim), keepdim=True)
+    return (_as_real(left) * _as_real(right)).sum(image_axes(ndim), keepdim=True)
 
 
 def _norm(values: Tensor, ndim: int) -> Tensor:
     """Of each frame, like `inner`. That of a complex tensor would take a root for each entry."""
-    parts = torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
-    return torch.linalg.vector_norm(parts, dim=image_axes(ndim), keepdim=True)
+    return torch.linalg.vector_norm(_as_real(values), dim=image_axes(ndim), keepdim=True)
 
 
 def unit_of(values: Tensor, ndim: int) -> Tensor:
     """A power of two near each frame's largest entry. In such units no square overflows or vanishes."""
-    parts = torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
+    parts = _as_real(values)
     peak = torch.maximum(parts.amax(image_axes(ndim), keepdim=True), -parts.amin(image_axes(ndim), keepdim=True))
     return torch.where(peak > 0, peak, 1).log2().round().clamp(-120, 120).exp2()
 
