@@ -21,8 +21,8 @@ from mrdyn import (
     simulate_scan,
 )
 from mrdyn.io.raw.scan import raw_data
-from mrdyn.methods.motion import Stack
 from mrdyn.methods.task_regressor import task_regressor
+from mrdyn.motion.poses import Stack
 from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
 from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings
 

@@ -18,10 +18,10 @@ from benchmarks.common import print_headings, print_row
 from benchmarks.racing import timed
 from mrdyn import calibrate, load_network, simulate_scan
 from mrdyn.io.raw.scan import raw_data
-from mrdyn.physics import sampler
-from mrdyn.physics.dense import DenseNormal
-from mrdyn.physics.encoding import Encoding
-from mrdyn.physics.normal import ComposedNormal
+from mrdyn.physics.encoding import sampler
+from mrdyn.physics.encoding.arithmetic import Encoding
+from mrdyn.physics.normal.dense import DenseNormal
+from mrdyn.physics.normal.forms import ComposedNormal
 from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
 from mrdyn.pipelines.execution import in_memory
 from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline, FieldMapNetSettings
@@ -58,7 +58,7 @@ def as_on_a_gpu() -> Iterator[None]:
     """Tables for every NUFFT, large blocks, and a look at the solver's status only now and then."""
     with (
         mock.patch("mrdyn.physics.speeds._WITH_CACHES", ()),
-        mock.patch("mrdyn.physics.sampler.choose_backend", lambda *_: "torchkbnufft"),
+        mock.patch("mrdyn.physics.encoding.sampler.choose_backend", lambda *_: "torchkbnufft"),
     ):
         yield
 

@@ -9,7 +9,7 @@ from benchmarks.common import hardware, print_headings, print_row
 from benchmarks.racing import timed
 from benchmarks.workloads import Problem, paper_slice
 from mrdyn import InputError, reconstruct
-from mrdyn.physics.normal import FORMS
+from mrdyn.physics.normal.forms import FORMS
 
 # Size, coils, frames, and how far the frames' maps differ in Hz.
 CASES = [

@@ -21,7 +21,7 @@ from benchmarks.tracking import Experiment
 from benchmarks.training_step import training_step
 from benchmarks.workloads import Problem
 from mrdyn import estimate_coil_maps, reconstruct, track
-from mrdyn.methods.rate_fit import RateFit
+from mrdyn.methods.track.rate_fit import RateFit
 
 _TRACKED = 60  # frames, over which the set-up is spread
 _SHARED = "one trajectory for all"

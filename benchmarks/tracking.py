@@ -9,7 +9,7 @@ from benchmarks.common import correlation, print_headings, print_row, rms
 from mrdyn import calibrate, simulate_scan, track
 from mrdyn.calibration.baseline import echo_images
 from mrdyn.io.raw.scan import raw_data
-from mrdyn.methods.log_fit import log_fit
+from mrdyn.methods.track.log_fit import log_fit
 from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
 from mrdyn.pipelines.track import TrackPipeline, TrackSettings
 from mrdyn.simulation.settings import Physiology, Protocol

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.echo_phase import fallback_note, is_late
-from mrdyn.calibration.field_map import fit_decay, fit_field
 from mrdyn.checks import InputError, public, require_positive
+from mrdyn.maps.echo_phase import fallback_note, is_late
+from mrdyn.maps.field_map import fit_decay, fit_field
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.transforms import each
 from mrdyn.sampling.grid import Grid, per_frame

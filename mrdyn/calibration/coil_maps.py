@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.density import density_compensation
-from mrdyn.calibration.smoothing import along_axes
-from mrdyn.calibration.unwrapping import common_phase
 from mrdyn.checks import InputError, public, require_finite, require_positive, require_trailing
+from mrdyn.maps.smoothing import along_axes
+from mrdyn.maps.unwrapping import common_phase
+from mrdyn.physics.normal.toeplitz import ToeplitzNormal
 from mrdyn.physics.operator import FieldCorrectedNufft, model_of
 from mrdyn.physics.precision import as_complex, full_precision, squared_magnitude
-from mrdyn.physics.toeplitz import ToeplitzNormal
 from mrdyn.physics.transforms import each
 from mrdyn.sampling.grid import Grid, per_frame
 from mrdyn.sampling.trajectory import Trajectory, require_match, require_shared

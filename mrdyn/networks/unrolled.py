@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from mrdyn.calibration.smoothing import blur
 from mrdyn.checks import InputError, public, require_positive
+from mrdyn.maps.smoothing import blur
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.solvers.least_squares import LeastSquares
 from mrdyn.solvers.penalties import Proximity

@@ -16,10 +16,10 @@ from mrdyn.checks import (
     require_choice,
     require_trailing,
 )
-from mrdyn.physics.derivatives import Model
-from mrdyn.physics.normal import FORMS
-from mrdyn.physics.nufft import BACKENDS
-from mrdyn.physics.planner import Planner, Source
+from mrdyn.physics.encoding.derivatives import Model
+from mrdyn.physics.encoding.planner import Planner, Source
+from mrdyn.physics.normal.forms import FORMS
+from mrdyn.physics.nufft.backends import BACKENDS
 from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match, unchecked

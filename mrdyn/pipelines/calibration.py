@@ -14,13 +14,13 @@ from tqdm.auto import tqdm
 from mrdyn.calibration.baseline import Baseline, echo_images, fit_baselines
 from mrdyn.calibration.coil_maps import estimate_coil_maps
 from mrdyn.calibration.coils import coil_mixing
-from mrdyn.calibration.echo_phase import fallback_note
-from mrdyn.calibration.support import above, noise_floor, without_corners
+from mrdyn.calibration.quick_look import is_cartesian, is_undersampled, quick_look, relative_noise
 from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.preparation import is_cartesian, is_undersampled, quick_look, relative_noise
-from mrdyn.physics.planner import sharing
+from mrdyn.maps.echo_phase import fallback_note
+from mrdyn.maps.support import above, noise_floor, without_corners
+from mrdyn.physics.encoding.planner import sharing
 from mrdyn.physics.speeds import favours_batches
 from mrdyn.physics.transforms import each
 from mrdyn.pipelines.acquisition import Acquisition

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.io.derivatives import Derivatives, write_table
-from mrdyn.methods.motion import framewise_displacement
+from mrdyn.motion.poses import framewise_displacement
 
 
 class Column(NamedTuple):

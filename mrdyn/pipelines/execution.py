@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from tqdm.auto import tqdm
 
-from mrdyn.physics.planner import sharing
+from mrdyn.physics.encoding.planner import sharing
 from mrdyn.physics.speeds import favours_batches
 from mrdyn.pipelines.base import Pipeline, SliceStage, Step, VolumeStage
 from mrdyn.pipelines.pieces import LAST_STAGE, Piece, Pieces

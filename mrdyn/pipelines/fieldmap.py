@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.baseline import Baseline, fit_baseline
-from mrdyn.calibration.echo_phase import fallback_note
-from mrdyn.calibration.field_map import fit_decay, fit_field
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
+from mrdyn.maps.echo_phase import fallback_note
+from mrdyn.maps.field_map import fit_decay, fit_field
 from mrdyn.methods.misfit import misfit
 from mrdyn.pipelines.base import Output, Pipeline, Step
 from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, shared_maps

@@ -9,16 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mrdyn.calibration.quick_look import is_cartesian
+from mrdyn.calibration.sign import phase_agreement
 from mrdyn.checks import InputError, public, require_choice
 from mrdyn.io.derivatives import Derivatives
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.field_update import ESTIMATORS, shipped_network, update_field_map
-from mrdyn.methods.preparation import is_cartesian
-from mrdyn.methods.sign import phase_agreement
+from mrdyn.methods.fieldmapnet.field_update import ESTIMATORS, shipped_network, update_field_map
 from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import load_network
+from mrdyn.physics.encoding.time_segment_images import Projection, data_term, project
 from mrdyn.pipelines.base import Output, Pipeline, SliceStage, Step
 from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, fitted
 from mrdyn.pipelines.execution import in_memory
@@ -29,7 +30,6 @@ from mrdyn.pipelines.opening import events_for, given_map, open_raw
 from mrdyn.pipelines.pieces import Piece, Pieces
 from mrdyn.pipelines.request import RAW_FILES, Method, Request
 from mrdyn.sampling.trajectory import leading_axes
-from mrdyn.solvers.projection import Projection, data_term, project
 from mrdyn.solvers.solution import Solution
 
 _TITLE = "FieldMapNet: a field map for each frame"

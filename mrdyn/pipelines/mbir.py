@@ -9,13 +9,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.quick_look import is_cartesian, relative_noise
 from mrdyn.checks import InputError, public, require_choice, require_positive
 from mrdyn.io.derivatives import phase_encoding
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.across_frames import solve_together
+from mrdyn.methods.mbir.across_frames import solve_together
 from mrdyn.methods.misfit import misfit
-from mrdyn.methods.preparation import is_cartesian, relative_noise
 from mrdyn.pipelines.base import Output, Step
 from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for
 from mrdyn.pipelines.execution import in_memory

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.echo_phase import flatness, reliability, smooth_phase
-from mrdyn.calibration.smoothing import blur
 from mrdyn.io.derivatives import Derivatives
-from mrdyn.methods.motion import HEAD_RADIUS, Stack, estimate_poses, frames_at_once, is_planar, likeness
-from mrdyn.methods.splines import spline_of
+from mrdyn.maps.echo_phase import flatness, reliability, smooth_phase
+from mrdyn.maps.smoothing import blur
 from mrdyn.methods.task_regressor import task_regressor
+from mrdyn.motion.poses import HEAD_RADIUS, Stack, estimate_poses, frames_at_once, is_planar, likeness
+from mrdyn.motion.splines import spline_of
 from mrdyn.pipelines.base import Output, Pipeline, Step, VolumeStage
 from mrdyn.pipelines.confounds import Column, motion_columns, write_confounds
 from mrdyn.pipelines.pieces import LAST_STAGE, Piece, Pieces

@@ -10,14 +10,14 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
-from mrdyn.calibration.smoothing import blur
 from mrdyn.checks import InputError, public
 from mrdyn.io.images.nifti import read_nifti, resample
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.connectivity import connectivity
-from mrdyn.methods.nuisance import RADIUS, gain_between, harmonic_names
-from mrdyn.methods.parcel_mapping import restored, static_misfit
+from mrdyn.maps.smoothing import blur
+from mrdyn.methods.nmapping.connectivity import connectivity
+from mrdyn.methods.nmapping.decoder import restored, static_misfit
+from mrdyn.methods.nmapping.nuisance import RADIUS, gain_between, harmonic_names
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.pipelines.base import Pipeline, Step
 from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, fitted, shared_maps

@@ -9,6 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.sign import Evidence, sign_evidence
 from mrdyn.checks import InputError
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.coil_maps import read_coil_maps
@@ -16,7 +17,6 @@ from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.io.text import read_events
-from mrdyn.methods.sign import Evidence, sign_evidence
 from mrdyn.pipelines.base import Pipeline
 from mrdyn.pipelines.calibration import Calibrator
 from mrdyn.pipelines.raw import RawPipeline

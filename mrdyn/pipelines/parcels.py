@@ -12,8 +12,8 @@ from mrdyn.checks import InputError, require_choice
 from mrdyn.io.derivatives import Derivatives, write_table
 from mrdyn.io.images.atlases import read_atlas
 from mrdyn.io.images.nifti import read_nifti, resample
-from mrdyn.methods.nuisance import ORDERS
-from mrdyn.methods.parcel_mapping import ParcelDecoder, restored, stored
+from mrdyn.methods.nmapping.decoder import ParcelDecoder, restored, stored
+from mrdyn.methods.nmapping.nuisance import ORDERS
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.pipelines.base import Pipeline
 from mrdyn.pipelines.confounds import Column, write_confounds

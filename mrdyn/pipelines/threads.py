@@ -6,8 +6,8 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 
 import torch
 
-from mrdyn.physics.planner import sharing
-from mrdyn.physics.sampler import Pool
+from mrdyn.physics.encoding.planner import sharing
+from mrdyn.physics.encoding.sampler import Pool
 
 
 def side_by_side(

@@ -10,10 +10,10 @@ from mrdyn.calibration.baseline import echo_images
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.alignment import align
-from mrdyn.methods.log_fit import log_fit, matching_sigma
 from mrdyn.methods.misfit import misfit
-from mrdyn.methods.tracking import TrackedMaps, Tracker, TrackingSettings, first_maps, stack_maps
+from mrdyn.methods.track.alignment import align
+from mrdyn.methods.track.log_fit import log_fit, matching_sigma
+from mrdyn.methods.track.tracker import TrackedMaps, Tracker, TrackingSettings, first_maps, stack_maps
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.pipelines.base import Output, Step
 from mrdyn.pipelines.calibration import MEMORY_GIB, Calibration, Calibrator, calibrator_for, fitted, shared_maps

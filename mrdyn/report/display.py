@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.support import support_mask
 from mrdyn.checks import InputError
 from mrdyn.io.images.nifti import read_nifti
+from mrdyn.maps.support import support_mask
 from mrdyn.pipelines.pieces import LAST_STAGE, Pieces
 from mrdyn.report import plots
 from mrdyn.report.page import Section, table

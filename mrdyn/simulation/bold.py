@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from scipy.cluster.vq import kmeans2
 
-from mrdyn.calibration.smoothing import blur
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.nifti import write_nifti
+from mrdyn.maps.smoothing import blur
 from mrdyn.sampling.grid import Grid
 from mrdyn.simulation import anatomy
 

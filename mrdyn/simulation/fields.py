@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.smoothing import blur
+from mrdyn.maps.smoothing import blur
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 from mrdyn.simulation.anatomy import LATTICE_SIZE, LATTICE_STEP
 

@@ -7,12 +7,12 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.checks import InputError, require_finite
 from mrdyn.io.array_files import ARRAY_SUFFIXES, list_arrays, open_array
 from mrdyn.io.images.echoes import read_echo_images
 from mrdyn.io.images.field_maps import companions, read_field_map
 from mrdyn.io.images.nifti import Image, read_nifti, resample
+from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.simulation import fields
 from mrdyn.simulation.anatomy import Volume
 from mrdyn.simulation.head import Tissue, dephasing, in_head_frame, task_region

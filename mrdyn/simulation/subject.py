@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from mrdyn.calibration.support import extend_map
 from mrdyn.checks import require_choice
 from mrdyn.io.raw.scan import Scan
+from mrdyn.maps.support import extend_map
 from mrdyn.simulation.head import Head, Tissue
 from mrdyn.simulation.measured import MeasuredBreathing, MeasuredCoils, MeasuredHead
 from mrdyn.simulation.physiology import draw_course, task_blocks

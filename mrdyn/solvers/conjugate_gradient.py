@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mrdyn.physics.plan import Apply
+from mrdyn.physics.encoding.plan import Apply
 from mrdyn.solvers.solution import Progress, Review, Solution, inner, unit_of
 
 

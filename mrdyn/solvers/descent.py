@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.physics.costs import factor_cost
-from mrdyn.physics.dense import DenseNormal
-from mrdyn.physics.plan import Apply, Plan
-from mrdyn.physics.toeplitz import ToeplitzNormal
+from mrdyn.physics.encoding.plan import Apply, Plan
+from mrdyn.physics.finite_differences import Curvature, Differences, FrameDifferences
+from mrdyn.physics.normal.costs import factor_cost
+from mrdyn.physics.normal.dense import DenseNormal
+from mrdyn.physics.normal.preconditioners import circulant_inverse, factored_inverse
+from mrdyn.physics.normal.toeplitz import ToeplitzNormal
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
-from mrdyn.solvers.differences import Curvature, Differences, FrameDifferences
 from mrdyn.solvers.nonlinear import nonlinear_conjugate_gradient
-from mrdyn.solvers.preconditioners import circulant_inverse, factored_inverse
 from mrdyn.solvers.solution import Progress, Solution
 from mrdyn.solvers.terms import Smooth, Term, ValueTerm, added
 

@@ -8,22 +8,22 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, broadcast_leading, opaque, plain, public, require_finite
-from mrdyn.physics.derivatives import Model
+from mrdyn.physics.encoding.derivatives import Model
+from mrdyn.physics.encoding.plan import Apply
+from mrdyn.physics.encoding.planner import Source
+from mrdyn.physics.encoding.virtual_coils import with_virtual_coils
+from mrdyn.physics.finite_differences import Differences
+from mrdyn.physics.normal.preconditioners import sensitivity
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
-from mrdyn.physics.plan import Apply
-from mrdyn.physics.planner import Source
 from mrdyn.physics.precision import full_precision
 from mrdyn.physics.transforms import is_differentiated, is_forward_mode, plainly
 from mrdyn.sampling.grid import per_frame
 from mrdyn.solvers import splitting
 from mrdyn.solvers.descent import Descent, suspects
-from mrdyn.solvers.differences import Differences
 from mrdyn.solvers.implicit import attach_gradient, real_inner
 from mrdyn.solvers.penalties import Layout, Penalty, Roughness
-from mrdyn.solvers.preconditioners import sensitivity
 from mrdyn.solvers.solution import Solution
 from mrdyn.solvers.terms import ProximalTerm, Smooth, Term, ValueTerm, added
-from mrdyn.solvers.virtual_coils import with_virtual_coils
 
 _SPLITTING_WEIGHT = 0.15  # ADMM's ρ, as a share of the diagonal of AᴴA
 _CHANGED = 1e-3  # a relative difference between two calls that is no rounding

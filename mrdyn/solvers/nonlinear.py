@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mrdyn.physics.plan import Apply
+from mrdyn.physics.encoding.plan import Apply
 from mrdyn.solvers.solution import Progress, Review, Solution, inner, unit_of
 from mrdyn.solvers.terms import Smooth, linearised
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from mrdyn.checks import InputError, opaque, plain, public, require_choice, require_trailing
+from mrdyn.physics.finite_differences import Differences
 from mrdyn.physics.precision import PhysicsModule
 from mrdyn.sampling.grid import Grid, per_frame
-from mrdyn.solvers.differences import Differences
 from mrdyn.solvers.terms import ProximalTerm, Smooth, Term, ValueTerm
 
 

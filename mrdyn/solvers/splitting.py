@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.physics.plan import Apply
+from mrdyn.physics.encoding.plan import Apply
 from mrdyn.solvers.solution import Progress, Solution, inner, unit_of
 from mrdyn.solvers.terms import NUDGE, added
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, broadcast_leading, public, require_choice, require_finite, require_trailing
-from mrdyn.solvers.differences import FrameDifferences
+from mrdyn.physics.finite_differences import FrameDifferences
 from mrdyn.solvers.penalties import Layout, Weighted
 from mrdyn.solvers.terms import ProximalTerm, Term
 

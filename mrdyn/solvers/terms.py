@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from mrdyn.checks import InputError
-from mrdyn.physics.plan import Apply
+from mrdyn.physics.encoding.plan import Apply
+from mrdyn.physics.finite_differences import Curvature, Differences
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.transforms import detached
 from mrdyn.sampling.grid import image_axes
-from mrdyn.solvers.differences import Curvature, Differences
 from mrdyn.solvers.solution import inner
 
 # From a direction, the whole cost's fall and the rest's curvature along it, to a step as numerator and curvature.

@@ -17,9 +17,9 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
-from mrdyn.calibration.field_map import estimate_field_map
-from mrdyn.calibration.smoothing import blur
 from mrdyn.io.raw.data import RawData
+from mrdyn.maps.field_map import estimate_field_map
+from mrdyn.maps.smoothing import blur
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.pipelines.base import Step
 from mrdyn.pipelines.calibration import MEMORY_GIB, Calibrator, shared_maps

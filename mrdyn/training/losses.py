@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.methods.field_update import update_field_map
+from mrdyn.methods.fieldmapnet.field_update import update_field_map
 from mrdyn.networks.field_map_net import answer
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.training.examples import IMAGING, Example, operator_of

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.field_map import estimate_field_map
-from mrdyn.calibration.support import extend_map
 from mrdyn.io.raw.scan import Scan, raw_data
-from mrdyn.methods.motion import Stack
-from mrdyn.methods.splines import spline_of
+from mrdyn.maps.field_map import estimate_field_map
+from mrdyn.maps.support import extend_map
+from mrdyn.motion.poses import Stack
+from mrdyn.motion.splines import spline_of
 from mrdyn.pipelines.calibration import Calibrator, shared_maps
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.spirals import spiral

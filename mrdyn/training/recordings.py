@@ -12,8 +12,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
 
-from mrdyn.calibration.field_map import estimate_field_map
 from mrdyn.checks import InputError, one_line, require_choice
+from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.pipelines.base import Step
 from mrdyn.pipelines.calibration import MEMORY_GIB, shared_maps
 from mrdyn.pipelines.images import ImagePipeline

@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from mrdyn.checks import InputError, require_choice
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import describe
-from mrdyn.physics.planner import sharing
-from mrdyn.physics.sampler import Pool
+from mrdyn.physics.encoding.planner import sharing
+from mrdyn.physics.encoding.sampler import Pool
 from mrdyn.solvers.terms import added
 from mrdyn.training import losses
 from mrdyn.training.batches import stacked

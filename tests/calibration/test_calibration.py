@@ -20,7 +20,7 @@ from mrdyn import (
     support_mask,
     whiten,
 )
-from mrdyn.calibration.field_map import fit_decay
+from mrdyn.maps.field_map import fit_decay
 from tests.truth import direct_sum, error, phantom, positions, random_complex
 
 GRID = Grid((40, 36), (0.22, 0.2))

@@ -5,8 +5,8 @@ import torch
 
 from benchmarks.fieldmapnet import prior_ratios
 from mrdyn import calibrate, estimate_field_map, simulate_scan
-from mrdyn.calibration.smoothing import blur
-from mrdyn.calibration.support import without_corners
+from mrdyn.maps.smoothing import blur
+from mrdyn.maps.support import without_corners
 
 TIMES = [0.0267, 0.0277, 0.0289]
 X, Y = torch.meshgrid(*[torch.linspace(-1, 1, 56)] * 2, indexing="ij")

@@ -16,7 +16,7 @@ from mrdyn import (
     spiral,
     update_field_map,
 )
-from mrdyn.methods.field_update import _nearest_times
+from mrdyn.methods.fieldmapnet.field_update import _nearest_times
 from mrdyn.networks.weights import SHIPPED_WEIGHTS
 from tests.truth import direct_sum, phantom, positions, random_complex
 

@@ -7,7 +7,7 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from mrdyn import Grid, InputError, ParcelDecoder, ParcelEncoder, yarn_ball
-from mrdyn.calibration.smoothing import blur
+from mrdyn.maps.smoothing import blur
 from tests.truth import error, positions
 
 GRID, PATH = Grid((12, 13, 11), (0.18, 0.195, 0.165)), yarn_ball(radius=30, turns=14, echo_time=0.02, dwell_time=8e-6)

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from mrdyn import FieldCorrectedNufft, Grid, spiral
-from mrdyn.physics.hermitian import Hermitian, cholesky_inverse
+from mrdyn.physics.finite_differences import Differences
 from mrdyn.physics.memory import large_empty
+from mrdyn.physics.normal.hermitian import Hermitian, cholesky_inverse
 from mrdyn.physics.operator import model_of
-from mrdyn.solvers.differences import Differences
 from tests.truth import difference_matrix, direct_matrix, error, phantom, positions, random_complex
 
 

@@ -64,7 +64,7 @@ def test_many_masks_plan_their_transforms_once(monkeypatch):
     masks = (torch.arange(17) <= torch.arange(17)[:, None, None]).expand(17, 12, 17)
     A, x = FieldCorrectedNufft(grid, trajectory, mask=masks), random_complex(*grid.shape)
     first = A(x)
-    monkeypatch.delattr("mrdyn.physics.sampler.plan_nufft")
+    monkeypatch.delattr("mrdyn.physics.encoding.sampler.plan_nufft")
     assert torch.equal(A(x), first)
 
 

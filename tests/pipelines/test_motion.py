@@ -18,8 +18,8 @@ from mrdyn import (
     simulate_scan,
     update_field_map,
 )
-from mrdyn.methods.motion import Stack, estimate_poses, framewise_displacement
-from mrdyn.methods.splines import spline_at, spline_of
+from mrdyn.motion.poses import Stack, estimate_poses, framewise_displacement
+from mrdyn.motion.splines import spline_at, spline_of
 from tests.commands import TINY_SCAN, only, recon, volume
 
 SHAPE, ECHO_TIME = (40, 44, 14), 0.03

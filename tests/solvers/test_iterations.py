@@ -3,11 +3,11 @@
 import pytest
 
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, reconstruct, spiral
-from mrdyn.physics.hermitian import Hermitian
-from mrdyn.physics.normal import choose_form
+from mrdyn.physics.finite_differences import Differences
+from mrdyn.physics.normal.forms import choose_form
+from mrdyn.physics.normal.hermitian import Hermitian
 from mrdyn.physics.operator import model_of
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
-from mrdyn.solvers.differences import Differences
 from tests.truth import phantom
 
 GRID = Grid((32, 32), (0.24, 0.24))

@@ -3,7 +3,7 @@
 import torch
 
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, reconstruct, spiral
-from mrdyn.solvers.projection import data_term, project
+from mrdyn.physics.encoding.time_segment_images import data_term, project
 from tests.truth import direct_matrix, direct_sum, error, phantom
 
 GRID = Grid((16, 18), (0.24, 0.24))

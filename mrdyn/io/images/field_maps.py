@@ -9,8 +9,6 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from mrdyn.calibration.field_map import estimate_field_map
-from mrdyn.calibration.support import extend_map
 from mrdyn.checks import InputError, require_choice
 from mrdyn.io.array_files import ARRAY_SUFFIXES, open_array
 from mrdyn.io.geometry import Geometry
@@ -18,6 +16,8 @@ from mrdyn.io.guards import reading
 from mrdyn.io.images.echoes import read_echo_images
 from mrdyn.io.images.nifti import Image, read_nifti, resample
 from mrdyn.io.remarks import Doubt
+from mrdyn.maps.field_map import estimate_field_map
+from mrdyn.maps.support import extend_map
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 
 _SPIKE = 40.0  # Hz from the local median

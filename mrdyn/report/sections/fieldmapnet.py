@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.smoothing import blur
+from mrdyn.maps.smoothing import blur
 from mrdyn.pipelines.fieldmapnet import STATIC, FieldMapNetPipeline
 from mrdyn.pipelines.motion import REALIGNED
 from mrdyn.pipelines.pieces import LAST_STAGE

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mrdyn.methods.connectivity import connectivity
+from mrdyn.methods.nmapping.connectivity import connectivity
 from mrdyn.report import plots
 from mrdyn.report.display import Display, diverging_scale, spread
 from mrdyn.report.page import Section

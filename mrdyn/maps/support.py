@@ -1,0 +1,103 @@
+"""Where the object is, and what a map should be where it is not."""
+
+import torch
+from torch import Tensor
+
+from mrdyn.checks import InputError, public, require_finite
+from mrdyn.maps.smoothing import blur, fill
+from mrdyn.physics.finite_differences import Differences
+from mrdyn.physics.precision import squared_magnitude
+from mrdyn.solvers.conjugate_gradient import conjugate_gradient
+from mrdyn.solvers.implicit import without_derivative
+from mrdyn.solvers.scaling import typical
+from mrdyn.solvers.solution import unit_of
+
+_NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
+_ONLY_NOISE = 0.5  # of the level; air gives 0.7 to 1.2, but so does a head at an SNR of 2
+_FLAT, _BY_CHANCE = 1.5, 6.0  # air's power at the centre of k-space over that at its edge; standard errors on top
+_STANDS_OUT = 4.0  # times the level; air's peak is below 2
+
+
+@public
+def support_mask(image: Tensor, *, threshold: float = 0.12, margin: int = 2) -> Tensor:
+    """A generous boolean mask of the object in one 2D or 3D image, with dark regions inside it kept.
+
+    Args:
+        image: real or complex, `grid.shape`.
+        threshold: share of the object's typical magnitude above which a voxel counts.
+        margin: voxels added all round, since signal left outside a mask aliases into it.
+    """
+    require_finite("The image", image)
+    return above(image, threshold, margin)
+
+
+def above(image: Tensor, threshold: float | Tensor, margin: int) -> Tensor:
+    """`support_mask`, unchecked."""
+    magnitude = blur(image.detach().abs(), 1.0, image.ndim)
+    bright = magnitude > threshold * typical(magnitude)
+    between = [
+        (bright.cumsum(axis) > 0) & (bright.flip(axis).cumsum(axis).flip(axis) > 0) for axis in range(image.ndim)
+    ]
+    mask = torch.stack(between).sum(0) >= 2
+    for _ in range(margin):
+        mask = _grown(mask)
+    return mask
+
+
+def noise_floor(image: Tensor, noise: Tensor, k: Tensor, kspace: Tensor) -> Tensor:
+    """The lowest useful threshold for `above`, for the image of `(coils, samples)` and its relative `noise`.
+
+    A large object keeps its faint parts, however noisy. But beyond the head, the typical magnitude is that of the
+    noise, and a map fitted to noise spans kHz, which makes every solve slow. There only what stands out is kept.
+    """
+    magnitude, floor = blur(image.detach().abs(), 1.0, image.ndim), _NOISE_FLOOR * noise
+    power = squared_magnitude(kspace / unit_of(kspace, 2)).sum(0)[k.norm(dim=1).argsort()]
+    centre, edge = power[: max(16, len(k) // 100)], power[-len(k) // 4 :]
+    most = _FLAT + _BY_CHANCE / (len(centre) * len(kspace)) ** 0.5
+    is_air = (noise > _ONLY_NOISE) & (centre.mean() < most * edge.mean())
+    otherwise = torch.where(is_air, _STANDS_OUT, floor.clamp_max(_HIGHEST_FLOOR))
+    return torch.where(magnitude.max() > _STANDS_OUT * typical(magnitude), floor, otherwise)
+
+
+def without_corners(mask: Tensor) -> Tensor:
+    """`mask` without parts that lie wholly outside the inscribed ellipse, where a spiral's aliases fall."""
+    axes = [torch.linspace(-1, 1, size, device=mask.device) * (size > 1) for size in mask.shape]
+    kept = mask & (torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0) <= 1)
+    for _ in range(max(mask.shape) // 2):
+        kept = _grown(kept) & mask
+    return kept
+
+
+def _grown(mask: Tensor) -> Tensor:
+    grown = mask.clone()
+    for axis, size in enumerate(mask.shape):
+        grown.narrow(axis, 1, size - 1).add_(mask.narrow(axis, 0, size - 1))
+        grown.narrow(axis, 0, size - 1).add_(mask.narrow(axis, 1, size - 1))
+    return grown
+
+
+@public
+def extend_map(values: Tensor, known: Tensor) -> Tensor:
+    """Continue a real map smoothly beyond where it is `known`, without leaving its range.
+
+    A map that drops to zero outside a mask has a step at the object's edge, which tears the image there.
+
+    Args:
+        values: `grid.shape`; entries that are not known may be NaN.
+        known: `grid.shape`, boolean.
+    """
+    if values.shape != known.shape or not known.any():
+        raise InputError("extend_map needs a mask of the map's shape with at least one known voxel; check it.")
+    given = torch.where(known, values.detach(), 0)
+    require_finite("The map, where it is known,", given)
+    start = torch.where(known, given, fill(given, known.to(given.dtype)))
+    differences = Differences(1, values.ndim, torch.ones_like(known))
+    change = conjugate_gradient(
+        lambda x: differences.normal(x) * ~known,
+        -differences.normal(start) * ~known,
+        values.ndim,
+        tolerance=1e-3,
+        max_iterations=100,
+    )
+    extended = (start + change.value).clamp(given[known].min(), given[known].max())
+    return without_derivative("extend_map", extended, values)

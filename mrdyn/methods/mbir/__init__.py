@@ -1,0 +1,1 @@
+"""Model-based reconstruction with one static field map."""

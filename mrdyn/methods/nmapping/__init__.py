@@ -1,0 +1,1 @@
+"""nMapping: parcel time courses straight from a 3D readout."""

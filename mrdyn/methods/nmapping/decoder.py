@@ -1,0 +1,307 @@
+"""nMapping: parcel coefficients straight from k-space."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.coils import principal_coils
+from mrdyn.checks import InputError, public, require_choice, require_finite, require_positive, require_trailing
+from mrdyn.methods.nmapping.connectivity import connectivity, unmixing
+from mrdyn.methods.nmapping.nuisance import ORDERS, FrameFit, Nuisance, nuisance_model
+from mrdyn.methods.nmapping.signal_covariance import signal_covariance
+from mrdyn.physics.operator import FieldCorrectedNufft, rates_of
+from mrdyn.physics.parcels import ParcelEncoder, coil_maps_of, encoding_matrix, inverse_overlap
+from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype, full_precision, squared_magnitude
+from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.solvers.implicit import without_derivative
+
+_WORST_CONDITION = 1e4
+_NOISE_OVER_ERROR = 300
+_FEWEST_SAMPLES = 1000  # kept for each virtual coil; with fewer, a typical readout is undersampled along its length
+
+
+class ParcelDecoder(PhysicsModule):
+    """A linear map from k-space to parcel coefficients, factored once and applied by one product.
+
+    Without `variance` it is the paper's least squares, which takes each parcel for uniform. With it, voxels
+    are taken to fluctuate independently with variance v, and the estimate of the parcel means with the least
+    error is (F diag(v) P)ᴴ K⁻¹ y, where K = F diag(v) Fᴴ + σ² I and P averages over parcels.
+
+    Least squares is differentiable by all that the encoder holds; minimum variance only by y and `mean`; and
+    either only by y if there is a `field_order`.
+
+    Args:
+        encoder: E.
+        variance: v, `grid.shape`, over the whole head and not only the atlas.
+        noise_std: σ, the root mean square of the complex noise in one sample.
+        mean: the image about which voxels fluctuate, `grid.shape`. Without it, minimum-variance time
+            courses have the right changes but an arbitrary offset.
+        real: whether the coefficients are real.
+        max_rows: size of K. Samples are thinned and coils compressed to fit; memory is 32 · max_rows² bytes.
+        dtype: complex precision of the set-up and of the stored matrix.
+        field_order: 0 to 3. Each frame's change of field is then fitted as solid harmonics up to this order, and
+            its signal removed. It needs `mean`, of the whole head. Least squares then uses 2 · max_rows rows.
+        motion: whether that fit includes a small rigid motion.
+        reference: k-space of one or more frames, `(..., coils, samples)`. What the fit leaves of it is taken for
+            the error of `mean` and the maps, and kept out of the fit of every frame.
+
+    Attributes:
+        condition_number: of the encoding matrix.
+        noise_amplification: `(parcels,)`, each parcel's noise relative to what it would be if it were alone.
+    """
+
+    matrix: Tensor
+    offset: Tensor | None
+    _unmixing: Tensor | None
+    noise_amplification: Tensor
+
+    @public
+    def __init__(
+        self,
+        encoder: ParcelEncoder,
+        *,
+        variance: Tensor | None = None,
+        noise_std: float = 0.0,
+        mean: Tensor | None = None,
+        real: bool = False,
+        max_rows: int = 4096,
+        dtype: torch.dtype = torch.complex64,
+        field_order: int | None = None,
+        motion: bool = True,
+        reference: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        require_positive(max_rows=max_rows)
+        _check_choices(encoder, variance, noise_std, mean, field_order, reference)
+        samples, maps = len(encoder.operator.times), coil_maps_of(encoder, dtype)
+        self.real, self.kspace_shape = real, (len(maps), samples)
+        mean = None if mean is None else mean.to(maps)
+        with full_precision():
+            rows = None
+            if variance is not None:
+                variance = _checked_variance(variance, encoder)
+                peak = float(variance.detach().max())
+                relative = (variance.detach() / peak).to(maps.real.dtype)
+                rows = _rows(maps.detach(), relative.sqrt(), samples, max_rows)
+            elif field_order is not None and mean is not None:
+                rows = _rows(maps.detach(), mean.detach().abs(), samples, 2 * max_rows)
+            if rows is not None:
+                maps = torch.tensordot(rows.mixing, maps, 1)
+            gains = maps if variance is None else torch.cat([maps, maps * relative])
+            columns = encoding_matrix(encoder, gains, slice(None) if rows is None else rows.samples).to(
+                torch.complex128
+            )
+            encoding = columns[: len(maps)].flatten(0, 1)
+            gram = encoding.mH @ encoding
+            gram = gram.real.to(gram.dtype) if real else gram
+            self.condition_number = _condition_number(gram.detach(), encoder)
+            self._hold("_unmixing", None)
+            if variance is None or rows is None:
+                matrix = torch.linalg.solve(gram, encoding.mH)
+            else:
+                cross, noise = columns[len(maps) :].flatten(0, 1), float(noise_std) ** 2
+                matrix = _minimum_variance(encoder, maps, rows.samples, cross, relative, noise / peak)
+                self._unmixing = unmixing(matrix, encoding.detach())
+                sources = (variance, noise_std) if isinstance(noise_std, Tensor) else (variance,)
+                matrix = without_derivative("The minimum-variance decoder", matrix, encoding, *sources)
+            self._hold("noise_amplification", (matrix.norm(dim=1) * encoding.norm(dim=0)).detach().to(dtype.to_real()))
+            self._hold("matrix", (matrix if rows is None else rows.spread(matrix, samples)).to(dtype).contiguous())
+            self._hold("offset", None)
+            if mean is None or rows is None:
+                return
+            if field_order is None:
+                still = rows.of(encoder.operator(mean))
+            else:
+                with torch.no_grad():
+                    nuisance = nuisance_model(encoder.operator, mean, maps, rows.samples, encoding, field_order, motion)
+                    if reference is not None:
+                        require_trailing("reference", reference, self.kspace_shape, "coils, samples")
+                        nuisance = nuisance.with_reference(rows.of(reference.to(mean)).reshape(-1, len(nuisance.still)))
+                compact = without_derivative("A decoder with field_order", matrix.to(dtype), mean)
+                for name, values in (rows._asdict() | nuisance._asdict() | {"compact": compact}).items():
+                    self._hold(f"_fit_{name}", values)
+                still = nuisance.still
+            if variance is not None:
+                self.offset = (encoder.project(mean.to(matrix)) - matrix @ still.to(matrix)).to(dtype)
+
+    @public
+    @full_precision()
+    def forward(self, kspace: Tensor) -> Tensor:
+        """`(..., coils, samples)` to `(..., parcels)`."""
+        if hasattr(self, "_fit_compact"):
+            return self.decode(kspace)[0]
+        require_trailing("k-space", kspace, self.kspace_shape, "coils, samples")
+        return self._coefficients(as_complex(kspace).flatten(-2), self.matrix)
+
+    @public
+    @full_precision()
+    def decode(self, kspace: Tensor) -> tuple[Tensor, FrameFit]:
+        """As a call, and with each frame's field, pose and misfit too. It needs a `field_order`."""
+        if not hasattr(self, "_fit_compact"):
+            raise InputError("This decoder fits no field; give it mean and field_order, or call it directly.")
+        require_trailing("k-space", kspace, self.kspace_shape, "coils, samples")
+        held = {name: getattr(self, f"_fit_{name}") for name in (*Rows._fields, *Nuisance._fields, "compact")}
+        leading = kspace.shape[:-2]
+        rows = Rows(held["mixing"], held["samples"]).of(kspace.to(held["compact"]).reshape(-1, *self.kspace_shape))
+        require_finite("k-space", rows)
+        cleaned, found = Nuisance(*(held[name] for name in Nuisance._fields)).removed(rows)
+        courses = self._coefficients(cleaned, held["compact"])
+        courses, *parts = (part.to(kspace.device).reshape((*leading, *part.shape[1:])) for part in (courses, *found))
+        return courses, FrameFit(*parts)
+
+    @public
+    def connectivity(self, courses: Tensor) -> Tensor:
+        """The correlation between parcels, `(parcels, parcels)`, from decoded courses `(frames, parcels)`.
+
+        Minimum variance buys its low noise by mixing neighbours, which then seem connected. So its mixing is
+        undone before Pearson's correlation is taken. Least squares mixes nothing.
+        """
+        require_trailing("courses", courses, self.noise_amplification.shape, "parcels")
+        values = courses.real.double()
+        return connectivity(values if self._unmixing is None else values @ self._unmixing.T.to(values))
+
+    def _coefficients(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        coefficients = rows @ matrix.to(rows).T
+        if self.offset is not None:
+            coefficients = coefficients + self.offset.to(rows)
+        # A NaN anywhere in a frame reaches all its coefficients, which are far fewer to check.
+        require_finite("The decoded k-space", coefficients)
+        return coefficients.real if self.real else coefficients
+
+
+def stored(decoder: ParcelDecoder) -> dict[str, Tensor]:
+    """The tensors that `restored` needs."""
+    state = {name: getattr(decoder, name) for name in decoder._held if getattr(decoder, name) is not None}
+    state = {name: values for name, values in state.items() if name != "matrix" or "_fit_compact" not in state}
+    like = decoder.noise_amplification
+    return state | {
+        "condition": like.new_tensor(decoder.condition_number),
+        "shape": like.new_tensor(decoder.kspace_shape),
+    }
+
+
+def static_misfit(decoder: ParcelDecoder) -> float:
+    """The share of the reference's weighted signal that a decoder's mean image and maps do not explain."""
+    weights, still, offset = (getattr(decoder, f"_fit_{name}") for name in ("weights", "still", "offset"))
+    return float((squared_magnitude(offset) @ weights / (squared_magnitude(still + offset) @ weights)).sqrt())
+
+
+def restored(state: dict[str, Tensor]) -> ParcelDecoder:
+    """A decoder of real coefficients, without its set-up."""
+    decoder = ParcelDecoder.__new__(ParcelDecoder)
+    PhysicsModule.__init__(decoder)
+    vars(decoder).update({"offset": None, "_unmixing": None, "real": True} | state)
+    coils, samples = state["shape"].long().tolist()
+    decoder.kspace_shape, decoder.condition_number = (coils, samples), float(state["condition"])
+    return decoder
+
+
+def _check_choices(
+    encoder: ParcelEncoder,
+    variance: Tensor | None,
+    noise_std: float,
+    mean: Tensor | None,
+    field_order: int | None,
+    reference: Tensor | None,
+) -> None:
+    if not noise_std >= 0 or (variance is None and (noise_std or (mean is not None and field_order is None))):
+        raise InputError("noise_std (from 0 up) and mean belong to the minimum-variance estimate; give variance too.")
+    if mean is not None:
+        require_trailing("mean", mean, encoder.grid.shape, "the grid")
+        require_finite("mean", mean)
+    if field_order is None:
+        if reference is not None:
+            raise InputError("reference serves the fit of the field; give field_order too.")
+        return
+    require_choice("field_order", field_order, ORDERS)
+    if mean is None or mean.ndim != 3 or encoder.grid.ndim != 3 or not mean.any():
+        raise InputError("field_order needs a 3D grid and the mean image of the whole head on it; give it as mean.")
+
+
+@public
+def map_parcels(
+    encoder: ParcelEncoder,
+    kspace: Tensor,
+    *,
+    variance: Tensor | None = None,
+    noise_std: float = 0.0,
+    mean: Tensor | None = None,
+    real: bool = False,
+) -> Tensor:
+    """Decode `(..., coils, samples)` to `(..., parcels)`; see `ParcelDecoder`, which keeps the factorisation."""
+    decoder = ParcelDecoder(
+        encoder, variance=variance, noise_std=noise_std, mean=mean, real=real, dtype=complex_dtype(kspace)
+    )
+    return decoder(kspace)
+
+
+def _condition_number(gram: Tensor, encoder: ParcelEncoder) -> float:
+    silent = encoder.parcels[gram.diagonal().real == 0].tolist()
+    if silent:
+        raise InputError(
+            f"Parcels {silent[:10]} have no signal under the weighting and coil maps; remove their labels."
+        )
+    lowest, highest = torch.linalg.eigvalsh(gram)[[0, -1]].tolist()
+    if lowest * _WORST_CONDITION**2 < highest:
+        raise InputError(
+            f"This readout cannot separate {len(gram)} parcels: the condition number is above {_WORST_CONDITION:g}; "
+            "use fewer or larger parcels, more coils, or a readout that reaches further."
+        )
+    return math.sqrt(highest / lowest)
+
+
+class Rows(NamedTuple):
+    """The part of k-space that is used: `mixing`, `(virtual coils, coils)`, and the indices of some `samples`."""
+
+    mixing: Tensor
+    samples: Tensor
+
+    def of(self, kspace: Tensor) -> Tensor:
+        """`(..., coils, samples)` to `(..., rows)`."""
+        return (self.mixing.to(kspace) @ kspace[..., self.samples.to(kspace.device)]).flatten(-2)
+
+    def spread(self, matrix: Tensor, samples: int) -> Tensor:
+        """A matrix that acts on rows, as one that acts on all coils and `samples`."""
+        whole = matrix.new_zeros((len(matrix), self.mixing.shape[1], samples))
+        whole[:, :, self.samples] = self.mixing.T.to(matrix) @ matrix.unflatten(1, (len(self.mixing), -1))
+        return whole.flatten(1)
+
+
+def _rows(maps: Tensor, importance: Tensor, samples: int, max_rows: int) -> Rows:
+    coils = max(1, min(len(maps), max_rows // min(samples, _FEWEST_SAMPLES)))
+    kept = torch.linspace(0, samples - 1, min(samples, max_rows // coils), device=maps.device).round().long()
+    return Rows(principal_coils((maps * importance).flatten(1), coils).to(maps.dtype), kept)
+
+
+def _checked_variance(variance: Tensor, encoder: ParcelEncoder) -> Tensor:
+    require_trailing("variance", variance, encoder.grid.shape, "the grid")
+    require_finite("variance", variance)
+    if variance.ndim != encoder.grid.ndim or variance.is_complex() or (variance < 0).any() or not variance.any():
+        raise InputError("variance must be one real map, from 0 up and not all 0; take it over a calibration series.")
+    return variance.to(encoder.parcels.device)
+
+
+@torch.no_grad()
+def _minimum_variance(
+    encoder: ParcelEncoder, maps: Tensor, samples: Tensor, cross: Tensor, variance: Tensor, noise_variance: float
+) -> Tensor:
+    """The decoding matrix, `(parcels, rows)`, from F diag(v) W as `cross`."""
+    operator, device = encoder.operator, variance.device
+    path = Trajectory(operator.k.to(device)[samples], operator.times.to(device)[samples])
+    thinned = FieldCorrectedNufft(
+        encoder.grid, path, field_map=operator.field_map, r2star=operator.r2star, coil_maps=maps
+    )
+    # K's errors only have to stay well below the noise that is added to it.
+    decay = torch.exp(-2 * rates_of(operator, device).real * path.times.min())
+    signal = float((variance * decay * squared_magnitude(maps).mean(0)).mean())
+    tolerance = min(max(noise_variance / signal / _NOISE_OVER_ERROR, 1e-7), 1e-3)
+    # K takes millions of points, each used once, for which finufft on the host beats tables on any device.
+    covariance = signal_covariance(thinned.cpu(), variance.cpu(), tolerance).to(device)
+    # The floor stands for the error of K's entries, so that a noise-free K stays positive.
+    floor = 30 * tolerance * float(covariance.diagonal().real.mean())
+    covariance.diagonal().add_(max(noise_variance, floor))
+    factor = torch.linalg.cholesky(covariance)
+    del covariance
+    return torch.cholesky_solve((cross @ inverse_overlap(encoder, cross)).to(factor.dtype), factor).mH.to(cross.dtype)

@@ -1,0 +1,1 @@
+"""Dynamic R2* and field maps from the signal difference between frames."""

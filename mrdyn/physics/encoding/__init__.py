@@ -1,0 +1,1 @@
+"""The inner workings of `FieldCorrectedNufft`: time segmentation, cached plans, arithmetic and derivatives."""

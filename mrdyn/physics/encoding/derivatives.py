@@ -1,0 +1,184 @@
+"""The operator's derivatives, written by hand so that autograd never sees the low-rank fit.
+
+From the signal model, with U the operator without coils,
+
+    ∂(A x)/∂z = -t · A(x dz),   ∂(A x)/∂k_d = -i 2 pi A(r_d x),   ∂(A x)/∂t = -A(z x),   ∂(A x)/∂s_c = U(x ds_c).
+
+Each rule is made of the operator itself, so derivatives of any order follow.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mrdyn.physics.encoding.plan import Plan
+from mrdyn.physics.encoding.planner import Source
+from mrdyn.physics.transforms import is_differentiated, plainly, released
+
+
+class Model(NamedTuple):
+    """The tensors of the signal model, still in the autograd graph, with the source of their plan."""
+
+    source: Source
+    k: Tensor
+    times: Tensor
+    rates: Tensor
+    coil_maps: Tensor
+    mask: Tensor
+
+    @property
+    def plan(self) -> Plan:
+        """The frozen operator."""
+        return self.source.plan or plainly(self.source.resolve, *self[1:])
+
+    @property
+    def ndim(self) -> int:
+        """The number of image axes."""
+        return self.source.planner.grid.ndim
+
+    def with_maps(self, **maps: Tensor) -> "Model":
+        """The same trajectory with other `rates` or `coil_maps`."""
+        return self._replace(source=Source(self.source.planner.fork()), **maps)
+
+    def timing(self, like: Tensor) -> Tensor:
+        """The times in the precision of `like`, with an axis for the coils so that they broadcast against k-space."""
+        return self.times.to(like.real.dtype)[..., None, :]
+
+    def forward(self, images: Tensor) -> Tensor:
+        """A x."""
+        return _Apply.apply("forward", (), images, *self)
+
+    def adjoint(self, kspace: Tensor) -> Tensor:
+        """Aᴴ y."""
+        return _Apply.apply("adjoint", (), kspace, *self)
+
+    def normal(self, images: Tensor, time_power: int = 0) -> Tensor:
+        """Aᴴ diag(t ** time_power) A x. A derivative by the maps needs A x, so a fast form would save nothing."""
+        if is_differentiated(*self[1:]):
+            return self.adjoint(self.forward(images) * self.timing(images) ** time_power)
+        return _Apply.apply("normal", (time_power,), images, *self)
+
+    def signal_change(self, images: Tensor, rate_change: Tensor) -> Tensor:
+        """The first-order change of A x when the rates change."""
+        return self.forward(images * rate_change) * -self.timing(images)
+
+    def signal_change_adjoint(self, images: Tensor, kspace: Tensor) -> Tensor:
+        """The adjoint of `signal_change`, which is also the gradient of Re <y, A x> by the rates."""
+        return images.conj() * self.adjoint(kspace * -self.timing(images))
+
+
+def _by_coil(model: Model, kind: str, values: Tensor) -> Tensor:
+    """U or Uᴴ for each coil: between `(..., coils, *grid.shape)` and `(..., coils, samples)`."""
+    ndim = model.ndim
+    uniform = model.with_maps(coil_maps=model.coil_maps.new_ones((1, *model.mask.shape[-ndim:])))
+    # The coils go before every other leading axis, so that no map needs an axis for them.
+    rank = max(part.ndim - size for part, size in zip(model[1:], _trailing(ndim)))
+    values = values[(None,) * max(0, rank + (ndim + 1 if kind == "forward" else 2) - values.ndim)]
+    if kind == "forward":
+        return uniform.forward(values.movedim(-ndim - 1, 0)).squeeze(-2).movedim(0, -2)
+    return uniform.adjoint(values.movedim(-2, 0).unsqueeze(-2)).movedim(0, -ndim - 1)
+
+
+def _trailing(ndim: int) -> tuple[int, ...]:
+    """How many axes of each of a model's tensors are not leading ones."""
+    return 2, 1, ndim, ndim + 1, ndim
+
+
+def _coordinates(model: Model, like: Tensor) -> Sequence[Tensor]:
+    return model.source.planner.grid.coordinates(device=like.device, dtype=like.real.dtype).unbind(-1)
+
+
+def _gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) -> list[Tensor | None]:
+    """Gradients of Re <y, A x> by k, times, rates and coil maps, where needed."""
+
+    def by_sample(weighted: Tensor) -> Tensor:
+        return (y.conj() * model.forward(weighted)).sum(-2)
+
+    rules = (
+        lambda: 2 * math.pi * torch.stack([by_sample(axis * x).imag for axis in _coordinates(model, x)], -1),
+        lambda: -by_sample(model.rates.to(x.dtype) * x).real,
+        lambda: model.signal_change_adjoint(x, y),
+        lambda: x.conj().unsqueeze(-model.ndim - 1) * _by_coil(model, "adjoint", y),
+    )
+    return [
+        rule().sum_to_size(like.shape).to(like.dtype) if wanted else None
+        for rule, wanted, like in zip(rules, needed, model[1:])
+    ]
+
+
+def _changes(model: Model, kind: str, values: Tensor, tangents: Sequence[Tensor | None]) -> list[Tensor]:
+    """The terms of dA x or dAᴴ y, for tangents of k, times, rates and coil maps."""
+    k, times, rates, coil_maps = (None if part is None else part.to(values.dtype) for part in tangents)
+    # Each term is a factor on the image and one on the samples.
+    factors = [] if rates is None else [(rates, -model.timing(values))]
+    if times is not None:
+        factors.append((model.rates.to(values.dtype), -times[..., None, :]))
+    if k is not None:
+        factors += [
+            (r, -2j * math.pi * step[..., None, :]) for r, step in zip(_coordinates(model, values), k.unbind(-1))
+        ]
+    axis = -model.ndim - 1
+    if kind == "forward":
+        terms = [model.forward(values * voxels) * samples for voxels, samples in factors]
+        return terms if coil_maps is None else [*terms, _by_coil(model, kind, values.unsqueeze(axis) * coil_maps)]
+    terms = [model.adjoint(values * samples.conj()) * voxels.conj() for voxels, samples in factors]
+    return terms if coil_maps is None else [*terms, (_by_coil(model, kind, values) * coil_maps.conj()).sum(axis)]
+
+
+class _Apply(torch.autograd.Function):
+    """The plan's method `kind`. "normal" is differentiated by its input alone."""
+
+    @staticmethod
+    def forward(kind: str, options: tuple[int, ...], values: Tensor, source: Source, *tensors: Tensor) -> Tensor:
+        result = getattr(source.resolve(*tensors), kind)(values.detach(), *options)
+        # Autograd forbids in-place changes to a view that was made in a Function.
+        return result.clone(memory_format=torch.contiguous_format)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.kind, ctx.options, values, ctx.source, *tensors = inputs
+        ctx.shapes = values.shape, output.shape
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(values if any(tensor.requires_grad for tensor in tensors) else None, *tensors)
+        ctx.save_for_forward(values, *tensors)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> Any:
+        values, *tensors = ctx.saved_tensors
+        model, needed = Model(released(ctx, "source"), *tensors), ctx.needs_input_grad
+        if gradient is None:
+            return (None,) * len(needed)
+        by_input = None
+        if needed[2]:
+            transposed = {"forward": "adjoint", "adjoint": "forward", "normal": "normal"}[ctx.kind]
+            by_input = _Apply.apply(transposed, ctx.options, gradient, *model).sum_to_size(ctx.shapes[0])
+        x, y = (values, gradient) if ctx.kind == "forward" else (gradient, values)
+        return None, None, by_input, None, *_gradients(model, needed[4:8], x, y), None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        values, *tensors = ctx.saved_tensors
+        model = Model(ctx.source, *tensors)
+        terms = _changes(model, ctx.kind, values, tangents[4:8])
+        if tangents[2] is not None:
+            terms.append(_Apply.apply(ctx.kind, ctx.options, tangents[2], *model))
+        return sum(terms[1:], terms[0]) if terms else values.new_zeros(ctx.shapes[1])
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, kind: str, options: Any, values: Tensor, source: Source, *tensors: Tensor) -> Any:
+        """The mapped axis becomes the first leading axis."""
+        ndim = source.planner.grid.ndim
+        parts = list(
+            zip((values, *tensors), (axes[2], *axes[4:]), (2 if kind == "adjoint" else ndim, *_trailing(ndim)))
+        )
+        rank = max(part.ndim - size - (axis is not None) for part, axis, size in parts)
+        values, *moved = (
+            part if axis is None else part.movedim(axis, 0)[:, *(None,) * (rank + size + 1 - part.ndim)]
+            for part, axis, size in parts
+        )
+        if any(axis is not None for axis in axes[4:]):
+            source = Source(source.planner.fork())
+        return _Apply.apply(kind, options, values, source, *moved), 0

@@ -1,0 +1,111 @@
+"""Finite differences within a mask."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from mrdyn.physics.normal.hermitian import Hermitian
+
+
+class Curvature(NamedTuple):
+    """Cᵀ diag(weights) C within each frame: what a preconditioner knows of a penalty."""
+
+    differences: "Differences"
+    weights: list[Tensor]
+
+
+class Differences:
+    """C: differences of one order along each image axis, wherever all the voxels touched are in the mask.
+
+    Order 0 is the identity within the mask. Results are lists with one tensor for each axis.
+
+    Args:
+        order: 0, 1 or 2.
+        ndim: number of image axes.
+        mask: `(..., *image)`, boolean.
+    """
+
+    def __init__(self, order: int, ndim: int, mask: Tensor) -> None:
+        self.order, self.ndim, self.shape = order, ndim, mask.shape[-ndim:]
+        self.axes = [axis for axis in range(-ndim, 0) if mask.shape[axis] > order] if order else [-1]
+        self.stencil = [(-1) ** (order - tap) * math.comb(order, tap) for tap in range(order + 1)]
+        self.valid = [torch.stack(self._taps(mask, axis)).all(0) for axis in self.axes]
+
+    def __call__(self, images: Tensor) -> list[Tensor]:
+        """C x."""
+        return [images.diff(n=self.order, dim=axis) * valid for axis, valid in zip(self.axes, self.valid)]
+
+    def transpose(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
+        """Cᵀ d, for `parts` that are zero where a difference is not valid."""
+        padded = (functional.pad(part, [0, 0] * (-axis - 1) + [self.order] * 2) for axis, part in zip(self.axes, parts))
+        along = [part.diff(n=self.order, dim=axis) for axis, part in zip(self.axes, padded)] or [torch.zeros_like(like)]
+        total = sum(along[1:], along[0])
+        return -total if self.order % 2 else total
+
+    def detach(self) -> Self:
+        """The same outside the autograd graph."""
+        return self
+
+    def within_frames(self, weights: list[Tensor]) -> Curvature:
+        """The part of Cᵀ diag(weights) C that couples no two frames."""
+        return Curvature(self, weights)
+
+    def normal(self, images: Tensor) -> Tensor:
+        """CᵀC x."""
+        return self.transpose(self(images), images)
+
+    def add_to(self, matrices: Hermitian, voxels: Tensor, weights: Sequence[Tensor], start: int = 0) -> None:
+        """Add Cᵀ diag(weights) C to `matrices`, whose rows from `start` on are the flat indices `voxels`.
+
+        `weights` has an axis for the matrices, and is zero where a difference is not valid.
+        """
+        rows = voxels.new_zeros(math.prod(self.shape))
+        rows = rows.index_copy(0, voxels, start + torch.arange(len(voxels), device=voxels.device)).reshape(self.shape)
+        for axis, weight in zip(self.axes, weights):
+            taps, stencil = torch.stack(self._taps(rows, axis)).flatten(1), weight.new_tensor(self.stencil)
+            places, is_kept = matrices.places(taps[:, None], taps)
+            values = weight.flatten(1)[:, None, None] * (stencil.outer(stencil)[..., None] * is_kept)
+            matrices.entries.index_add_(1, places.flatten(), values.flatten(1).to(matrices.entries.dtype))
+
+    def spectrum(self, shape: Sequence[int], like: Tensor) -> Tensor:
+        """The eigenvalues of CᵀC on a periodic grid of `shape`, in FFT order."""
+        result = like.new_zeros(tuple(shape), dtype=like.dtype.to_real())
+        for axis in self.axes:
+            frequency = torch.fft.fftfreq(shape[axis], device=like.device, dtype=result.dtype)
+            response = (2 * torch.sin(math.pi * frequency)) ** (2 * self.order)
+            result = result + response.reshape(-1, *(1,) * (-axis - 1))
+        return result
+
+    def _taps(self, values: Tensor, axis: int) -> list[Tensor]:
+        return [values.narrow(axis, tap, values.shape[axis] - self.order) for tap in range(self.order + 1)]
+
+
+class FrameDifferences(Differences):
+    """Differences from frame to frame, along the axis before the image's, of images with `phase` taken out."""
+
+    def __init__(self, order: int, ndim: int, mask: Tensor, frames: int, phase: Tensor | None) -> None:
+        super().__init__(order, ndim, mask)
+        self.identity, self.phase, self.axes = Differences(0, ndim, mask), phase, [-ndim - 1]
+        masks = mask.expand(*mask.shape[: -ndim - 1], frames, *self.shape)
+        self.valid = [torch.stack(self._taps(masks, -ndim - 1)).all(0)]
+
+    def __call__(self, images: Tensor) -> list[Tensor]:
+        return super().__call__(images if self.phase is None else images * self.phase.conj())
+
+    def transpose(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
+        result = super().transpose(parts, like)
+        return result if self.phase is None else result * self.phase
+
+    def detach(self) -> Self:
+        other = copy.copy(self)
+        other.phase = None if self.phase is None else self.phase.detach()
+        return other
+
+    def within_frames(self, weights: list[Tensor]) -> Curvature:
+        diagonal = weights[0].mean(-self.ndim - 1, keepdim=True) * math.comb(2 * self.order, self.order)
+        return Curvature(self.identity, [diagonal])

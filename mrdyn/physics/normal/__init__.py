@@ -1,0 +1,1 @@
+"""The fast forms of the normal operator AᴴA of `FieldCorrectedNufft`, and their preconditioners."""

@@ -1,0 +1,51 @@
+"""Choose the fastest form of the normal operator that fits in memory."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from mrdyn.checks import InputError
+from mrdyn.physics.encoding.arithmetic import Encoding
+from mrdyn.physics.normal.costs import costs
+from mrdyn.physics.normal.dense import DenseNormal
+from mrdyn.physics.normal.toeplitz import ToeplitzNormal
+
+
+class Normal(Protocol):
+    """AᴴWA for one encoding."""
+
+    encoding: Encoding
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """Apply to `(frames, copies, *grid.shape)`."""
+
+
+class ComposedNormal:
+    """AᴴWA as forward, then adjoint, for sample weights W, `(samples,)`."""
+
+    def __init__(self, encoding: Encoding, sample_weights: Tensor) -> None:
+        self.encoding, self.sample_weights = encoding, sample_weights.to(encoding.sampler.dtype.to_real())
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """Apply to `(frames, copies, *grid.shape)`."""
+        return self.encoding.adjoint(self.encoding.forward(images).mul_(self.sample_weights))
+
+
+FORMS: dict[str, type[ComposedNormal | ToeplitzNormal | DenseNormal]] = {
+    "forward_adjoint": ComposedNormal,
+    "toeplitz": ToeplitzNormal,
+    "dense": DenseNormal,
+}
+
+
+def choose_form(encoding: Encoding, copies: int, iterations: float, requested: str, memory_budget: float) -> str:
+    """`requested`, or if that is "auto" the cheapest form for `iterations` steps on `copies` images a frame."""
+    by_form = costs(encoding, copies, iterations)
+    if requested == "auto":
+        return min((cost.time, form) for form, cost in by_form.items() if cost.memory <= memory_budget)[1]
+    if by_form[requested].memory > memory_budget:
+        raise InputError(
+            f"The {requested} normal operator needs {by_form[requested].memory / 2**30:.1f} GiB; "
+            "raise memory_budget, use a tighter mask, or leave normal_form at 'auto'."
+        )
+    return requested

@@ -1,0 +1,60 @@
+"""The field-corrected Toeplitz form of the normal operator (Fessler et al., IEEE TSP 2005).
+
+With exp(-t (conj z_i + z_j)) ≈ Σ_l b_l(t) exp(-τ_l conj z_i) exp(-τ_l z_j), EᴴWE is a sum of
+convolutions, one for each term, between multiplications by exp(-τ_l z).
+"""
+
+import itertools
+import math
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from mrdyn.physics.encoding.arithmetic import Encoding, SpatialFactors, tiles
+from mrdyn.sampling.grid import image_axes
+
+
+def padded_shape(box: tuple[int, ...]) -> tuple[int, ...]:
+    """A fast FFT size that holds every offset between two voxels of `box`."""
+    return tuple(next_fast_len(2 * size - 1, real=True) for size in box)
+
+
+def point_spread(encoding: Encoding, weights: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+    """Σ_m weights[l, m] exp(i 2 pi k_m . offset) / N, `(terms, *shape)`, offset 0 at the centre; by default all."""
+    sampler, shape = encoding.sampler, shape or padded_shape(encoding.box)
+    nufft, at_once = encoding.nufft(shape, transforms=1), sampler.workspace // (8 * math.prod(shape) * 8)
+    rows = (weights / encoding.grid.size).to(sampler.dtype)
+    return torch.cat([nufft.adjoint(part) for part in rows.split(max(4, at_once))])
+
+
+def spectrum(kernels: Tensor, ndim: int) -> Tensor:
+    """The real spectrum of centred Hermitian kernels."""
+    axes = image_axes(ndim)
+    return torch.fft.fftn(torch.fft.ifftshift(kernels, dim=axes), dim=axes).real.contiguous()
+
+
+class ToeplitzNormal:
+    """AᴴWA by FFTs on a doubled grid, for sample weights W, `(samples,)`."""
+
+    def __init__(self, encoding: Encoding, sample_weights: Tensor) -> None:
+        self.encoding = encoding
+        nodes, weights = encoding.sampler.segmentation(encoding.pair_rectangles[0])
+        self.spectra = spectrum(point_spread(encoding, weights * sample_weights), encoding.grid.ndim)
+        self.spatial = SpatialFactors(nodes, encoding.rates, encoding.sampler)
+
+    def __call__(self, images: Tensor) -> Tensor:
+        """Apply to `(frames, copies, *grid.shape)`."""
+        encoding, padded = self.encoding, self.spectra.shape[1:]
+        axes, inside = image_axes(len(padded)), (..., *map(slice, encoding.box))
+        result = torch.zeros_like(images)
+        sizes = (*images.shape[:2], len(self.spectra), encoding.coils)
+        limit = encoding.sampler.workspace // (2 * math.prod(padded) * images.element_size())
+        for frames, copies, terms, coils in itertools.product(*tiles(sizes, max(2, limit))):
+            spatial = self.spatial[frames, terms][:, None]
+            coil_maps = encoding.of_frames(encoding.coil_maps[:, None, None, coils], frames)
+            weighted = (images[encoding.crop][frames, copies, None] * spatial)[:, :, :, None] * coil_maps
+            spectra = torch.fft.fftn(weighted, s=padded, dim=axes).mul_(self.spectra[terms, None])
+            blurred = torch.fft.ifftn(spectra, dim=axes)[inside]
+            result[frames, copies][encoding.crop] += ((blurred * coil_maps.conj()).sum(3) * spatial.conj()).sum(2)
+        return result

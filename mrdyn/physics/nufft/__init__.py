@@ -1,0 +1,1 @@
+"""Non-uniform Fourier transforms behind one small interface, and the faster special cases."""
