@@ -20,11 +20,11 @@ from mrdyn import (
     reconstruct_series,
     simulate_scan,
 )
-from mrdyn.io.raw.scan import raw_data
+from mrdyn.methods.imaging import MbirSettings, SliceSolver, choose_penalty, imaging_for
 from mrdyn.methods.task_regressor import task_regressor
-from mrdyn.motion.poses import Stack
-from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
-from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings
+from mrdyn.motion.rigid import Stack
+from mrdyn.workflow.opening import series_from_call
+from mrdyn.workflow.raw_series import RawSlice
 
 ECHO_TIMES, REPETITION_TIME, SEED = (0.0267, 0.0277, 0.0289), 3.1, 100001
 STEPS = {"Phase": {"estimator": "phase", "motion": False}, "Motion and phase": {"estimator": "phase"}}
@@ -47,9 +47,12 @@ def scene(name: str, data: Path, moves: bool, frames: int) -> SimulatedScan:
 
 def with_true_maps(simulated: SimulatedScan, calibration: Calibration) -> Tensor:
     """The magnitudes that the same coil maps, support and penalty give."""
-    scan, source = raw_data(simulated.scan), calibrator_of(calibration, None)
-    pipeline, maps = MbirPipeline(scan, source, MEMORY_GIB, MbirSettings()), simulated.truth.field_maps
-    slices = [pipeline.for_comparison(i, range(scan.frames), piece, maps[i]) for i, piece in enumerate(source.kept)]
+    series = series_from_call(simulated.scan, calibration, None)
+    imaging, slices = imaging_for(series, MbirSettings()), []
+    for index, field_maps in enumerate(simulated.truth.field_maps):
+        raw = RawSlice.calibrated(series, index, fit_echoes=False)
+        solver = SliceSolver.under(imaging, raw, choose_penalty(imaging, raw))
+        slices.append(solver.first_echo(range(simulated.scan.frames), field_maps))
     return torch.stack(slices).abs()
 
 

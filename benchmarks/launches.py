@@ -17,21 +17,26 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from benchmarks.common import print_headings, print_row
 from benchmarks.racing import timed
 from mrdyn import calibrate, load_network, simulate_scan
+from mrdyn.calibration.result import reference_of
 from mrdyn.io.raw.scan import raw_data
+from mrdyn.methods.fieldmapnet.from_kspace import kspace_job
+from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
+from mrdyn.physics.devices import SIZES
 from mrdyn.physics.encoding import sampler
 from mrdyn.physics.encoding.arithmetic import Encoding
 from mrdyn.physics.normal.dense import DenseNormal
 from mrdyn.physics.normal.forms import ComposedNormal
-from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
-from mrdyn.pipelines.execution import in_memory
-from mrdyn.pipelines.fieldmapnet import FieldMapNetPipeline, FieldMapNetSettings
 from mrdyn.simulation.settings import Protocol
 from mrdyn.training.data import Items
 from mrdyn.training.population import simulate_subject
 from mrdyn.training.settings import DataSettings, Population, TaskSettings
 from mrdyn.training.task import Task
+from mrdyn.workflow.executor import run_in_memory
+from mrdyn.workflow.raw_series import RawSeries
 
-_BATCH, _STEPS = 8, 6
+_BATCH = 8
+_STEPS = 6
+_CPU_SIZES = SIZES["cpu"]
 _HOST_ONLY = {
     "fits": (sampler, "segment"),
     "tables": (sampler, "plan_nufft"),
@@ -55,9 +60,9 @@ class Counter(TorchDispatchMode):
 
 @contextmanager
 def as_on_a_gpu() -> Iterator[None]:
-    """Tables for every NUFFT, large blocks, and a look at the solver's status only now and then."""
+    """Give the CPU a GPU's group and chunk sizes, and the NUFFT library that a GPU uses."""
     with (
-        mock.patch("mrdyn.physics.speeds._WITH_CACHES", ()),
+        mock.patch.dict(SIZES, cpu=SIZES["gpu"]),
         mock.patch("mrdyn.physics.encoding.sampler.choose_backend", lambda *_: "torchkbnufft"),
     ):
         yield
@@ -90,7 +95,7 @@ def calibration(protocol: dict[str, Any]) -> tuple[int, int]:
         with _disable_current_modes(), torch._C.DisableTorchFunction():
             with FakeTensorMode(allow_non_fake_inputs=True) as fake, counter:
                 composed(self, fake.from_tensor(images))
-            with mock.patch("mrdyn.physics.speeds._WITH_CACHES", ("cpu",)):
+            with mock.patch.dict(SIZES, cpu=_CPU_SIZES):
                 if self not in dense:
                     dense.clear()
                     dense[self] = [DenseNormal(part, self.sample_weights) for part in _singly(self.encoding)]
@@ -122,10 +127,10 @@ def series(protocol: dict[str, Any], frames: int) -> tuple[int, int]:
     longer = dataclasses.replace(
         scan, frames=frames, load=lambda index, block: scan.read(index, [frame % scan.frames for frame in block])
     )
-    calibrator = calibrator_of(calibrate(simulated.prior), None)
-    pipeline = FieldMapNetPipeline(longer, calibrator, MEMORY_GIB, FieldMapNetSettings())
+    raw = RawSeries(longer, reference_of(calibrate(simulated.prior)))
+    job = kspace_job(raw, FieldMapNetSettings(), in_memory=False)
     with torch.no_grad():
-        operations, waits = counted(lambda: in_memory(pipeline, progress=False))
+        operations, waits = counted(lambda: run_in_memory(job, progress=False))
     return operations // scan.geometry.slices, waits // scan.geometry.slices
 
 

@@ -65,16 +65,16 @@ def paper(folder: Path, arguments: list[str]) -> None:
     total = {(Path(file).name, name): row[3] for (file, _, name), row in rows.items()}
     network = total["field_update.py", "update_field_map"]
     stages = {
-        "calibration": total["fieldmapnet.py", "calibrate"],
-        "reading k-space, and its term images": total["fieldmapnet.py", "_project"],
-        "first pass": total["fieldmapnet.py", "_first_pass"],
-        "later passes": total["fieldmapnet.py", "process"] - network,
-        "poses and realignment": total["motion.py", "_locate"] + total["motion.py", "_realign"],
+        "calibration": total["raw_series.py", "_calibrate_group"] + total["from_kspace.py", "prepare_reference"],
+        "reading k-space, and its time-segment images": total["from_kspace.py", "transform_kspace"],
+        "first pass": total["from_kspace.py", "reconstruct_with_static_map"],
+        "later passes": total["from_kspace.py", "images_to_compare"] + total["from_kspace.py", "reconstruct_with_maps"],
+        "poses and realignment": total["motion_stages.py", "find_poses"] + total["motion_stages.py", "realign"],
         "network": network,
         "report": total["writing.py", "write_report"],
-        "writing": total["base.py", "write"],
+        "writing": total["writing.py", "write_outputs"],
     }
-    stages["start-up, indexing and saving pieces"] = seconds - sum(stages.values())
+    stages["start-up, indexing and saving results"] = seconds - sum(stages.values())
     arithmetic = sum(
         row[2] for (file, _, name), row in rows.items() if _ARITHMETIC.search(name if file == "~" else Path(file).name)
     )

@@ -25,9 +25,7 @@ _CLEAR_LOSS = 2  # a form this many times slower than another is timed only once
 def solve(problem: Problem, form: str) -> str:
     """Solve with `form`, and name the form that was used."""
     operator = problem.operator(normal_form=form)
-    reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=3e-4)
-    used = type((operator._planner.virtual or operator._planner).latest.normals(problem.kspace.shape[:1])[0])
-    return next(name for name, kind in FORMS.items() if kind is used)
+    return reconstruct(operator, problem.kspace, penalty=problem.penalty(), tolerance=3e-4).normal_form
 
 
 def main() -> None:

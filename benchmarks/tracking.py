@@ -8,11 +8,11 @@ from torch import Tensor
 from benchmarks.common import correlation, print_headings, print_row, rms
 from mrdyn import calibrate, simulate_scan, track
 from mrdyn.calibration.baseline import echo_images
-from mrdyn.io.raw.scan import raw_data
 from mrdyn.methods.track.log_fit import log_fit
-from mrdyn.pipelines.calibration import MEMORY_GIB, calibrator_of
-from mrdyn.pipelines.track import TrackPipeline, TrackSettings
+from mrdyn.methods.track.method import first_frame_maps, joined_kspace, joined_operator
 from mrdyn.simulation.settings import Physiology, Protocol
+from mrdyn.workflow.opening import series_from_call
+from mrdyn.workflow.raw_series import RawSlice
 
 SEED = 100001
 PROTOCOL = Protocol(
@@ -39,16 +39,14 @@ class Experiment:
         )
         self.scan, self.truth = simulated.scan, simulated.truth
         self.brain, self.active = self.truth.brain[0, 0] > 0.5, self.truth.active[0, 0] > 0.9
-        # The pipeline's own stages, since the comparisons need its baseline and not only its results.
-        calibrator = calibrator_of(calibrate(simulated.prior), None)
-        pipeline = TrackPipeline(raw_data(self.scan), calibrator, MEMORY_GIB, TrackSettings())
-        calibration = pipeline.calibrate(0)
-        self.operator, self.kspace = pipeline.joined(0, range(frames), calibration)
-        self.magnetization, self.echoes = (
-            calibration["magnetization"],
-            self.kspace.unflatten(2, (2, -1)).transpose(1, 2),
-        )
-        self.maps = {name: calibration[name] for name in ("field_map", "coil_maps", "mask")}
+        # The method's own stages, since the comparisons need its baseline and not only its results.
+        raw = RawSlice.calibrated(series_from_call(self.scan, calibrate(simulated.prior), None), 0, fit_echoes=True)
+        start = first_frame_maps(raw)
+        self.operator = joined_operator(raw, start)
+        self.kspace = joined_kspace(raw, range(frames))
+        self.magnetization = start.magnetization
+        self.echoes = self.kspace.unflatten(2, (2, -1)).transpose(1, 2)
+        self.maps = raw.calibration.coils_and_mask | {"field_map": start.field_map}
 
     def tracked(self, kspace: Tensor, **options: bool) -> tuple[Tensor, Tensor]:
         """The changes of R2* and field."""

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, ScanFile, Trajectory, calibrate, reconstruct, spiral, yarn_ball
+from mrdyn.physics.intensity import typical
+from mrdyn.physics.operator import mean_diagonal
 from mrdyn.sampling.lines import echo_planar
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import Head
-from mrdyn.solvers.scaling import mean_diagonal, typical
 
 
 @dataclass

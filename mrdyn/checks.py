@@ -14,6 +14,8 @@ from typing import ParamSpec, TypeVar, get_args
 import torch
 from torch import Tensor
 
+from mrdyn.torch_compat import without_compiler
+
 _Parameters = ParamSpec("_Parameters")
 _Result = TypeVar("_Result")
 _FILTERS = threading.RLock()
@@ -25,7 +27,8 @@ class InputError(ValueError):
 
 def public(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
     """Check the arguments that are annotated as tensors or as classes of ours, such as an array given for a tensor."""
-    parameters, expected = inspect.signature(function).parameters, {}
+    parameters = inspect.signature(function).parameters
+    expected = {}
     for name, parameter in parameters.items():
         kinds = (
             get_args(parameter.annotation) if isinstance(parameter.annotation, UnionType) else [parameter.annotation]
@@ -47,7 +50,7 @@ def public(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _R
 
 def opaque(function: Callable[_Parameters, _Result]) -> Callable[_Parameters, _Result]:
     """Hide `function` from `torch.compile`, without the seconds that it takes to import the compiler."""
-    hidden = torch._disable_dynamo(function)
+    hidden = without_compiler(function)
 
     @functools.wraps(function)
     def call(*arguments: _Parameters.args, **keywords: _Parameters.kwargs) -> _Result:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from mrdyn.checks import InputError, require_file
 
-VERSIONS = {"network": 1, "checkpoint": 1, "training set": 1, "run piece": 1}
+VERSIONS = {"network": 1, "checkpoint": 1, "training set": 1, "run piece": 2}
 
 
 @contextmanager

@@ -9,15 +9,20 @@ import torch
 
 import mrdyn
 from benchmarks import launches
+from mrdyn.calibration.reference import Reference
+from mrdyn.calibration.slices import calibrate_slices
 from mrdyn.io.raw.scan import raw_data
 from mrdyn.physics.operator import model_of
-from mrdyn.pipelines.calibration import Calibrator
 from mrdyn.sampling.lines import echo_planar
-from mrdyn.solvers.scaling import Regularization
 from mrdyn.training import DataSettings, Population, Task, TaskSettings
 from mrdyn.training.batches import stacked
 from mrdyn.training.data import Items
 from mrdyn.training.population import simulate_subject
+from mrdyn.workflow.executor import execute
+from mrdyn.workflow.job import Job
+from mrdyn.workflow.raw_series import CalibratedSlice, RawSeries, calibration_stage
+from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.stored_results import StoredResults
 from tests.other_device import OTHER, OtherDevice
 from tests.truth import difference_matrix, direct_matrix, error, make_case, random_complex
 
@@ -70,14 +75,6 @@ def prior():
     return mrdyn.Scan(scan.grid, scan.trajectories, torch.cat([kspace * 1e3, 0 * kspace[:1], kspace[:1]]))
 
 
-@pytest.fixture
-def converged_passes(monkeypatch):
-    """A pass that is cut short depends on its preconditioner, which on so coarse a grid moves the map by 0.1 Hz."""
-    settings = {"_ROUGH_TOLERANCE": 1e-4, "_ROUGH_ITERATIONS": 200, "_ECHO_IMAGES": Regularization(0.002, 1e-5)}
-    for name, value in settings.items():
-        monkeypatch.setattr(f"mrdyn.calibration.baseline.{name}", value)
-
-
 def agree(found, expected):
     assert (found.mask != expected.mask).sum() <= 2
     signal = expected.magnetization.abs() / expected.magnetization.abs().amax((1, 2), keepdim=True).clamp_min(1e-20)
@@ -90,43 +87,47 @@ def agree(found, expected):
 
 
 @pytest.mark.slow
-def test_slices_that_are_calibrated_together_get_their_own_maps(prior, converged_passes, monkeypatch):
-    expected, together, sizes = mrdyn.calibrate(prior), Calibrator._together, []
-    monkeypatch.setattr(Calibrator, "_together", lambda *a: sizes.append(len(a[1])) or together(*a))
+def test_slices_that_are_calibrated_together_get_their_own_maps(prior, monkeypatch):
+    expected, sizes = mrdyn.calibrate(prior), []
+
+    def counted(reference, indices, *arguments, **options):
+        sizes.append(len(indices))
+        return calibrate_slices(reference, indices, *arguments, **options)
+
+    monkeypatch.setattr("mrdyn.calibration.result.calibrate_slices", counted)
     with launches.as_on_a_gpu():
         agree(mrdyn.calibrate(prior), expected)
     assert sizes == [5]
 
 
 @pytest.mark.slow
-def test_slices_are_calibrated_together_on_another_device(prior, converged_passes):
+def test_slices_are_calibrated_together_on_another_device(prior):
     expected = mrdyn.calibrate(prior)
     with torch.no_grad(), OtherDevice():
         found = mrdyn.calibrate(prior, device=OTHER)
-        for name in ("mask", "coil_maps", "field_map", "r2star"):
-            setattr(found, name, getattr(found, name).cpu())
+        found = found.with_maps(**{n: getattr(found, n).cpu() for n in ("mask", "coil_maps", "field_map", "r2star")})
     agree(found, expected)
 
 
-def test_a_batch_fits_its_budget_and_a_bad_slice_costs_no_other(prior, monkeypatch):
-    scan, sizes = raw_data(prior), []
+def test_a_group_fits_its_budget_and_a_bad_slice_costs_no_other(prior, tmp_path):
+    scan = raw_data(prior)
 
     def load(index, frames):
         if index == 1:
             raise mrdyn.InputError("slice 1 is bad")
         return scan.read(index, frames)
 
-    calibrator = Calibrator.of_first_frame(dataclasses.replace(scan, load=load), torch.device("cpu"))
+    broken = dataclasses.replace(scan, load=load)
+    series = RawSeries(broken, Reference(broken, torch.device("cpu")))
     with launches.as_on_a_gpu():
-        calibrator.prepare(range(5), 2**30, fit=False)
-        assert calibrator.calibrate(0, fit=False)["mask"].any()
-        with pytest.raises(mrdyn.InputError, match="slice 1"):
-            calibrator.calibrate(1, fit=False)
-        monkeypatch.setattr(Calibrator, "_together", lambda _, indices, *others: sizes.append(len(indices)) or [])
-        for budget in (2**30, 9 * 2**19, 2**10):
-            calibrator._ready = {}
-            calibrator.prepare(range(5), budget, fit=False)
-    assert len(sizes) == 2 and sizes[0] == 5 > sizes[1]
+        large, small, tiny = (series.reference.slices_per_group(budget) for budget in (2**30, 9 * 2**19, 2**10))
+        assert large >= 5 > small > tiny == 1
+        stages = [calibration_stage(series, fit_echoes=False)]
+        job = Job(title="", inputs=None, extent=series.extent(), stages=stages, remarks=Remarks())
+        results = StoredResults(tmp_path, 5, job.extent.blocks, job.scopes)
+        execute(job, results, hidden=True)
+    assert results.failures() == {1: "slice 1 is bad"}
+    assert [bool(results.load(CalibratedSlice, i).calibration.mask.any()) for i in (0, 2, 3, 4)] == [1, 1, 0, 1]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mrdyn
+from mrdyn.physics.devices import SIZES
 from mrdyn.sampling.lines import echo_planar
 from mrdyn.training import DataSettings, Population, Task, TaskSettings
 from mrdyn.training.data import Items
@@ -212,7 +213,7 @@ class HostTraffic(TorchDispatchMode):
 @pytest.mark.parametrize("form", ["forward_adjoint", "toeplitz", "dense"])
 @pytest.mark.parametrize("delta", [None, 0.01])
 def test_a_solver_waits_for_the_host_once_in_four_iterations(monkeypatch, form, delta):
-    monkeypatch.setattr("mrdyn.physics.speeds._WITH_CACHES", ())
+    monkeypatch.setitem(SIZES, "cpu", SIZES["gpu"])
     grid, trajectory, maps = make_case("in")
     maps["field_map"] = maps["field_map"] + 30 * torch.randn(2, *grid.shape)
     A = mrdyn.FieldCorrectedNufft(grid, trajectory, **maps, normal_form=form, backend="torchkbnufft")

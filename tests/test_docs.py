@@ -18,7 +18,7 @@ from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.raw.options import ReadOptions
 from tests.cli.test_train import POPULATION, OwnDenoiser
 from tests.commands import ROOT, TINY_SCAN, only, recon, run
-from tests.pipelines.test_calls import assert_equals_output
+from tests.methods.test_calls import assert_equals_output
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MEASURED = {"rawdata_spiral": "spiral-phantom", "02_GRE": "pulseq-phantom"}

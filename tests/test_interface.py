@@ -16,8 +16,8 @@ from mrdyn import storage, training
 from mrdyn.cli import recon_config
 from mrdyn.cli.arguments import setting_names
 from mrdyn.cli.train_config import TrainConfig
-from mrdyn.runs.folder import RunFolder
 from mrdyn.training.augmentation import patch
+from mrdyn.workflow.folder import RunFolder
 from tests.commands import ROOT, run
 from tests.test_devices import make_inputs
 

@@ -1,1 +1,1 @@
-"""What a reconstruction needs to know first: noise, coils, support, field and R2*."""
+"""All that `calibrate` finds from a reference scan: coil maps, ghosts, the support, static maps, and their checks."""

@@ -12,12 +12,13 @@ from torch import Tensor
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.maps.echo_phase import fallback_note, is_late
 from mrdyn.maps.field_map import fit_decay, fit_field
-from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.physics.intensity import typical
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.physics.transforms import each
 from mrdyn.sampling.grid import Grid, per_frame
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of, leading_axes, require_shared
 from mrdyn.solvers.implicit import without_derivative
-from mrdyn.solvers.scaling import Regularization, typical
+from mrdyn.solvers.regularization import Regularization
 
 # Light, so that it damps the steeper phase of a late echo no more than that of an early one.
 _ECHO_IMAGES = Regularization(weight=0.002, tolerance=3e-4)
@@ -85,7 +86,7 @@ def estimate_baseline(
     for trajectory in trajectories:
         require_shared(trajectory, "estimate_baseline")
     maps = {"coil_maps": coil_maps, "mask": mask}
-    baseline, fallback = fit_baseline(grid, trajectories, kspace, maps, smoothness, passes)
+    baseline, fallback = fit_baseline(grid, trajectories, kspace, maps, OperatorCache(), smoothness, passes)
     for note in fallback_note(float(fallback)):
         logging.getLogger("mrdyn").warning(note)
     results = vars(baseline).values()
@@ -97,13 +98,14 @@ def fit_baseline(
     trajectories: Sequence[Trajectory],
     kspace: Tensor,
     maps: Mapping[str, Tensor | None],
+    cache: OperatorCache,
     smoothness: float | None,
     passes: int,
     near: Tensor | None = None,
 ) -> tuple[Baseline, Tensor]:
     """`estimate_baseline` with the coil maps and mask in `maps` and the wraps of the map `near`, and its fallback."""
     stacks = {name: values[None] for name, values in maps.items() if values is not None}
-    baseline, fallback = fit_baselines(grid, trajectories, kspace[None], stacks, smoothness, passes, near)
+    baseline, fallback = fit_baselines(grid, trajectories, kspace[None], stacks, cache, smoothness, passes, near)
     return Baseline(*(part[0] for part in vars(baseline).values())), fallback[0]
 
 
@@ -113,6 +115,7 @@ def fit_baselines(
     trajectories: Sequence[Trajectory],
     kspace: Tensor,
     maps: Mapping[str, Tensor],
+    cache: OperatorCache,
     smoothness: float | None = None,
     passes: int = _SETTLING_PASSES,
     near: Tensor | None = None,
@@ -128,7 +131,9 @@ def fit_baselines(
         known = {name: values[slices] for name, values in (dict(maps) | found).items()}
         rates = {name: known[name] for name in (*maps, "field_map", "r2star") if name in known}
         start = known.get("images")
-        images = echo_images(grid, trajectories, kspace[slices], rates, start, rough=rough, memory_budget=memory_budget)
+        images = echo_images(
+            grid, trajectories, kspace[slices], rates, cache, start, rough=rough, memory_budget=memory_budget
+        )
 
         def fit(images: Tensor, coarse: Tensor, precise: Tensor, before: Tensor) -> tuple[Tensor, ...]:
             initial = before if number > 2 else None
@@ -159,6 +164,7 @@ def echo_images(
     trajectories: Sequence[Trajectory],
     kspace: Tensor,
     maps: Mapping[str, Tensor | None],
+    cache: OperatorCache,
     initial: Tensor | None = None,
     *,
     rough: bool = False,
@@ -183,9 +189,9 @@ def echo_images(
         # Maps with leading axes need one more, for the echoes.
         axes = {name: -grid.ndim - 1 - (name == "coil_maps") for name in maps}
         maps = {name: part if part is None else part.unsqueeze(axes[name]) for name, part in maps.items()}
-        operator = FieldCorrectedNufft(grid, first, **options).with_maps(**maps)
+        operator = cache.operator(grid, first, **options).with_maps(**maps)
         return solver.solve(operator, kspace, initial=initial).value
-    operators = [FieldCorrectedNufft(grid, readout, **options).with_maps(**maps) for readout in readouts]
+    operators = [cache.operator(grid, readout, **options).with_maps(**maps) for readout in readouts]
     starts = [None] * len(operators) if initial is None else initial.unbind(axis)
     problems = zip(operators, kspace.unbind(-3), starts)
     return torch.stack([solver.solve(A, y, initial=start).value for A, y, start in problems], dim=axis)

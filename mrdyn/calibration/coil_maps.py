@@ -6,20 +6,23 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.density import density_compensation
+from mrdyn.calibration.density import density_weights
 from mrdyn.checks import InputError, public, require_finite, require_positive, require_trailing
 from mrdyn.maps.smoothing import along_axes
 from mrdyn.maps.unwrapping import common_phase
+from mrdyn.physics.intensity import typical
 from mrdyn.physics.normal.toeplitz import ToeplitzNormal
-from mrdyn.physics.operator import FieldCorrectedNufft, model_of
+from mrdyn.physics.operator import model_of
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.physics.precision import as_complex, full_precision, squared_magnitude
 from mrdyn.physics.transforms import each
 from mrdyn.sampling.grid import Grid, per_frame
 from mrdyn.sampling.trajectory import Trajectory, require_match, require_shared
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import without_derivative
-from mrdyn.solvers.scaling import typical
 
+_RESOLUTION = 32  # voxels along each axis of the coarse grid
+_ALTERNATIONS = 10
 _INNER_ITERATIONS = 8
 _FIRST_WEIGHT, _LAST_WEIGHT = 5.0, 1e-4  # of the maps' Sobolev norm
 _SOBOLEV_WIDTH = 5.0  # half-cycles across the field of view at which a cosine's weight has fallen to 1/4
@@ -27,7 +30,12 @@ _SOBOLEV_WIDTH = 5.0  # half-cycles across the field of view at which a cosine's
 
 @public
 def estimate_coil_maps(
-    grid: Grid, trajectory: Trajectory, kspace: Tensor, *, resolution: int = 32, iterations: int = 10
+    grid: Grid,
+    trajectory: Trajectory,
+    kspace: Tensor,
+    *,
+    resolution: int = _RESOLUTION,
+    iterations: int = _ALTERNATIONS,
 ) -> Tensor:
     """Minimise Σ_c ‖E(s_c x) - y_c‖² over smooth maps s and an image x, on the centre of k-space.
 
@@ -43,6 +51,18 @@ def estimate_coil_maps(
     Returns:
         `(..., coils, *grid.shape)`.
     """
+    return fit_coil_maps(grid, trajectory, kspace, OperatorCache(), resolution, iterations)
+
+
+def fit_coil_maps(
+    grid: Grid,
+    trajectory: Trajectory,
+    kspace: Tensor,
+    cache: OperatorCache,
+    resolution: int = _RESOLUTION,
+    iterations: int = _ALTERNATIONS,
+) -> Tensor:
+    """`estimate_coil_maps`, with its NUFFTs from `cache`."""
     require_match(grid, trajectory)
     require_shared(trajectory, "estimate_coil_maps (Trajectory.concatenate joins frames)")
     require_positive(resolution=resolution, iterations=iterations)
@@ -50,13 +70,13 @@ def estimate_coil_maps(
     require_finite("k-space", kspace)
     with torch.no_grad(), full_precision():
         data = as_complex(torch.atleast_2d(kspace))
-        fit = _CoarseFit(grid, trajectory.to(data.device), resolution, data)
+        fit = _CoarseFit(grid, trajectory.to(data.device), resolution, data, cache)
         maps = fit(data.reshape(-1, *data.shape[-2:]), iterations)
     return without_derivative("estimate_coil_maps", maps.reshape(*data.shape[:-1], *grid.shape), kspace, trajectory.k)
 
 
 class _CoarseFit:
-    def __init__(self, grid: Grid, trajectory: Trajectory, resolution: int, like: Tensor) -> None:
+    def __init__(self, grid: Grid, trajectory: Trajectory, resolution: int, like: Tensor, cache: OperatorCache) -> None:
         self.coarse = Grid([min(size, resolution) for size in grid.shape], grid.fov)
         # The margin leaves room for the spectrum of a map, which widens that of the image.
         reach = [(0.4 if size > resolution else 0.5) * min(size, resolution) + 1e-3 for size in grid.shape]
@@ -64,9 +84,9 @@ class _CoarseFit:
         if self.kept.sum() < 20:
             raise InputError("Too few samples lie near the centre of k-space to estimate coil maps; supply maps.")
         centre = Trajectory(trajectory.k[self.kept], trajectory.times[self.kept])
-        self.operator = FieldCorrectedNufft(self.coarse, centre)
+        self.operator = cache.operator(self.coarse, centre)
         # Density weights make both inner problems well conditioned.
-        self.weights = density_compensation(self.coarse, centre).to(like.real.dtype)
+        self.weights = density_weights(self.coarse, centre, cache).to(like.real.dtype)
         self.normal = ToeplitzNormal(model_of(self.operator, like).plan.encodings[0], self.weights)
         counts = [max(1, min(size, resolution // 2)) for size in grid.shape]
         self.basis, self.fine_basis = (

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import public
-from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match
 
@@ -17,10 +17,15 @@ def density_compensation(grid: Grid, trajectory: Trajectory) -> Tensor:
 
     A fully sampled Cartesian grid has weights of 1. They have the device and precision of `trajectory.k`.
     """
+    return density_weights(grid, trajectory, OperatorCache())
+
+
+def density_weights(grid: Grid, trajectory: Trajectory, cache: OperatorCache) -> Tensor:
+    """`density_compensation`, with its NUFFT from `cache`."""
     require_match(grid, trajectory)
     k = trajectory.k
     doubled = Grid([2 * size for size in grid.shape], [2 * length for length in grid.fov])
-    operator = FieldCorrectedNufft(doubled, Trajectory(k, torch.zeros_like(k[..., 0])), tolerance=2e-4)
+    operator = cache.operator(doubled, Trajectory(k, torch.zeros_like(k[..., 0])), tolerance=2e-4)
     # A triangle in the image is a non-negative kernel in k-space, one sample of the grid wide.
     offsets = doubled.coordinates(device=k.device, dtype=k.dtype) / k.new_tensor(grid.fov)
     window = (1 - offsets.abs()).prod(-1) * 2**grid.ndim

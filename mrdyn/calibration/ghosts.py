@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.coils import principal_coils
+from mrdyn.physics.intensity import typical
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import full_precision, squared_magnitude
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.lines import Lines
 from mrdyn.sampling.trajectory import Trajectory, first_of
-from mrdyn.solvers.scaling import typical
 
 _MOST_SHIFT = 6.0  # between the two directions, in steps of 1 / fov
 _ANGLES, _COILS, _PATCH, _MOST_PATCHES = 48, 6, 8, 64

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.density import density_compensation
-from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.calibration.density import density_weights
+from mrdyn.physics.intensity import typical
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
-from mrdyn.solvers.scaling import Regularization, typical
+from mrdyn.solvers.regularization import Regularization
 
 _UNFOLDING = Regularization(weight=0.01, tolerance=2e-3, max_iterations=30)
 _FULL = 0.85  # share of the cells of k-space
@@ -39,24 +40,29 @@ def is_cartesian(grid: Grid, k: Tensor) -> bool:
 
 
 def quick_look(
-    grid: Grid, trajectory: Trajectory, kspace: Tensor, coil_maps: Tensor, field_map: Tensor | None
+    grid: Grid,
+    trajectory: Trajectory,
+    kspace: Tensor,
+    coil_maps: Tensor,
+    field_map: Tensor | None,
+    cache: OperatorCache,
 ) -> Tensor:
     """A rough image of each slice, `(slices, coils, samples)`, over the whole grid; unfolded if it has to be."""
     readout = trajectory.shifted(echo_time_of(trajectory))
-    operator = FieldCorrectedNufft(grid, readout, field_map=field_map, coil_maps=coil_maps, tolerance=1e-2)
+    operator = cache.operator(grid, readout, field_map=field_map, coil_maps=coil_maps, tolerance=1e-2)
     if coil_maps.shape[1] > 1 and is_undersampled(grid, trajectory.k):
         return _UNFOLDING.solve(operator, kspace).value
     power = squared_magnitude(coil_maps).sum(1)
-    weighted = kspace * density_compensation(grid, trajectory).to(kspace.real)
+    weighted = kspace * density_weights(grid, trajectory, cache).to(kspace.real)
     return operator.adjoint(weighted) / power.clamp_min(1e-2 * typical(power, grid.ndim))
 
 
-def relative_noise(grid: Grid, k: Tensor, kspace: Tensor, level: Tensor) -> Tensor:
-    """The noise of an image from `(coils, samples)`, as a share of its `level`.
+def relative_noise(grid: Grid, k: Tensor, kspace: Tensor, intensity_scale: Tensor) -> Tensor:
+    """The noise of an image from `(coils, samples)`, as a share of its `intensity_scale`.
 
     Far from the centre of k-space, the coils' middling principal component is noise.
     """
-    outer = kspace[:, k.norm(dim=1).argsort()[-len(k) // 4 :]] / level
+    outer = kspace[:, k.norm(dim=1).argsort()[-len(k) // 4 :]] / intensity_scale
     outer = outer.to(torch.complex128)
     variance = torch.linalg.eigvalsh(outer @ outer.mH / outer.shape[1]).median()
-    return (variance * grid.size / len(k)).clamp_min(0).sqrt().to(level.dtype)
+    return (variance * grid.size / len(k)).clamp_min(0).sqrt().to(intensity_scale.dtype)

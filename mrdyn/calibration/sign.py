@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.coils import principal_coils
-from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.physics.operator import FieldCorrectedNufft, mean_diagonal
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.least_squares import reconstruct
 from mrdyn.solvers.penalties import Roughness
-from mrdyn.solvers.scaling import mean_diagonal
 
 _DELTA, _COILS, _ITERATIONS = 0.03, 5, 15
 

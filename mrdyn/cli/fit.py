@@ -25,13 +25,13 @@ from mrdyn.cli.train_config import TrainConfig
 from mrdyn.cli.train_network import build_network, initial_weights
 from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.networks.weights import load_network, save_network
-from mrdyn.runs.folder import RunFolder
-from mrdyn.runs.ranks import is_first
 from mrdyn.storage import digest, file_digest, write_text
 from mrdyn.training.cache import without_defaults
 from mrdyn.training.checkpoints import KeepGood, SafeCheckpoints
 from mrdyn.training.data import ExampleData
 from mrdyn.training.task import Task
+from mrdyn.workflow.folder import RunFolder
+from mrdyn.workflow.ranks import is_first
 
 _PRODUCTS = (
     "config.yaml",

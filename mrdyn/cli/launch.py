@@ -20,7 +20,7 @@ from mrdyn.checks import InputError, one_line
 from mrdyn.cli import config_files
 from mrdyn.cli.about import CONFIGS
 from mrdyn.cli.arguments import explained, for_hydra, no_such_setting, unknown_keys
-from mrdyn.runs.ranks import is_first
+from mrdyn.workflow.ranks import is_first
 
 log = logging.getLogger("mrdyn")
 

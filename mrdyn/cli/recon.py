@@ -34,10 +34,10 @@ def _run(config: Any) -> None:
 
     from mrdyn.checks import one_line
     from mrdyn.cli.launch import own_module
-    from mrdyn.pipelines.inspection import inspect
-    from mrdyn.pipelines.request import Request
-    from mrdyn.runs.ranks import choose_device
-    from mrdyn.runs.runner import Destination, run
+    from mrdyn.cli.recon_run import Destination, run
+    from mrdyn.workflow.inspection import inspect
+    from mrdyn.workflow.ranks import choose_device
+    from mrdyn.workflow.request import Request
 
     device = choose_device(config.device)
     request = Request(

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 from hydra.core.config_store import ConfigStore
 from omegaconf import MISSING
 
-from mrdyn.pipelines.calibration import MEMORY_GIB
-from mrdyn.pipelines.request import CalibrationSettings, Data, MethodSettings, all_methods
+from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
+from mrdyn.methods.registry import all_methods
 from mrdyn.simulation.settings import Simulation, first_run
+from mrdyn.workflow.request import Data, MethodSettings
 
 
 @dataclass
 class Inspect(MethodSettings):
-    """`method=inspect` has no settings, and no pipeline."""
+    """`method=inspect` has no settings, and no stages."""
 
     name: str = "inspect"
 

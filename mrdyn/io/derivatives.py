@@ -3,7 +3,9 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from mrdyn import __version__
 from mrdyn.checks import InputError
@@ -21,6 +23,14 @@ _UNNAMED = (
     "**/func/*_relmat.*",
     "**/fmap/*_mask.*",
 )
+
+
+class Column(NamedTuple):
+    """A column of the confounds table: a value for each frame, with its unit and its description."""
+
+    values: Tensor
+    unit: str
+    description: str
 
 
 class Derivatives:

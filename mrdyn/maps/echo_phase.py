@@ -13,9 +13,9 @@ from torch import Tensor
 from mrdyn.checks import plain
 from mrdyn.maps.smoothing import blur, smooth_fit
 from mrdyn.maps.unwrapping import wrap
+from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import per_frame
-from mrdyn.solvers.scaling import typical
 
 _LEAST_LATENESS = 6.0  # the mean echo time over the span of the echoes; below it their differences are as good
 _OFFSET_WIDTH = 5.0  # voxels

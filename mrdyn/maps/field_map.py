@@ -13,9 +13,9 @@ from mrdyn.checks import InputError, public, require_finite, require_seconds
 from mrdyn.maps.echo_phase import fallback_note, for_echoes, is_late, refined
 from mrdyn.maps.smoothing import blur, fill, noise_of, smooth_fit, smoothness_for
 from mrdyn.maps.unwrapping import unwrap, wrap
+from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.implicit import without_derivative
-from mrdyn.solvers.scaling import typical
 
 _FIELD_CURVATURE = 4.0  # Hz: the root mean square of second differences between voxels in measured maps
 _R2STAR_STEP = 4.0  # 1/s: the typical first difference of R2*

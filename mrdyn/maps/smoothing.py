@@ -61,7 +61,6 @@ def smooth_fit(
         tolerance=1e-4,
         max_iterations=iterations,
         preconditioner=lambda residual: residual / diagonal,
-        stride=30,  # it seldom ends early
     )
     return initial + change.value
 

@@ -6,11 +6,10 @@ from torch import Tensor
 from mrdyn.checks import InputError, public, require_finite
 from mrdyn.maps.smoothing import blur, fill
 from mrdyn.physics.finite_differences import Differences
+from mrdyn.physics.intensity import typical, unit_of
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import without_derivative
-from mrdyn.solvers.scaling import typical
-from mrdyn.solvers.solution import unit_of
 
 _NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
 _ONLY_NOISE = 0.5  # of the level; air gives 0.7 to 1.2, but so does a head at an SNR of 2

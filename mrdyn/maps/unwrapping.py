@@ -66,5 +66,4 @@ def _integrated(steps: list[Tensor], trust: list[Tensor], phase: Tensor, weights
         max_iterations=6 * max(phase.shape),
         preconditioner=lambda residual: residual / diagonal,
         initial=phase,
-        stride=16,
     ).value

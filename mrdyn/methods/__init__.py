@@ -1,1 +1,1 @@
-"""The papers' methods: tensors in, tensors out."""
+"""A module or package for each method: its settings, its stages as functions, and its public call."""

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from mrdyn.maps.smoothing import along_axes
+from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.precision import full_precision
-from mrdyn.physics.speeds import favours_batches
 
 _BASIS = ((1, 4, 1, 0), (-3, 0, 3, 0), (3, -6, 3, 0), (-1, 3, -3, 1))  # six times each power's share in the four taps
 
@@ -51,7 +51,7 @@ class Splines:
         """Each frame at its `voxels`, `(frames, ..., 3)`, as `(frames, channels, ...)`."""
         points = voxels.flatten(1, -2)
         starts = self.starts[:, None].expand(points.shape[:2]).flatten()
-        at_once = 2 ** (22 if favours_batches(points.device) else 15)
+        at_once = sizes_for(points.device).spline_points
         values = torch.cat(list(map(self._at, points.flatten(0, 1).split(at_once), starts.split(at_once))))
         return values.unflatten(0, voxels.shape[:-1]).movedim(-1, 1)
 

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from mrdyn.checks import InputError, public
+from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import squared_magnitude
-from mrdyn.solvers.scaling import typical
 
 
 class FieldMapNet(nn.Module):

@@ -7,14 +7,14 @@ from torch import Tensor, nn
 
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.maps.smoothing import blur
-from mrdyn.physics.operator import FieldCorrectedNufft
-from mrdyn.solvers.least_squares import LeastSquares
+from mrdyn.physics.intensity import typical
+from mrdyn.physics.linear_operator import LinearOperator
+from mrdyn.solvers.least_squares import LeastSquares, data_term
 from mrdyn.solvers.penalties import Proximity
-from mrdyn.solvers.scaling import mean_diagonal, typical
 
 
 class Denoiser(nn.Module):
-    """A small residual CNN on `(batch, 2, ny, nx)`."""
+    """A small residual CNN on `(batch, 2, nx, ny)`."""
 
     def __init__(self, *, channels: int = 32, depth: int = 6) -> None:
         super().__init__()
@@ -60,38 +60,44 @@ class UnrolledNetwork(nn.Module):
         super().__init__()
         require_positive(stages=stages, weight=weight)
         self.denoiser = Denoiser() if denoiser is None else denoiser
-        self.stages, self.tolerance, self.max_iterations = stages, tolerance, max_iterations
+        self.stages = stages
+        self.tolerance = tolerance
+        self.max_iterations = max_iterations
         self.log_weight = nn.Parameter(torch.tensor(math.log(weight)))
 
     @public
-    def forward(self, kspace: Tensor, physics: FieldCorrectedNufft, *, sample_weights: Tensor | None = None) -> Tensor:
-        """`(..., coils, samples)` to images `(..., *grid.shape)`; `sample_weights` as in `reconstruct`."""
-        grid = physics.grid
+    def forward(
+        self, kspace: Tensor, physics: LinearOperator | nn.Module, *, sample_weights: Tensor | None = None
+    ) -> Tensor:
+        """Reconstruct images `(..., *grid.shape)`. The k-space, operator and weights are those of `reconstruct`."""
+        data = data_term(physics, kspace, sample_weights)
+        grid = data.grid
+        assert grid is not None
         if grid.ndim != 2 and isinstance(self.denoiser, Denoiser):
             raise InputError("The default denoiser is 2D; pass a 3D one as denoiser=.")
-        problem = LeastSquares(physics, kspace, self.stages + 1, sample_weights)
-        weight = self.log_weight.exp() * mean_diagonal(physics).to(self.log_weight)
-        if problem.weights is not None:
+        problem = LeastSquares(data, solves=self.stages + 1)
+        weight = self.log_weight.exp() * data.typical_diagonal().to(self.log_weight)
+        if data.weights is not None:
             # Their scale must not shift the balance with the denoiser. Those that leave samples out change nothing.
-            weight = weight * (problem.weights.sum() / (problem.weights > 0).sum()).to(weight)
+            weight = weight * (data.weights.sum() / (data.weights > 0).sum()).to(weight)
 
         def consistent(target: Tensor) -> Tensor:
             return problem.solve(Proximity(weight, target), self.tolerance, self.max_iterations).value
 
-        images = consistent(torch.zeros_like(problem.back_projection))
-        gauge = _gauge(images, grid.ndim)
+        images = consistent(torch.zeros_like(data.back_projection))
+        normalisation = _scale_and_phase(images, grid.ndim)
         for _ in range(self.stages):
-            parts = torch.view_as_real(images / gauge).reshape(-1, *grid.shape, 2).movedim(-1, 1)
+            parts = torch.view_as_real(images / normalisation).reshape(-1, *grid.shape, 2).movedim(-1, 1)
             denoised = self.denoiser(parts.to(self.log_weight.dtype)).to(parts.dtype)
             if denoised.shape != parts.shape:
                 raise InputError(
                     f"The denoiser turned shape {tuple(parts.shape)} into {tuple(denoised.shape)}; it must keep it."
                 )
-            images = consistent(torch.complex(*denoised.unbind(1)).reshape(images.shape) * gauge)
+            images = consistent(torch.complex(*denoised.unbind(1)).reshape(images.shape) * normalisation)
         return images
 
 
-def _gauge(images: Tensor, ndim: int) -> Tensor:
+def _scale_and_phase(images: Tensor, ndim: int) -> Tensor:
     """Each image's typical magnitude times its smooth phase; never zero."""
     level = typical(images.abs(), ndim)
     level = torch.where(level > 0, level, 1)

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mrdyn.physics.normal.hermitian import Hermitian
-
 
 class Curvature(NamedTuple):
     """Cᵀ diag(weights) C within each frame: what a preconditioner knows of a penalty."""
@@ -34,7 +32,7 @@ class Differences:
         self.order, self.ndim, self.shape = order, ndim, mask.shape[-ndim:]
         self.axes = [axis for axis in range(-ndim, 0) if mask.shape[axis] > order] if order else [-1]
         self.stencil = [(-1) ** (order - tap) * math.comb(order, tap) for tap in range(order + 1)]
-        self.valid = [torch.stack(self._taps(mask, axis)).all(0) for axis in self.axes]
+        self.valid = [torch.stack(self.taps(mask, axis)).all(0) for axis in self.axes]
 
     def __call__(self, images: Tensor) -> list[Tensor]:
         """C x."""
@@ -59,19 +57,6 @@ class Differences:
         """CᵀC x."""
         return self.transpose(self(images), images)
 
-    def add_to(self, matrices: Hermitian, voxels: Tensor, weights: Sequence[Tensor], start: int = 0) -> None:
-        """Add Cᵀ diag(weights) C to `matrices`, whose rows from `start` on are the flat indices `voxels`.
-
-        `weights` has an axis for the matrices, and is zero where a difference is not valid.
-        """
-        rows = voxels.new_zeros(math.prod(self.shape))
-        rows = rows.index_copy(0, voxels, start + torch.arange(len(voxels), device=voxels.device)).reshape(self.shape)
-        for axis, weight in zip(self.axes, weights):
-            taps, stencil = torch.stack(self._taps(rows, axis)).flatten(1), weight.new_tensor(self.stencil)
-            places, is_kept = matrices.places(taps[:, None], taps)
-            values = weight.flatten(1)[:, None, None] * (stencil.outer(stencil)[..., None] * is_kept)
-            matrices.entries.index_add_(1, places.flatten(), values.flatten(1).to(matrices.entries.dtype))
-
     def spectrum(self, shape: Sequence[int], like: Tensor) -> Tensor:
         """The eigenvalues of CᵀC on a periodic grid of `shape`, in FFT order."""
         result = like.new_zeros(tuple(shape), dtype=like.dtype.to_real())
@@ -81,7 +66,8 @@ class Differences:
             result = result + response.reshape(-1, *(1,) * (-axis - 1))
         return result
 
-    def _taps(self, values: Tensor, axis: int) -> list[Tensor]:
+    def taps(self, values: Tensor, axis: int) -> list[Tensor]:
+        """For each entry of the stencil, the `values` that it multiplies along `axis`."""
         return [values.narrow(axis, tap, values.shape[axis] - self.order) for tap in range(self.order + 1)]
 
 
@@ -92,7 +78,7 @@ class FrameDifferences(Differences):
         super().__init__(order, ndim, mask)
         self.identity, self.phase, self.axes = Differences(0, ndim, mask), phase, [-ndim - 1]
         masks = mask.expand(*mask.shape[: -ndim - 1], frames, *self.shape)
-        self.valid = [torch.stack(self._taps(masks, -ndim - 1)).all(0)]
+        self.valid = [torch.stack(self.taps(masks, -ndim - 1)).all(0)]
 
     def __call__(self, images: Tensor) -> list[Tensor]:
         return super().__call__(images if self.phase is None else images * self.phase.conj())

@@ -1,7 +1,7 @@
 """The field-corrected encoding operator."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,23 +16,31 @@ from mrdyn.checks import (
     require_choice,
     require_trailing,
 )
+from mrdyn.physics.data_term import DataTerm
+from mrdyn.physics.encoding.data_term import data_term_of, typical_diagonal
 from mrdyn.physics.encoding.derivatives import Model
 from mrdyn.physics.encoding.planner import Planner, Source
+from mrdyn.physics.linear_operator import LinearOperator
+from mrdyn.physics.module_copies import shallow_copy
 from mrdyn.physics.normal.forms import FORMS
 from mrdyn.physics.nufft.backends import BACKENDS
-from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype
+from mrdyn.physics.operator_checks import random_like
+from mrdyn.physics.precision import as_complex, complex_dtype
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, require_match, unchecked
+from mrdyn.sampling.trajectory import Trajectory, require_match
 
 _MAPS = ("field_map", "r2star", "coil_maps", "mask")
 
 
-class FieldCorrectedNufft(PhysicsModule):
+class FieldCorrectedNufft(LinearOperator):
     """y[c, m] = N^(-1/2) Σ_r s[c, r] x[r] exp(-t[m] z[r]) exp(-i 2 pi k[m] . r), z = R2* + i 2 pi f.
 
     Images are `(..., *grid.shape)` and k-space is `(..., coils, samples)`. Leading axes broadcast against
     those of the maps and the trajectory. Results have the device and precision of the input. Derivatives of
     any order, backward and forward, reach the input, every map and the trajectory; any may be an `nn.Parameter`.
+
+    A subclass that overrides `forward` is solved as it is written, but without the fast normal forms. To keep
+    those, compose instead: `A @ YourOperator(grid)`.
 
     Args:
         grid: the image grid.
@@ -61,6 +69,7 @@ class FieldCorrectedNufft(PhysicsModule):
     r2star: Tensor | None
     coil_maps: Tensor | None
     mask: Tensor | None
+    _has_image_per_frame = True
 
     @opaque
     @public
@@ -78,7 +87,7 @@ class FieldCorrectedNufft(PhysicsModule):
         normal_form: str = "auto",
         memory_budget: float = 2**31,
     ) -> None:
-        super().__init__()
+        super().__init__(grid)
         require_match(grid, trajectory)
         require_choice("backend", backend, BACKENDS)
         require_choice("normal_form", normal_form, ("auto", *FORMS))
@@ -86,19 +95,22 @@ class FieldCorrectedNufft(PhysicsModule):
             raise InputError(f"tolerance is {tolerance}; give a relative error between 0 and 1.")
         if not memory_budget >= 0:
             raise InputError(f"memory_budget is {memory_budget}; give a number of bytes from 0 up.")
-        self.grid, self.tolerance, self.backend = grid, tolerance, backend
-        self.normal_form, self.memory_budget = normal_form, memory_budget
+        self.tolerance = tolerance
+        self.backend = backend
+        self.normal_form = normal_form
+        self.memory_budget = memory_budget
         self._hold("k", trajectory.k)
         self._hold("times", trajectory.times)
         for name, values in zip(_MAPS, (field_map, r2star, coil_maps, mask)):
             self._hold(name, values)
         self._check_maps()
         self._planner: Planner | None = None
+        planner_of(self)
 
     @property
     def trajectory(self) -> Trajectory:
         """The sample positions and times."""
-        return unchecked(self.k, self.times)
+        return Trajectory(self.k, self.times)
 
     @property
     def coils(self) -> int:
@@ -127,23 +139,17 @@ class FieldCorrectedNufft(PhysicsModule):
         return model_of(self, image).normal(image)
 
     @opaque
-    def with_maps(self, **maps: Tensor | None) -> "FieldCorrectedNufft":
-        """A new operator with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced.
+    def with_maps(self, **maps: Tensor | None) -> Self:
+        """A copy, of the same class, with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced.
 
         It shares this one's NUFFT plans, so it is cheaper than constructing one.
         """
-        for name in maps:
+        other = shallow_copy(self)
+        other._planner = planner_of(self).fork()
+        for name, values in maps.items():
             require_choice("The map's name", name, _MAPS)
-        other = FieldCorrectedNufft(
-            self.grid,
-            self.trajectory,
-            **({name: getattr(self, name) for name in _MAPS} | maps),
-            tolerance=self.tolerance,
-            backend=self.backend,
-            normal_form=self.normal_form,
-            memory_budget=self.memory_budget,
-        )
-        other._planner = _planner_of(self).fork()
+            other._hold(name, values)
+        other._check_maps()
         return other
 
     def extra_repr(self) -> str:
@@ -152,8 +158,18 @@ class FieldCorrectedNufft(PhysicsModule):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_planner": None}
 
+    def _data_term(self, kspace: Tensor, weights: Tensor | None) -> DataTerm:
+        if _is_overridden(self):
+            return super()._data_term(kspace, weights)
+        kspace = as_kspace(self, kspace)
+        return data_term_of(model_of(self, kspace), self.coil_maps, kspace, weights)
+
+    def _support(self) -> Tensor | None:
+        return self.mask
+
     def _check_maps(self, *, values_too: bool = True) -> None:
-        leading, ndim = {}, self.grid.ndim
+        leading = {}
+        ndim = self.grid.ndim
         for name in _MAPS:
             values = getattr(self, name)
             if values is None:
@@ -172,6 +188,34 @@ class FieldCorrectedNufft(PhysicsModule):
         if values_too:
             require_all_finite({name: getattr(self, name) for name in leading})
         broadcast_leading(k=self.k.shape[:-2], times=self.times.shape[:-1], **leading)
+
+
+def _is_overridden(operator: FieldCorrectedNufft) -> bool:
+    """Whether a subclass, an assignment or a hook may make `operator` anything else than the signal model."""
+    is_replaced = any(
+        name in vars(operator) or getattr(type(operator), name) is not getattr(FieldCorrectedNufft, name)
+        for name in ("forward", "adjoint", "normal", "__call__")
+    )
+    return is_replaced or operator._has_hooks()
+
+
+def require_signal_model(operator: FieldCorrectedNufft, like: Tensor, user: str) -> None:
+    """Refuse an operator whose `forward` is not the signal model, for a `user` that needs the model's derivatives."""
+    if not _is_overridden(operator):
+        return
+    with torch.no_grad():
+        probe = random_like(as_complex(like), operator.grid.shape)
+        found, expected = operator(probe), FieldCorrectedNufft.forward(operator, probe)
+    if found.shape != expected.shape or plain((found - expected).norm() > operator.tolerance * expected.norm()).any():
+        raise InputError(
+            f"{user} needs the derivative of the signal model by R2* and the field, and {type(operator).__name__} "
+            "changes that model; give a plain FieldCorrectedNufft."
+        )
+
+
+def mean_diagonal(operator: FieldCorrectedNufft) -> Tensor:
+    """The typical diagonal entry of AᴴA without decay, which is the unit of relative penalty weights."""
+    return typical_diagonal(operator.times, operator.coil_maps, operator.grid.shape)
 
 
 def as_image(operator: FieldCorrectedNufft, image: Tensor, name: str = "The image") -> Tensor:
@@ -207,14 +251,16 @@ def model_of(operator: FieldCorrectedNufft, like: Tensor) -> Model:
     coil_maps = (everywhere[None] if operator.coil_maps is None else operator.coil_maps).to(device, dtype)
     mask = everywhere if operator.mask is None else operator.mask.to(device, torch.bool)
     tensors = operator.k.to(device), operator.times.to(device), rates_of(operator, device), coil_maps, mask
-    return Model(Source(_planner_of(operator)), *tensors)
+    return Model(Source(planner_of(operator)), *tensors)
 
 
-def _planner_of(operator: FieldCorrectedNufft) -> Planner:
+def planner_of(operator: FieldCorrectedNufft) -> Planner:
+    """The planner for the operator's present settings. It keeps all that a change of them has left valid."""
     kept = getattr(operator, "_planner", None)
     planner = Planner(operator.grid, operator.tolerance, operator.backend, operator.normal_form, operator.memory_budget)
     if kept is not None and (kept.grid, kept.accuracy) == (planner.grid, planner.accuracy):
         planner.samplers, planner.shared = kept.samplers, kept.shared
         planner = kept if kept.forms == planner.forms else planner
+    planner.pool = None if kept is None else kept.pool
     operator._planner = planner
     return planner

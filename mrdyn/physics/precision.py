@@ -53,7 +53,8 @@ class PhysicsModule(nn.Module):
 
         It is no buffer, since DDP would overwrite each rank's with that of rank 0.
         """
-        self._held: tuple[str, ...] = (*vars(self).get("_held", ()), name)
+        self._held: tuple[str, ...] = tuple(dict.fromkeys([*vars(self).get("_held", ()), name]))
+        self._parameters.pop(name, None)  # torch would refuse a plain tensor in the place of a parameter
         setattr(self, name, values)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import opaque, public, require_finite, require_trailing
-from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
-from mrdyn.physics.precision import PhysicsModule
+from mrdyn.physics.linear_operator import LinearOperator
+from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of, require_signal_model
 
 
-class SignalDifference(PhysicsModule):
+class SignalDifference(LinearOperator):
     """D dz = -t · A(x dz): the Jacobian of A x by the rates z = R2* + i 2 pi f.
 
     Args:
@@ -21,13 +21,15 @@ class SignalDifference(PhysicsModule):
     """
 
     magnetization: Tensor
+    _has_image_per_frame = True
 
     @opaque
     @public
     def __init__(self, operator: FieldCorrectedNufft, magnetization: Tensor) -> None:
-        super().__init__()
+        super().__init__(operator.grid)
         require_trailing("magnetization", magnetization, operator.grid.shape, "the grid")
         require_finite("magnetization", magnetization)
+        require_signal_model(operator, magnetization, "SignalDifference")
         self.operator = operator
         self._hold("magnetization", magnetization)
 

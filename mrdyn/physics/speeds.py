@@ -10,13 +10,6 @@ import torch
 
 from mrdyn.physics.precision import full_precision
 
-_WITH_CACHES = {"cpu"}
-
-
-def favours_batches(device: torch.device) -> bool:
-    """Whether few, large operations and rare waits for the host pay, as on a GPU. A CPU's work should fit its cache."""
-    return device.type not in _WITH_CACHES
-
 
 class Speeds(NamedTuple):
     """Nanoseconds in complex64, of which only the ratios matter. The defaults are those of two CPU cores.

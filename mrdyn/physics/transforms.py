@@ -8,29 +8,21 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from mrdyn.checks import InputError
-from mrdyn.physics.speeds import favours_batches
+from mrdyn.physics.devices import sizes_for
+from mrdyn.torch_compat import is_graph_retained, is_transformed
 
 _Result = TypeVar("_Result")
 NO_VMAP = "A solve cannot run under vmap; give it the batch as a leading axis instead."
 
 
-def is_transformed() -> bool:
-    """Whether this runs inside `torch.func.grad`, `jvp`, `vmap` or the like."""
-    return torch._C._are_functorch_transforms_active()
-
-
-def is_forward_mode() -> bool:
-    """Whether tensors may carry tangents, which `no_grad` does not stop."""
-    return forward_ad._current_level >= 0
+def carries_derivative(tensor: Tensor) -> bool:
+    """Whether `tensor` is being recorded for a backward pass, or has a tangent."""
+    return (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def is_differentiated(*tensors: Tensor | None) -> bool:
     """Whether a derivative by any of `tensors` may be asked for, in either mode."""
-    return is_transformed() or any(
-        (tensor.requires_grad and torch.is_grad_enabled()) or forward_ad.unpack_dual(tensor).tangent is not None
-        for tensor in tensors
-        if tensor is not None
-    )
+    return is_transformed() or any(carries_derivative(tensor) for tensor in tensors if tensor is not None)
 
 
 def plainly(function: Callable[..., _Result], *tensors: Tensor | None) -> _Result:
@@ -41,14 +33,22 @@ def plainly(function: Callable[..., _Result], *tensors: Tensor | None) -> _Resul
 
 
 def each(function: Callable[..., Any], *stacks: Tensor) -> Any:
-    """`function` of each entry of the first axis of `stacks`, stacked: in turn, or at once if the device favours that.
+    """Apply `function`, which is written for one slice, to each entry of the first axis of `stacks`.
 
-    It returns a tensor or a tuple of them, and may look at values only through `plain`, which then shows all entries.
+    The slices go through `torch.vmap` in groups of the device's size, so `function` may look at values only through
+    `plain`, which then shows those of the whole group. It returns a tensor or a tuple of them, and so does this.
     """
-    if len(stacks[0]) > 1 and favours_batches(stacks[0].device):
+    size = sizes_for(stacks[0].device).slices_per_group
+    results = [_on_group(function, *group) for group in zip(*(stack.split(size) for stack in stacks))]
+    return torch.cat(results) if isinstance(results[0], Tensor) else tuple(map(torch.cat, zip(*results)))
+
+
+def _on_group(function: Callable[..., Any], *stacks: Tensor) -> Any:
+    if len(stacks[0]) > 1:
         return torch.vmap(function)(*stacks)
-    results = [function(*parts) for parts in zip(*stacks)]
-    return torch.stack(results) if isinstance(results[0], Tensor) else tuple(map(torch.stack, zip(*results)))
+    # vmap slows every operation down, and a lone slice gains nothing by it.
+    result = function(*(stack[0] for stack in stacks))
+    return result[None] if isinstance(result, Tensor) else tuple(part[None] for part in result)
 
 
 def detached(*tensors: Tensor | None) -> list[Any]:
@@ -59,7 +59,7 @@ def detached(*tensors: Tensor | None) -> list[Any]:
 def released(ctx: Any, name: str) -> Any:
     """An attribute that a backward pass needs. Like a saved tensor, it is let go unless the graph is retained."""
     value = getattr(ctx, name)
-    if not torch._C._autograd._get_current_graph_task_keep_graph():
+    if not is_graph_retained():
         delattr(ctx, name)
     return value
 

@@ -11,12 +11,16 @@ from torch import Tensor
 from mrdyn.checks import InputError
 from mrdyn.io.images.nifti import read_nifti
 from mrdyn.maps.support import support_mask
-from mrdyn.pipelines.pieces import LAST_STAGE, Pieces
-from mrdyn.report import plots
-from mrdyn.report.page import Section, table
+from mrdyn.physics.operator_cache import OperatorCache
+from mrdyn.report.page import Section
 from mrdyn.report.viewer import Panel, Scale, viewer
+from mrdyn.workflow.job import Job
+from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.results import Result, Results
+from mrdyn.workflow.stages import Step
 
-_MOST_SLICES, _MOST_FRAMES = 9, 8
+_MOST_SLICES = 9
+_MOST_FRAMES = 8
 
 
 def spread(items: Sequence[int], most: int, *, inner: bool = False) -> list[int]:
@@ -30,31 +34,31 @@ def spread(items: Sequence[int], most: int, *, inner: bool = False) -> list[int]
 class Display:
     """A few slices and frames of a run. Stacks are `(slices, frames, *grid.shape)` on the CPU."""
 
-    def __init__(self, pipeline: Any, pieces: Pieces, truth: str | None) -> None:
-        self.pipeline, self.pieces, self.geometry, self._truth = pipeline, pieces, pipeline.geometry, truth
-        self.slices = spread(pieces.complete(), _MOST_SLICES, inner=True)
-        self.frames = spread(range(pieces.frames), _MOST_FRAMES)
+    def __init__(self, job: Job, results: Results, remarks: Remarks, truth: str | None) -> None:
+        self.job = job
+        self.results = results
+        self.remarks = remarks
+        self.geometry = job.extent.geometry
+        self.slices = spread(results.good_slices(), _MOST_SLICES, inner=True)
+        self.frames = spread(range(results.frames), _MOST_FRAMES)
+        self._truth = truth
+        self._cache = OperatorCache()
 
     def stack(self, function: Callable[[int], Tensor]) -> Tensor:
         """`function(slice)` for each slice shown."""
         return torch.stack([function(index).cpu() for index in self.slices])
 
-    def series(self, name: str, stage: str = LAST_STAGE) -> Tensor:
-        """An entry of the blocks."""
-        return self.stack(lambda index: self.pieces.series(index, name, self.frames, stage))
+    def series(self, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
+        """What `get` takes from the blocks of a stage."""
+        return self.stack(lambda index: self.results.series(kind, get, index, self.frames))
 
-    def reconstructed(self, field_maps: Tensor | None) -> Tensor:
-        """The magnitudes of the first echo under other field maps, or none, for comparison."""
+    def static(self, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
+        """What `get` takes from a stage that ran once for each slice, as one frame."""
+        return self.stack(lambda index: get(self.results.load(kind, index))[None])
 
-        def one_slice(index: int) -> Tensor:
-            maps = None if field_maps is None else field_maps[self.slices.index(index)]
-            return self.pipeline.for_comparison(index, self.frames, self.pieces.load(index), maps).abs()
-
-        return self.stack(one_slice)
-
-    def static(self, name: str) -> Tensor:
-        """An entry of the calibrations, as one frame."""
-        return self.stack(lambda index: self.pieces.load(index)[name][None])
+    def step(self, index: int) -> Step:
+        """A step on slice `index`, for a section that computes something to compare the results with."""
+        return Step(self.results, self.job.extent.device, index, range(self.results.frames), self._cache)
 
     def truth(self, name: str) -> Tensor | None:
         """All frames of `truth_<name>.nii.gz` in the folder `data.truth`, if that is given."""
@@ -62,7 +66,7 @@ class Display:
             return None
         path = Path(self._truth, f"truth_{name}.nii.gz")
         volumes = torch.from_numpy(read_nifti(path).values).movedim(3, 0)
-        if volumes.shape[1:] != self.geometry.shape or len(volumes) not in (1, self.pieces.frames):
+        if volumes.shape[1:] != self.geometry.shape or len(volumes) not in (1, self.results.frames):
             raise InputError(
                 f"{path} does not match the scan's shape; leave data.truth unset or give the right folder."
             )
@@ -83,25 +87,6 @@ class Display:
                 values = values[0, ..., slices].movedim(-1, 0)
             shown.append(Panel(name, values.float().numpy(), scale))
         return viewer(title, caption, shown, self.geometry, slices, self.frames if frames is None else frames)
-
-    def convergence(self) -> Section:
-        """The solver's status in every slice."""
-        caption = "The residual is the norm of the cost's gradient, relative to that at zero."
-        slices, tolerance = self.pieces.complete(), self.pipeline.regularization.tolerance
-        iterations, residuals = self.pieces.whole("iterations"), self.pieces.whole("residual")
-        if residuals.numel() == 1:
-            row = [int(iterations), float(residuals), tolerance]
-            return table("Convergence", caption, ["Iterations", "Residual", "Tolerance"], [row])
-        axis, x, label = (
-            (0, np.arange(self.pieces.frames), "frame") if len(slices) == 1 else (1, np.array(slices), "slice")
-        )
-        lines = {"worst": residuals.amax(axis), "tolerance": torch.full((len(x),), tolerance)}
-        return plots.curves(
-            "Convergence",
-            caption,
-            plots.Curves(x, lines, label, "residual", logarithmic=True),
-            plots.Curves(x, {"most": iterations.amax(axis)}, label, "iterations"),
-        )
 
 
 def object_in(magnitudes: Tensor) -> Tensor:

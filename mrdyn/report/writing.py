@@ -4,24 +4,30 @@ import importlib
 import importlib.util
 from pathlib import Path
 
-from mrdyn.pipelines.base import Pipeline
-from mrdyn.pipelines.pieces import Pieces
 from mrdyn.report.display import Display, diverging_scale, magnitude_scale
 from mrdyn.report.page import Section, write_page
+from mrdyn.workflow.job import Job
+from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.results import Results
 
 
-def write_report(path: Path, method: str, pipeline: Pipeline, pieces: Pieces, truth: str | None, settings: str) -> None:
-    """Write the page. `truth` is a folder of true maps to compare with."""
+def write_report(
+    path: Path, method: str, job: Job, results: Results, remarks: Remarks, truth: str | None, settings: str
+) -> None:
+    """Write the page. `truth` is a folder of true maps to compare with, and `settings` their text."""
     module = f"mrdyn.report.sections.{method}"
     make = importlib.import_module(module).sections if importlib.util.find_spec(module) else _outputs
-    sections = make(Display(pipeline, pieces, truth))
-    write_page(path, pipeline.title, pipeline.facts, pipeline.warnings, sections, pipeline.notes, settings)
+    sections = make(Display(job, results, remarks, truth))
+    write_page(path, job.title, remarks.facts, remarks.warnings, sections, remarks.notes, settings)
 
 
 def _outputs(display: Display) -> list[Section]:
+    """A view of each output that is made slice by slice."""
     panels = []
-    for output in (output for output in display.pipeline.outputs if output.volume_stage is None):
-        stack = display.static(output.entry) if output.static else display.series(output.entry)
-        values, unit = output.view(stack.flatten(0, 1)).unflatten(0, stack.shape[:2]), output.sidecar.get("Units", "")
-        panels.append((output.name, values, (diverging_scale if (values < 0).any() else magnitude_scale)(values, unit)))
+    for output in display.job.outputs:
+        scope = display.results.scopes[output.result]
+        if scope.by_slice:
+            values = (display.series if scope.by_block else display.static)(output.result, output.values)
+            make_scale = diverging_scale if (values < 0).any() else magnitude_scale
+            panels.append((output.name, values, make_scale(values, output.sidecar.get("Units", ""))))
     return [display.viewer("Outputs", "The files that were written.", *panels)] if panels else []

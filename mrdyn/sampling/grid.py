@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError
+from mrdyn.sampling.read_only import ReadOnly
 
 
-@dataclass(frozen=True, init=False)
-class Grid:
+@dataclass(init=False, unsafe_hash=True)
+class Grid(ReadOnly):
     """A 2D or 3D voxel grid. Along an axis of n voxels, r = (index - n // 2) * fov / n.
 
     Attributes:
@@ -29,8 +30,8 @@ class Grid:
             raise InputError(f"The grid's shape is {tuple(shape)}; give two or three whole numbers above 0.")
         if not all(0 < length <= 5 for length in fov):
             raise InputError(f"The grid's fov is {tuple(fov)}; give lengths above 0 in metres, not in mm.")
-        object.__setattr__(self, "shape", tuple(int(size) for size in shape))
-        object.__setattr__(self, "fov", tuple(float(length) for length in fov))
+        self.shape = tuple(int(size) for size in shape)
+        self.fov = tuple(float(length) for length in fov)
 
     @property
     def ndim(self) -> int:

@@ -1,5 +1,6 @@
 """A k-space trajectory with the time of each sample."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,10 +9,11 @@ from torch import Tensor
 
 from mrdyn.checks import InputError, broadcast_leading, opaque, plain, require_all_finite, require_seconds
 from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.read_only import ReadOnly
 
 
-@dataclass(frozen=True, eq=False)
-class Trajectory:
+@dataclass(eq=False)
+class Trajectory(ReadOnly):
     """Sample positions and times, shots concatenated.
 
     Leading axes give each frame or example its own trajectory, and broadcast like those of a map.
@@ -45,12 +47,13 @@ class Trajectory:
 
     def to(self, device: torch.device | str) -> "Trajectory":
         """The same trajectory on another device."""
-        return unchecked(self.k.to(device), self.times.to(device))
+        return _derived(self, self.k.to(device), self.times.to(device))
 
     def shifted(self, origin: float) -> "Trajectory":
         """Count times from `origin` (s). Shifted by TE, a reconstruction gives the image at the echo."""
-        is_usual = isinstance(origin, float) and abs(origin) < 0.5
-        return (unchecked if is_usual else Trajectory)(self.k, self.times - origin)
+        if isinstance(origin, float) and abs(origin) < 0.5:
+            return _derived(self, self.k, self.times - origin)
+        return Trajectory(self.k, self.times - origin)
 
     @staticmethod
     def concatenate(parts: Sequence["Trajectory"]) -> "Trajectory":
@@ -59,9 +62,9 @@ class Trajectory:
 
 
 @opaque
-def unchecked(k: Tensor, times: Tensor) -> Trajectory:
-    """From parts of one that was checked already, since each look at the values makes the host wait for a GPU."""
-    trajectory = object.__new__(Trajectory)
+def _derived(checked: Trajectory, k: Tensor, times: Tensor) -> Trajectory:
+    """A copy of `checked` with parts taken from its own. Checking their values again would make a GPU wait."""
+    trajectory = copy.copy(checked)
     vars(trajectory).update(k=k, times=times)
     return trajectory
 
@@ -78,14 +81,15 @@ def leading_axes(trajectory: Trajectory) -> tuple[int, ...]:
 
 def of_frames(trajectory: Trajectory, frames: int | Sequence[int]) -> Trajectory:
     """The part of a series' trajectory that one frame, or some frames, follow."""
-    k, times, key = trajectory.k, trajectory.times, frames if isinstance(frames, int) else list(frames)
-    return unchecked(k[key] if k.ndim > 2 else k, times[key] if times.ndim > 1 else times)
+    k, times = trajectory.k, trajectory.times
+    key = frames if isinstance(frames, int) else list(frames)
+    return _derived(trajectory, k[key] if k.ndim > 2 else k, times[key] if times.ndim > 1 else times)
 
 
 def first_of(trajectory: Trajectory) -> Trajectory:
     """The trajectory of the first frame or example."""
     k, times = trajectory.k, trajectory.times
-    return unchecked(k[(0,) * (k.ndim - 2)], times[(0,) * (times.ndim - 1)]) if k.ndim + times.ndim > 3 else trajectory
+    return _derived(trajectory, k[(0,) * (k.ndim - 2)], times[(0,) * (times.ndim - 1)])
 
 
 def require_shared(trajectory: Trajectory, user: str) -> None:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from mrdyn.physics.encoding.plan import Apply
-from mrdyn.solvers.solution import Progress, Review, Solution, inner, unit_of
+from mrdyn.physics.autograd_adjoint import Apply
+from mrdyn.physics.intensity import unit_of
+from mrdyn.solvers.solution import Progress, Review, Solution, inner
 
 
 def conjugate_gradient(
@@ -17,7 +18,6 @@ def conjugate_gradient(
     preconditioner: Apply | None = None,
     initial: Tensor | None = None,
     review: Review | None = None,
-    stride: int = 4,
 ) -> Solution:
     """Minimise ½ Re <x, H x> - Re <x, b> for each frame.
 
@@ -32,11 +32,10 @@ def conjugate_gradient(
         preconditioner: applies an approximate inverse of H.
         initial: where to start; zero by default.
         review: may change the preconditioner on the way.
-        stride: iterations between looks at the residual, on a device for which the host must then wait.
     """
     unit = unit_of(right_side, ndim)
     right_side = right_side / unit
-    progress = Progress(right_side, ndim, tolerance, max_iterations, stride)
+    progress = Progress(right_side, ndim, tolerance, max_iterations)
     value = torch.zeros_like(right_side) if initial is None else initial * ((progress.scale > 0) / unit)
     residual = right_side if initial is None else right_side - hessian(value)
     direction, previous = torch.zeros_like(value), torch.ones_like(progress.scale)

@@ -1,75 +1,100 @@
-"""Minimise a data term plus smooth penalties: the choice of solver, normal form and preconditioner."""
+"""Minimise a data term plus smooth penalties: choose the iteration, and make a preconditioner when it pays."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.physics.encoding.plan import Apply, Plan
-from mrdyn.physics.finite_differences import Curvature, Differences, FrameDifferences
-from mrdyn.physics.normal.costs import factor_cost
-from mrdyn.physics.normal.dense import DenseNormal
-from mrdyn.physics.normal.preconditioners import circulant_inverse, factored_inverse
-from mrdyn.physics.normal.toeplitz import ToeplitzNormal
+from mrdyn.physics.autograd_adjoint import Apply
+from mrdyn.physics.data_term import DataTerm, NormalForm
+from mrdyn.physics.finite_differences import Differences, FrameDifferences
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.nonlinear import nonlinear_conjugate_gradient
 from mrdyn.solvers.solution import Progress, Solution
 from mrdyn.solvers.terms import Smooth, Term, ValueTerm, added
 
-_REVIEW = 4  # iterations between looks at the rate of convergence
+_REVIEW_INTERVAL = 4  # iterations between two looks at the rate of convergence
 _FACTORED_ITERATIONS = 6  # what a solve still costs with a Cholesky factor, in iterations without one
-_AMPLE_ITERATIONS = 50
-
-
-class _Preconditioner(NamedTuple):
-    apply: Apply
-    is_factored: bool
+_AMPLE_ITERATIONS = 50  # a solve that is still short of its tolerance after so many may be wandering
 
 
 class Descent:
-    """½ <x, N x> - Re <x, b> + terms(x) for any b, outside the autograd graph.
+    """Minimises ½ <x, N x> - Re <x, b> + terms(x) for any b, outside the autograd graph.
+
+    It holds all the state of a solve: the form of the normal operator N, and the preconditioner.
 
     Args:
-        plan: gives the preconditioner its view of N.
-        normal: applies N.
-        terms: the penalties; a target of theirs belongs in b.
+        terms: the smooth penalties. A target of theirs must have been moved into b.
+        grid_ndim: the number of image axes.
         leading: the leading axes of x.
-        is_joint: whether all frames are one problem even if no term couples them.
+        is_joint: whether all frames are one problem, even if no term couples them.
     """
 
-    def __init__(
-        self, plan: Plan, normal: Apply, terms: Sequence[Smooth], leading: tuple[int, ...], is_joint: bool = False
-    ) -> None:
-        self.plan, self.normal, self.terms, self.leading = plan, normal, terms, leading
-        own = [term for term in terms if isinstance(term, Term)]
-        is_joint |= len(own) < len(terms) or any(isinstance(term.differences, FrameDifferences) for term in own)
-        self.ndim = plan.grid.ndim + is_joint * len(leading)
-        self.is_quadratic = len(own) == len(terms) and all(term.delta is None for term in own)
-        self.is_penalised = len(own) < len(terms) or any(bool(term.weight.any()) for term in own)
-        self.preconditioner: _Preconditioner | None = None
-        self.edges: Tensor | None = None  # the images at which the preconditioner was made
-        self.knows_edges, self.solves = False, 1.0
+    normal: NormalForm
 
-    def choose_form(self, tolerance: float, max_iterations: int, solves: float) -> None:
-        """Tell the plan how much work is coming. Three digits come quickly, and without a penalty none do."""
-        self.solves = solves
+    def __init__(self, terms: Sequence[Smooth], grid_ndim: int, leading: tuple[int, ...], is_joint: bool) -> None:
+        self.terms = terms
+        self.grid_ndim = grid_ndim
+        self.leading = leading
+        built_in = [term for term in terms if isinstance(term, Term)]
+        has_users_term = len(built_in) < len(terms)
+        couples_frames = any(isinstance(term.differences, FrameDifferences) for term in built_in)
+        self.is_joint = is_joint or has_users_term or couples_frames
+        self.is_quadratic = not has_users_term and all(term.delta is None for term in built_in)
+        self.is_penalised = has_users_term or any(bool(term.weight.any()) for term in built_in)
+
+        self._solves = 1.0
+        self._has_fallen_back = False
+        self._preconditioner: Apply | None = None
+        self._is_factored = False
+        # An edge-preserving penalty curves less at edges, so a good preconditioner needs images that show them.
+        self._edge_images: Tensor | None = None
+        self._knows_edges = False
+
+    @property
+    def ndim(self) -> int:
+        """The number of axes of one problem: the image's, and the leading ones that are solved together."""
+        return self.grid_ndim + (len(self.leading) if self.is_joint else self.normal.coupled_axes)
+
+    def choose_form(self, data: DataTerm, tolerance: float, max_iterations: int, solves: float) -> None:
+        """Take the normal form that is fastest for the work to come: about `solves` solves with these limits."""
+        self._solves = solves
+        if self._has_fallen_back:
+            return
+        # The first three digits of the residual take about 2 iterations each, and later ones 8. Without a penalty
+        # the problem is ill conditioned, and all take four times as many.
         digits = -math.log10(max(tolerance, 1e-16))
         expected = max(2.2 * digits, 8 * digits - 18) * (1 if self.is_penalised else 4)
-        self.plan.normals(self.leading, iterations=solves * max(1, min(expected, max_iterations)))
+        self.normal = data.normal_form(self.leading, solves * max(1, min(expected, max_iterations)))
+
+    def solve(self, right_side: Tensor, initial: Tensor | None, tolerance: float, max_iterations: int) -> Solution:
+        """`minimise`, and once more on an exact normal form if a fast one may have kept it from converging."""
+        solution = self.minimise(right_side, initial, tolerance, max_iterations)
+        if solution.converged.all():
+            return solution
+        is_short = ~solution.converged & (solution.residual > torch.finfo(solution.residual.dtype).eps)
+        has_stalled = bool((is_short & (solution.iterations < max_iterations)).any())
+        may_wander = tolerance > 0 and max_iterations >= _AMPLE_ITERATIONS and bool(is_short.any())
+        exact = self.normal.fallback(has_stalled) if has_stalled or may_wander else None
+        if exact is None:
+            return solution
+        self.normal = exact
+        self._has_fallen_back = True
+        self._preconditioner = None
+        return self.minimise(right_side, initial, tolerance, max_iterations)
 
     def minimise(self, right_side: Tensor, initial: Tensor | None, tolerance: float, max_iterations: int) -> Solution:
-        """Iterate from `initial`, with the preconditioner that there is, or one made there."""
-        if self.preconditioner is None:
-            self.knows_edges = self.is_quadratic or initial is not None
-            is_asked_for = self.plan.normal_form == "dense" or not self.is_penalised
-            self._precondition(initial, factored=is_asked_for or self._factor_cost() < _REVIEW)
+        """Iterate from `initial`. The first call makes the preconditioner there, and later calls keep it."""
+        if self._preconditioner is None:
+            self._knows_edges = self.is_quadratic or initial is not None
+            must_factor = self.normal.always_factors or not self.is_penalised
+            self._make_preconditioner(initial, factored=must_factor or self.normal.factor_cost < _REVIEW_INTERVAL)
         if self.is_quadratic:
             return self.linear_steps(self.hessian(right_side), right_side, initial, tolerance, max_iterations)
-        assert self.preconditioner is not None
+        assert self._preconditioner is not None
         solution = nonlinear_conjugate_gradient(
             self.normal,
             right_side,
@@ -77,9 +102,9 @@ class Descent:
             self.ndim,
             tolerance=tolerance,
             max_iterations=max_iterations,
-            preconditioner=self.preconditioner.apply,
+            preconditioner=self._preconditioner,
             initial=initial,
-            review=partial(self._review, [], True),
+            review=partial(self._review, history=[], iterates_are_images=True),
         )
         if any(isinstance(term, ValueTerm) for term in self.terms) and not solution.residual.isfinite().all():
             raise InputError(
@@ -90,97 +115,68 @@ class Descent:
 
     def hessian(self, images: Tensor) -> Apply:
         """The cost's Hessian at `images`."""
-        parts = [self.normal, *(term.hessian(images) for term in self.terms)]
+        parts: list[Apply] = [self.normal, *(term.hessian(images) for term in self.terms)]
         return lambda vector: added([part(vector) for part in parts])
 
     def linear_steps(
         self, hessian: Apply, right_side: Tensor, initial: Tensor | None, tolerance: float, max_iterations: int
     ) -> Solution:
-        """Conjugate gradients on a Hessian of this cost."""
-        assert self.preconditioner is not None
+        """Run conjugate gradients on a Hessian of this cost, with the preconditioner that `minimise` made."""
         return conjugate_gradient(
             hessian,
             right_side,
             self.ndim,
             tolerance=tolerance,
             max_iterations=max_iterations,
-            preconditioner=self.preconditioner.apply,
+            preconditioner=self._preconditioner,
             initial=initial,
-            review=partial(self._review, [], False),
+            review=partial(self._review, history=[], iterates_are_images=False),
         )
 
-    def equals(self, other: "Descent") -> bool:
+    def has_same_hessian(self, other: "Descent") -> bool:
         """Whether both are quadratic with equal weights, as the stages of an unrolled network are."""
         if not (self.is_quadratic and other.is_quadratic) or len(self.terms) != len(other.terms):
             return False
-        return (self.leading, self.ndim) == (other.leading, other.ndim) and all(
-            (type(mine.differences), mine.differences.order) == (Differences, theirs.differences.order)
-            and type(theirs.differences) is Differences
+        return (self.leading, self.is_joint) == (other.leading, other.is_joint) and all(
+            type(mine.differences) is type(theirs.differences) is Differences
+            and mine.differences.order == theirs.differences.order
             and torch.equal(mine.weight, theirs.weight)
             for mine, theirs in zip(self.terms, other.terms)
             if isinstance(mine, Term) and isinstance(theirs, Term)
         )
 
     def _review(
-        self, history: list[float], are_images: bool, progress: Progress, values: Callable[[], Tensor]
+        self, progress: Progress, iterate: Callable[[], Tensor], history: list[float], iterates_are_images: bool
     ) -> Apply | None:
-        """A better preconditioner, once the rate of convergence shows that making it will pay."""
-        assert self.preconditioner is not None
-        is_factored, count = self.preconditioner.is_factored, progress.count
-        learns = are_images and not self.knows_edges
-        if count % _REVIEW or not (learns or (not is_factored and self._factor_cost() < math.inf)):
+        """Return a better preconditioner, once the rate of convergence shows that making it will pay."""
+        count, factor_cost = progress.count, self.normal.factor_cost
+        can_learn_edges = iterates_are_images and not self._knows_edges
+        can_factor = not self._is_factored and factor_cost < math.inf
+        if count % _REVIEW_INTERVAL or not (can_learn_edges or can_factor):
             return None
         history.append(progress.worst)
         if not count:
             return None
-        # The first iterations gain about twice as much as those that follow.
-        rate = math.log(max(history[-1], 1e-30) / max(history[-2], 1e-30)) / _REVIEW / (2 if count == _REVIEW else 1)
+
+        rate = math.log(max(history[-1], 1e-30) / max(history[-2], 1e-30)) / _REVIEW_INTERVAL
+        if count == _REVIEW_INTERVAL:
+            rate /= 2  # the first iterations gain about twice as much as those that follow
         needed = math.log(max(progress.tolerance, 1e-16) / max(history[-1], 1e-30)) / min(rate, -1e-3)
-        # An iteration with a factor costs about two without.
-        left = (2 * needed if is_factored else min(needed, progress.max_iterations - count)) * self.solves
-        pays = left > self._factor_cost() + (0 if is_factored else _FACTORED_ITERATIONS * self.solves)
-        if not pays and (is_factored or not learns or needed < 2 * _REVIEW):
+        if self._is_factored:
+            # An iteration with a factor costs about as much as two without.
+            factoring_pays = 2 * needed * self._solves > factor_cost
+        else:
+            left = min(needed, progress.max_iterations - count) * self._solves
+            factoring_pays = left > factor_cost + _FACTORED_ITERATIONS * self._solves
+        edges_pay = can_learn_edges and not self._is_factored and needed >= 2 * _REVIEW_INTERVAL
+        if not (factoring_pays or edges_pay):
             return None
-        self.edges, self.knows_edges = values() if are_images else self.edges, self.knows_edges or are_images
-        return self._precondition(self.edges, factored=pays)
+        self._knows_edges = self._knows_edges or iterates_are_images
+        return self._make_preconditioner(iterate() if iterates_are_images else self._edge_images, factoring_pays)
 
-    def _factor_cost(self) -> float:
-        """What the Cholesky factors cost, in iterations; infinite if there is no dense matrix to factor."""
-        normal, copies = self.plan.normals(self.leading)[0], math.prod(self.leading) / math.prod(self.plan.leading)
-        return factor_cost(normal.encoding, normal.terms, copies) if isinstance(normal, DenseNormal) else math.inf
-
-    def _precondition(self, images: Tensor | None, factored: bool) -> Apply:
-        plan, ndim, self.edges = self.plan, self.plan.grid.ndim, None if self.is_quadratic else images
-        curvatures = [term.curvature(images) for term in self.terms]
-        shares = [[plan.split(part, ndim, self.leading) for part in weights] for _, weights in curvatures]
-        inverses: list[Apply] = []
-        for index, normal in enumerate(plan.normals(self.leading)):
-            means = [
-                Curvature(curvature.differences, [normal.encoding.grouped(part[index]).mean((1, 2)) for part in parts])
-                for curvature, parts in zip(curvatures, shares)
-            ]
-            # Without a penalty the minimiser need not be unique. Plain CG finds the smallest one, and so
-            # does a shifted Cholesky factor, which commutes with AᴴA; a circulant would not.
-            if factored and isinstance(normal, DenseNormal):
-                inverses.append(factored_inverse(normal, means))
-            elif self.is_penalised:
-                inverses.append(circulant_inverse(normal.encoding, means, plan.weights_of(normal.encoding)))
-            else:
-                inverses.append(torch.clone)
-        self.preconditioner = _Preconditioner(lambda residual: plan.apply(inverses, residual, ndim), factored)
-        return self.preconditioner.apply
-
-
-def suspects(solution: Solution, tolerance: float, max_iterations: int) -> tuple[type, ...]:
-    """The normal forms that may be to blame for frames that did not converge.
-
-    The fast forms are only within the operator's tolerance of a positive matrix. Where few samples and a weak
-    penalty leave the problem underdetermined, they are indefinite: a solve then stops early or wanders.
-    """
-    if solution.converged.all():
-        return ()
-    is_short = ~solution.converged & (solution.residual > torch.finfo(solution.residual.dtype).eps)
-    if (is_short & (solution.iterations < max_iterations)).any():
-        return DenseNormal, ToeplitzNormal
-    # The dense form's Cholesky factor does not let it wander, and a second try would cost many times the first.
-    return (ToeplitzNormal,) if tolerance and max_iterations >= _AMPLE_ITERATIONS and is_short.any() else ()
+    def _make_preconditioner(self, images: Tensor | None, factored: bool) -> Apply:
+        self._edge_images = None if self.is_quadratic else images
+        curvatures = [term.curvature(images) for term in self.terms] if self.is_penalised else []
+        self._preconditioner = self.normal.preconditioner(curvatures, factored) or torch.clone
+        self._is_factored = factored
+        return self._preconditioner

@@ -85,6 +85,8 @@ class _Rules:
         ]
         wanted = [leaf for leaf in leaves if leaf is not None and leaf.requires_grad]
         scalar = -self.stationarity(multiplier, *leaves)
+        if not scalar.requires_grad:  # the operator holds tensors that it does not use
+            return tuple(torch.zeros_like(leaf) for leaf in wanted)
         return torch.autograd.grad(scalar, wanted, create_graph=create_graph, materialize_grads=True)
 
     def _solved(self, solve: Solve, right_side: Tensor) -> Tensor:

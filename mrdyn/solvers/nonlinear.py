@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from mrdyn.physics.encoding.plan import Apply
-from mrdyn.solvers.solution import Progress, Review, Solution, inner, unit_of
+from mrdyn.physics.autograd_adjoint import Apply
+from mrdyn.physics.intensity import unit_of
+from mrdyn.solvers.solution import Progress, Review, Solution, inner
 from mrdyn.solvers.terms import Smooth, linearised
 
 

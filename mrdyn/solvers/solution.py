@@ -1,13 +1,14 @@
 """What a solver returns, and the bookkeeping that all solvers share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, plain
-from mrdyn.physics.speeds import favours_batches
+from mrdyn.physics.devices import sizes_for
+from mrdyn.physics.intensity import as_real
 from mrdyn.sampling.grid import image_axes
 
 
@@ -20,44 +21,35 @@ class Solution:
         converged: `(...)`, whether the residual reached the tolerance.
         iterations: `(...)`, steps taken.
         residual: `(...)`, norm of the cost's gradient relative to its norm at zero.
+        normal_form: how AᴴA was applied: "dense", "toeplitz", "forward_adjoint", or "own" for the `normal` method of
+            your operator. Slices that took different forms have them joined by "+".
     """
 
     value: Tensor
     converged: Tensor
     iterations: Tensor
     residual: Tensor
-
-
-def _as_real(values: Tensor) -> Tensor:
-    """Real and imaginary parts side by side along the last axis."""
-    return torch.view_as_real(values.resolve_conj()).flatten(-2) if values.is_complex() else values
+    normal_form: str | None = field(default=None, kw_only=True)
 
 
 def inner(left: Tensor, right: Tensor, ndim: int) -> Tensor:
     """Re <left, right> for each frame. The image axes are kept, with length 1."""
-    return (_as_real(left) * _as_real(right)).sum(image_axes(ndim), keepdim=True)
+    return (as_real(left) * as_real(right)).sum(image_axes(ndim), keepdim=True)
 
 
 def _norm(values: Tensor, ndim: int) -> Tensor:
     """Of each frame, like `inner`. That of a complex tensor would take a root for each entry."""
-    return torch.linalg.vector_norm(_as_real(values), dim=image_axes(ndim), keepdim=True)
-
-
-def unit_of(values: Tensor, ndim: int) -> Tensor:
-    """A power of two near each frame's largest entry. In such units no square overflows or vanishes."""
-    parts = _as_real(values)
-    peak = torch.maximum(parts.amax(image_axes(ndim), keepdim=True), -parts.amin(image_axes(ndim), keepdim=True))
-    return torch.where(peak > 0, peak, 1).log2().round().clamp(-120, 120).exp2()
+    return torch.linalg.vector_norm(as_real(values), dim=image_axes(ndim), keepdim=True)
 
 
 class Progress:
     """Which frames are still being solved. A frame that has stopped takes steps of zero length."""
 
-    def __init__(self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int, stride: int = 4) -> None:
+    def __init__(self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int) -> None:
         if not (tolerance >= 0 and max_iterations >= 0):
             raise InputError(f"tolerance={tolerance}, max_iterations={max_iterations}: give numbers from 0 up.")
         self.ndim, self.tolerance, self.max_iterations = ndim, tolerance, max_iterations
-        self._stride = stride if favours_batches(reference.device) else 1
+        self._stride = sizes_for(reference.device).iterations_per_check
         self.scale = self._norm = _norm(reference, ndim)
         # Far below rounding the recurrences carry only noise, which would grow.
         self._enough = self.scale * max(tolerance, torch.finfo(reference.dtype).eps / 100)
@@ -73,7 +65,7 @@ class Progress:
         return self._norm / self._divisor
 
     def finished(self, gradient: Tensor) -> bool:
-        """Take note of the new gradient. Away from the CPU, the host looks only every `stride` iterations."""
+        """Take note of the new gradient. The host looks at it only as often as the device's sizes say."""
         self._norm = _norm(gradient, self.ndim)
         self.active = self.active & (self._norm > self._enough)
         if self.count >= self.max_iterations:

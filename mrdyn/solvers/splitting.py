@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.physics.encoding.plan import Apply
-from mrdyn.solvers.solution import Progress, Solution, inner, unit_of
+from mrdyn.physics.autograd_adjoint import Apply
+from mrdyn.physics.intensity import unit_of
+from mrdyn.solvers.solution import Progress, Solution, inner
 from mrdyn.solvers.terms import NUDGE, added
 
 Descend = Callable[[Tensor, Tensor], Solution]  # (b, x) to a few steps from x on f + Σ ρ ‖x‖² / 2 - Re <x, b>

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from mrdyn.checks import InputError
-from mrdyn.physics.encoding.plan import Apply
+from mrdyn.physics.autograd_adjoint import Apply
 from mrdyn.physics.finite_differences import Curvature, Differences
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.physics.transforms import detached

@@ -2,7 +2,7 @@
 
 import torch
 
-from mrdyn.physics.speeds import favours_batches
+from mrdyn.physics.devices import sizes_for
 from mrdyn.training.examples import Example
 
 _READOUT = ("k", "times", "fov", "echo_time")
@@ -11,12 +11,13 @@ _READOUT = ("k", "times", "fov", "echo_time")
 def stacked(batch: list[Example]) -> list[Example]:
     """Each has one readout, and examples and frames as the leading axes of all else; a shared entry has one frame.
 
-    On a CPU each example stays alone, since a stack iterates for as long as its slowest needs.
+    A stack holds at most the device's group size, which on a CPU is one example.
     """
     by_shapes: dict[object, list[Example]] = {}
     for place, example in enumerate(batch):
         shapes = frozenset((name, values.shape, values.dtype) for name, values in example.items())
-        by_shapes.setdefault(shapes if favours_batches(example["mask"].device) else place, []).append(example)
+        group = place // sizes_for(example["mask"].device).slices_per_group
+        by_shapes.setdefault((group, shapes), []).append(example)
     stacks = []
     for left in by_shapes.values():
         while left:

@@ -3,52 +3,70 @@
 An example is a dict of tensors:
 
     k, times, fov, echo_time    the first echo's readout; k and times have an axis for the frames if those differ
-    coil_maps, mask             from the prior
-    prior_image                 (ny, nx), at the echo time; (frames, ny, nx) if it moved with the head
+    coil_maps, mask             from the reference scan (`prior`)
+    prior_image                 (nx, ny), at the echo time; (frames, nx, ny) if it moved with the head
     prior_field_map             likewise, in Hz
-    brain                       (ny, nx), where errors count
-    images                      (frames, ny, nx), reconstructed with the prior map
-    field_maps                  (frames, ny, nx), Hz; the labels, if there are any
+    brain                       (nx, ny), where errors count
+    images                      (frames, nx, ny), reconstructed with the prior map
+    field_maps                  (frames, nx, ny), Hz; the labels, if there are any
     kspace                      (frames, coils, samples); kept for training through the physics
-    reference                   (frames, ny, nx); fully sampled images, for the unrolled network
+    reference                   (frames, nx, ny); fully sampled images, for the unrolled network
 """
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
-from mrdyn.io.raw.data import RawData
 from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.maps.smoothing import blur
+from mrdyn.methods.fieldmapnet.from_kspace import (
+    DynamicImaging,
+    images_to_compare,
+    kspace_job,
+    reference_image,
+    stages_before_maps,
+)
+from mrdyn.methods.fieldmapnet.results import ReferenceSlice, StaticImages
+from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
+from mrdyn.methods.imaging import MbirSettings, SliceSolver, choose_penalty, imaging_for
+from mrdyn.physics.intensity import typical
 from mrdyn.physics.operator import FieldCorrectedNufft
-from mrdyn.pipelines.base import Step
-from mrdyn.pipelines.calibration import MEMORY_GIB, Calibrator, shared_maps
-from mrdyn.pipelines.execution import Ranks, execute
-from mrdyn.pipelines.fieldmapnet import STATIC, FieldMapNetPipeline, FieldMapNetSettings
-from mrdyn.pipelines.pieces import Piece, Pieces
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
-from mrdyn.solvers.scaling import Regularization, typical
+from mrdyn.solvers.regularization import Regularization
+from mrdyn.workflow.executor import execute
+from mrdyn.workflow.raw_series import CalibratedSlice, RawSeries, RawSlice
+from mrdyn.workflow.results import Results
+from mrdyn.workflow.stages import Step, for_each_block
 
 Example = dict[str, Tensor]
 HOST = torch.device("cpu")
 IMAGING = Regularization(weight=0.01, tolerance=5e-4, max_iterations=300)
 
 
-def make_example(scan: RawData, calibrator: Calibrator, index: int, *, label_from_echoes: bool) -> Example:
+def make_example(series: RawSeries, index: int, *, label_from_echoes: bool) -> Example:
     """What FieldMapNet's first pass gives for slice `index`, scaled to a typical magnitude of 1."""
-    pipeline = FieldMapNetPipeline(scan, calibrator, MEMORY_GIB, FieldMapNetSettings(**vars(IMAGING), motion=False))
-    calibration = pipeline.calibrate(index)
-    trajectories, kspace = pipeline.acquired(index, range(scan.frames), calibration)
-    level, field_map = calibration["prior_level"], calibration["static_map"]
-    images = pipeline.solve(calibration, pipeline.at_echoes(trajectories)[0], kspace[:, 0], field_map).value
-    scaled = {"kspace": kspace[:, 0], "images": images, "prior_image": calibration["prior_image"]}
-    example = readout_of(pipeline.grid, trajectories[0]) | shared_maps(calibration)
-    example |= {name: values / level for name, values in scaled.items()} | {"prior_field_map": field_map}
+    series.reference.require_same_echo_time(series.scan)
+    imaging = imaging_for(series, MbirSettings(**vars(IMAGING)), scale_follows_series=True)
+    raw = RawSlice.calibrated(series, index, fit_echoes=True)
+    solver = SliceSolver.under(imaging, raw, choose_penalty(imaging, raw))
+    frames, field_map, scale = range(series.scan.frames), raw.calibration.static_map, raw.calibration.intensity_scale
+    trajectories, kspace = raw.trajectories(frames), raw.kspace(frames)
+    example = readout_of(series.grid, trajectories[0]) | raw.calibration.coils_and_mask
+    example["kspace"] = kspace[:, 0] / scale
+    example["images"] = solver.solve(raw.readouts(frames)[0], kspace[:, 0], field_map).value / scale
+    example["prior_image"] = reference_image(solver).image / scale
+    example["prior_field_map"] = field_map
     example["brain"] = brain_of(example["prior_image"])
     if label_from_echoes:
-        echoes = echo_images(pipeline.grid, trajectories, kspace, shared_maps(calibration) | {"field_map": field_map})
-        example["field_maps"] = torch.stack([estimate_field_map(e, scan.echo_times, initial=field_map) for e in echoes])
+        maps = raw.calibration.coils_and_mask | {"field_map": field_map}
+        echoes = echo_images(series.grid, trajectories, kspace, maps, raw.cache)
+        times = series.scan.echo_times
+        example["field_maps"] = torch.stack([estimate_field_map(frame, times, initial=field_map) for frame in echoes])
     return example
 
 
@@ -63,29 +81,40 @@ def brain_of(image: Tensor) -> Tensor:
     return smooth > 0.35 * typical(smooth)
 
 
-class _Compared(FieldMapNetPipeline):
-    """Stops at what the network is given."""
+@dataclass(frozen=True)
+class NetworkInputs:
+    """What the network is given for a slice, under the names that an example has for it."""
 
-    def process(self, step: Step) -> Piece:
-        images, prior = self.to_compare(step)
-        calibration, shape = step.calibration, images.shape
-        # Without a pose, as in `update_field_map` alone, the network must still follow the head by itself.
-        pairs = {
-            "images": (images, step.earlier(STATIC)["images"]),
-            "prior_image": (prior.image, calibration["prior_image"].expand(shape)),
-            "prior_field_map": (prior.prior_map, calibration["prior_map"].expand(shape)),
-        }
-        scales = {"images": calibration["prior_level"], "prior_image": calibration["prior_level"]}
-        return {name: torch.cat(pair) / scales.get(name, 1) for name, pair in pairs.items()}
+    images: Tensor
+    prior_image: Tensor
+    prior_field_map: Tensor
 
 
-def slab_examples(scan: RawData, calibrator: Calibrator) -> list[Example]:
-    """For each slice, without `brain` and labels: the frames with the prior moved, and then again with it at rest."""
-    pipeline = _Compared(scan, calibrator, MEMORY_GIB, FieldMapNetSettings(tolerance=1e-3))
-    pipeline.later_stages, pieces = [], Pieces(scan.geometry.slices, scan.frames, scan.frames)
-    execute(pipeline, pieces, Ranks(), hidden=True)
-    readout = readout_of(pipeline.grid, scan.trajectories[0])
-    return [readout | pieces.load(index, pieces.blocks[0]) for index in range(pieces.slices)]
+def slab_examples(series: RawSeries) -> list[Example]:
+    """An example for each slice, without `brain` and labels. FieldMapNet's own stages run up to the network."""
+    job = kspace_job(series, FieldMapNetSettings(tolerance=1e-3), in_memory=True)
+    last_stage = for_each_block(NetworkInputs, partial(_network_inputs, job.inputs))
+    one_block = replace(job.extent, frames_per_block=series.scan.frames)
+    job = replace(job, extent=one_block, stages=[*stages_before_maps(job.inputs), last_stage])
+    results = Results(series.scan.geometry.slices, one_block.blocks, job.scopes)
+    execute(job, results, hidden=True)
+    readout = readout_of(series.grid, series.scan.trajectories[0])
+    return [readout | vars(results.load(NetworkInputs, index, results.blocks[0])) for index in range(results.slices)]
+
+
+def _network_inputs(inputs: DynamicImaging, step: Step) -> NetworkInputs:
+    """The frames with the reference moved, and then the same frames with it at rest.
+
+    Without a pose, as in `update_field_map` alone, the network must still follow the head by itself.
+    """
+    compared, moved = images_to_compare(inputs, step)
+    static, at_rest = step.earlier(StaticImages).values, step.earlier(ReferenceSlice).at_rest
+    scale = step.earlier(CalibratedSlice).calibration.intensity_scale
+    return NetworkInputs(
+        images=torch.cat([static if compared is None else compared, static]) / scale,
+        prior_image=torch.cat([moved.image, at_rest.image.expand(static.shape)]) / scale,
+        prior_field_map=torch.cat([moved.field_map, at_rest.field_map.expand(static.shape)]),
+    )
 
 
 def readout_of(grid: Grid, trajectory: Trajectory) -> Example:
@@ -96,10 +125,10 @@ def readout_of(grid: Grid, trajectory: Trajectory) -> Example:
     }
 
 
-def operator_of(example: Example, field_map: Tensor, *, at_echo: bool = True) -> FieldCorrectedNufft:
+def operator_of(
+    example: Example, field_map: Tensor, cache: OperatorCache, *, at_echo: bool = True
+) -> FieldCorrectedNufft:
     """The example's operator, for the image at the echo time or at t = 0."""
     grid = Grid(example["mask"].shape[-2:], example["fov"].tolist())
     trajectory = Trajectory(example["k"], example["times"] - at_echo * example["echo_time"])
-    return FieldCorrectedNufft(
-        grid, trajectory, field_map=field_map, coil_maps=example["coil_maps"], mask=example["mask"]
-    )
+    return cache.operator(grid, trajectory, field_map=field_map, coil_maps=example["coil_maps"], mask=example["mask"])

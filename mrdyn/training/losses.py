@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mrdyn.methods.fieldmapnet.field_update import update_field_map
 from mrdyn.networks.field_map_net import answer
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.training.examples import IMAGING, Example, operator_of
 
@@ -43,25 +44,27 @@ def field_loss(network: Any, batch: dict[str, Tensor], with_rmse: bool) -> Score
     )
 
 
-def image_loss(network: Any, example: Example) -> Score:
+def image_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
     """The error of the image reconstructed with the network's map, against that with the label's.
 
     Images are compared at t = 0, where a wrong field shows in the phase as well as in blur.
     """
     field_maps = _predict(network, example)
-    images = IMAGING.solve(operator_of(example, field_maps, at_echo=False), example["kspace"]).value
-    reference = IMAGING.solve(operator_of(example, example["field_maps"], at_echo=False), example["kspace"]).value
+    images = IMAGING.solve(operator_of(example, field_maps, cache, at_echo=False), example["kspace"]).value
+    reference = IMAGING.solve(
+        operator_of(example, example["field_maps"], cache, at_echo=False), example["kspace"]
+    ).value
     return _field_score(_relative_error(images, reference, example["brain"]), field_maps, example)
 
 
-def kspace_loss(network: Any, example: Example) -> Score:
+def kspace_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
     """The k-space residual of an image whose phase at t = 0 is the prior's; it needs no labels.
 
     A free complex image would absorb the phase of any wrong map and fit the data all the same. So the
     reconstruction supplies only the magnitude, and all change of phase must come from the field.
     """
     field_maps, kspace = _predict(network, example), example["kspace"]
-    operator = operator_of(example, field_maps)
+    operator = operator_of(example, field_maps, cache)
     change = (field_maps - example["prior_field_map"]) * example["echo_time"].to(field_maps.dtype)
     phase = example["prior_image"].sgn() * torch.exp(-2j * math.pi * change)
     images = IMAGING.solve(operator, kspace).value.abs() * phase
@@ -70,17 +73,17 @@ def kspace_loss(network: Any, example: Example) -> Score:
     return _field_score(residual.mean(), field_maps, example)
 
 
-def unrolled_loss(network: Any, example: Example) -> Score:
+def unrolled_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
     """The normalised error of the unrolled network's images."""
-    images = network(example["kspace"], operator_of(example, example["prior_field_map"], at_echo=False))
+    images = network(example["kspace"], operator_of(example, example["prior_field_map"], cache, at_echo=False))
     error = _relative_error(images, example["reference"], example["mask"])
     return Score(error, {"nrmse": error}, images[0, 0].abs(), example["reference"][0, 0].abs())
 
 
-def ssdu_loss(network: Any, example: Example) -> Score:
+def ssdu_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
     """The error on samples that the network was not given (SSDU; Yaman et al. 2020). It needs no reference."""
     kspace, is_held = example["kspace"], example["held_out"]
-    operator = operator_of(example, example["prior_field_map"], at_echo=False)
+    operator = operator_of(example, example["prior_field_map"], cache, at_echo=False)
     images = network(kspace, operator, sample_weights=~is_held)
     residual, axes = (operator(images) - kspace) * is_held, (-2, -1)
     share = is_held.float().mean(axes).clamp_min(1e-3)

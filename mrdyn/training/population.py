@@ -7,12 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.reference import MEMORY_GIB, Reference
+from mrdyn.calibration.slices import calibrate_slices
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.maps.support import extend_map
-from mrdyn.motion.poses import Stack
+from mrdyn.motion.rigid import Stack
 from mrdyn.motion.splines import spline_of
-from mrdyn.pipelines.calibration import Calibrator, shared_maps
+from mrdyn.physics.operator_cache import OperatorCache
+from mrdyn.records import to_device
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.spirals import spiral
 from mrdyn.simulation.head import Head, Tissue
@@ -30,6 +33,7 @@ from mrdyn.training.examples import (
     slab_examples,
 )
 from mrdyn.training.settings import Population
+from mrdyn.workflow.raw_series import RawSeries
 
 _HEIGHTS = (-0.042, 0.05)  # m from the brain's centre: the slices that hold brain
 _ECHO_OFFSETS = (0.0, 0.001, 0.0022)  # s, as in the paper
@@ -65,7 +69,7 @@ def _slab_examples(scanner: Scanner, course: Course, device: torch.device) -> li
     prior_kspace = torch.stack(echoes)[:, None]
     scan = raw_data(Scan(scanner.grid, scanner.trajectories, torch.stack(kspace), affine=scanner.affine))
     prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace, affine=scanner.affine))
-    examples = [moved_to(HOST, part) for part in slab_examples(scan, Calibrator.of_first_frame(prior, device))]
+    examples = [moved_to(HOST, part) for part in slab_examples(RawSeries(scan, Reference(prior, device)))]
     volume = torch.stack([tissue.field_map for tissue in at_rest], -1)
     stack, spline = Stack(tuple(volume.shape), scanner.affine, volume), spline_of(volume[None])
     poses = course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3)
@@ -85,8 +89,8 @@ def _field_example(
     (prior_kspace, prior), (kspace, truth) = scanner.prior(part), scanner.series(part, course)
     given = _prior_map(prior, scanner.protocol, random) if labels == "truth" else None
     scan = raw_data(Scan(scanner.grid, scanner.trajectories, kspace[None]))
-    calibrator = _calibrator(scanner, prior_kspace, given, device)
-    example = moved_to(HOST, make_example(scan, calibrator, 0, label_from_echoes=labels == "echoes"))
+    series = RawSeries(scan, _reference(scanner, prior_kspace, given, device))
+    example = moved_to(HOST, make_example(series, 0, label_from_echoes=labels == "echoes"))
     if labels != "echoes":
         # The label is the true change, whatever the error of the prior map, continued beyond the brain.
         changes = [extend_map(now - prior.field_map, brain > 0) for now, brain in zip(truth.field_map, truth.brain)]
@@ -98,26 +102,27 @@ def _field_example(
 def _image_example(scanner: Scanner, clean: Scanner | None, part: int, course: Course, device: torch.device) -> Example:
     prior_kspace, prior = scanner.prior(part)
     field_map = extend_map(prior.field_map, prior.magnetization != 0)
-    calibration = moved_to(HOST, _calibrator(scanner, prior_kspace, field_map, device).calibrate(0, fit=False))
-    shared = shared_maps(calibration) | {"prior_field_map": field_map, "brain": prior.brain > 0.5}
+    reference, cache = _reference(scanner, prior_kspace, field_map, device), OperatorCache()
+    calibration = to_device(calibrate_slices(reference, [0], cache, MEMORY_GIB * 2**30, fit_echoes=False)[0], HOST)
+    shared = calibration.coils_and_mask | {"prior_field_map": field_map, "brain": prior.brain > 0.5}
 
     def scanned(source: Scanner) -> Example:
-        kspace = source.series(part, course)[0][:, 0] / calibration["level"]
+        kspace = source.series(part, course)[0][:, 0] / calibration.intensity_scale
         return shared | readout_of(source.grid, source.trajectories[0]) | {"kspace": kspace}
 
     example = scanned(scanner)
     if clean is None:
         return example
     full = moved_to(device, scanned(clean))
-    operator = operator_of(full, full["prior_field_map"], at_echo=False)
+    operator = operator_of(full, full["prior_field_map"], cache, at_echo=False)
     return example | {
         "reference": dataclasses.replace(IMAGING, weight=0.001).solve(operator, full["kspace"]).value.cpu()
     }
 
 
-def _calibrator(scanner: Scanner, prior_kspace: Tensor, field_map: Tensor | None, device: torch.device) -> Calibrator:
+def _reference(scanner: Scanner, prior_kspace: Tensor, field_map: Tensor | None, device: torch.device) -> Reference:
     prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace[None, None]))
-    return Calibrator.of_first_frame(prior, device, None if field_map is None else field_map[None])
+    return Reference(prior, device, field_map=None if field_map is None else field_map[None])
 
 
 def _prior_map(prior: Tissue, protocol: Protocol, random: np.random.Generator) -> Tensor:

@@ -12,19 +12,19 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
 
+from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
 from mrdyn.checks import InputError, one_line, require_choice
 from mrdyn.maps.field_map import estimate_field_map
-from mrdyn.pipelines.base import Step
-from mrdyn.pipelines.calibration import MEMORY_GIB, shared_maps
-from mrdyn.pipelines.images import ImagePipeline
-from mrdyn.pipelines.mbir import MbirPipeline, MbirSettings
-from mrdyn.pipelines.opening import open_raw
-from mrdyn.pipelines.pieces import Piece
-from mrdyn.pipelines.request import RAW_FILES, CalibrationSettings, Data, Request, paths, with_companions
-from mrdyn.solvers.scaling import typical
+from mrdyn.methods.imaging import MbirSettings, imaging_for, imaging_remarks
+from mrdyn.physics.intensity import typical
 from mrdyn.storage import file_digest
 from mrdyn.training.examples import HOST, Example, brain_of, make_example, moved_to, readout_of
 from mrdyn.training.settings import DataSettings
+from mrdyn.workflow.image_series import ImageSeries, images_from_request
+from mrdyn.workflow.opening import series_from_request
+from mrdyn.workflow.raw_series import RawSeries, RawSlice
+from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.request import RAW_FILES, Data, Request, paths, with_companions
 
 _LEAST_SIGNAL = 0.3  # of the strongest slice's; weaker slices lie outside the brain
 
@@ -50,11 +50,6 @@ class Recording(NamedTuple):
         if data == Data(kspace=data.kspace, prior=data.prior) and self.sign is None:
             return [file_digest(path) for path in data.files() + self.companions() * companions]
         return [data.options(), data.given(), self.sign, [file_digest(path) for path in with_companions(data.files())]]
-
-
-class _Images(ImagePipeline):
-    def process(self, step: Step) -> Piece:
-        return {"echoes": self.part(step.slice_index, step.frames)}
 
 
 def subjects_of(settings: DataSettings) -> list[list[Recording]]:
@@ -102,20 +97,27 @@ def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str,
     for data, sign in recordings:
         calibration = CalibrationSettings(virtual_coils)
         request = Request(MbirSettings(), data, calibration, sign, MEMORY_GIB, device, lambda *_: None)
-        pipeline = _Images(request, by_slice=True, sign=sign) if data.phase else open_raw(request, MbirPipeline)
-        for warning in pipeline.warnings:
-            logging.getLogger("mrdyn").warning(f"{Recording(data, sign).path.name}: {warning}")
-        if isinstance(pipeline, ImagePipeline):
-            found = _from_images(pipeline, Recording(data, sign).path)
+        path = Recording(data, sign).path
+        if data.phase:
+            images = images_from_request(request, by_slice=True, sign=sign, frames_per_block=1)
+            _log_warnings(path, images.remarks)
+            found = _from_images(images, path)
         else:
-            found = _from_kspace(pipeline, kind)
+            series = series_from_request(request)
+            _log_warnings(path, imaging_remarks(imaging_for(series, MbirSettings())))
+            found = _from_kspace(series, kind)
         examples += [moved_to(HOST, example) for example in found]
     return examples
 
 
-def _from_kspace(pipeline: MbirPipeline, kind: str) -> list[Example]:
-    scan, calibrator = pipeline.scan, pipeline.calibrator
-    lacks_echoes = (kind != "samples" and not calibrator.has_map) or (kind == "echoes" and len(scan.trajectories) < 2)
+def _log_warnings(path: Path, remarks: Remarks) -> None:
+    for warning in remarks.warnings:
+        logging.getLogger("mrdyn").warning(f"{path.name}: {warning}")
+
+
+def _from_kspace(series: RawSeries, kind: str) -> list[Example]:
+    scan, reference = series.scan, series.reference
+    lacks_echoes = (kind != "samples" and not reference.has_map) or (kind == "echoes" and len(scan.trajectories) < 2)
     if scan.geometry.grid.ndim != 2:
         raise InputError(f"{scan.path} is 3D, and training works on slices; give 2D scans.")
     if lacks_echoes:
@@ -123,29 +125,30 @@ def _from_kspace(pipeline: MbirPipeline, kind: str) -> list[Example]:
             f"{scan.path} cannot be trained on: labels need 2D slices with two or more echoes; for single-echo "
             "files give a multi-echo prior (for an array, with prior_echo_times) and use experiment=self_supervised."
         )
-    first = [calibrator.prior.read(part, [calibrator.frame]) for part in range(scan.geometry.slices)]
+    first = [reference.scan.read(index, [reference.frame]) for index in range(scan.geometry.slices)]
     if kind != "samples":
-        return [make_example(scan, calibrator, part, label_from_echoes=kind == "echoes") for part in _in_brain(first)]
+        return [make_example(series, index, label_from_echoes=kind == "echoes") for index in _in_brain(first)]
     examples = []
-    for part in _in_brain(first):
-        calibration = pipeline.calibrate(part)
-        trajectories, kspace = pipeline.acquired(part, range(scan.frames), calibration)
-        data = {"kspace": kspace[:, 0] / calibration["level"], "prior_field_map": calibration["static_map"]}
-        examples.append(readout_of(pipeline.grid, trajectories[0]) | shared_maps(calibration) | data)
+    for index in _in_brain(first):
+        raw = RawSlice.calibrated(series, index, fit_echoes=reference.field_map is None)
+        calibration, frames = raw.calibration, range(scan.frames)
+        kspace = raw.kspace(frames)[:, 0] / calibration.intensity_scale
+        example = readout_of(series.grid, raw.trajectories(frames)[0]) | calibration.coils_and_mask
+        examples.append(example | {"kspace": kspace, "prior_field_map": calibration.static_map})
     return examples
 
 
-def _from_images(pipeline: ImagePipeline, path: Path) -> list[Example]:
+def _from_images(series: ImageSeries, path: Path) -> list[Example]:
     """The first frame is the prior, as it is for `method=fieldmapnet`."""
-    times, slices = pipeline.echo_times, range(pipeline.geometry.slices)
-    if len(times) < 2 or pipeline.frames < 2 or not pipeline.has_magnitude:
+    times, slices = series.echo_times, range(series.extent.geometry.slices)
+    if len(times) < 2 or series.extent.frames < 2 or not series.has_magnitude:
         raise InputError(
             f"{path} cannot be trained on: labels need a series of two or more frames and echoes, with magnitudes; "
             "give a scan as {phase: [one file for each echo], magnitude: [likewise]}."
         )
     examples = []
-    for part in _in_brain([pipeline.part(index, range(1)) for index in slices]):
-        echoes = pipeline.part(part, range(pipeline.frames))
+    for part in _in_brain([series.read(index, range(1)) for index in slices]):
+        echoes = series.read(part, range(series.extent.frames))
         echoes = echoes / typical(echoes[0, 0].abs())
         prior_map = estimate_field_map(echoes[0], times)
         examples.append(

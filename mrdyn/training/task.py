@@ -14,8 +14,7 @@ from torch import Tensor, nn
 from mrdyn.checks import InputError, require_choice
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import describe
-from mrdyn.physics.encoding.planner import sharing
-from mrdyn.physics.encoding.sampler import Pool
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.solvers.terms import added
 from mrdyn.training import losses
 from mrdyn.training.batches import stacked
@@ -60,7 +59,7 @@ class Task(lightning.LightningModule):
                 f"task.loss={settings.loss} does not train a {type(network).__name__}; pick an experiment."
             )
         self.network, self.settings = network.train(), settings
-        self._set_up = Pool()
+        self._operators = OperatorCache()
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         score = self._score(batch)
@@ -114,8 +113,7 @@ class Task(lightning.LightningModule):
         if not self.settings.uses_physics:
             return losses.field_loss(self.network, batch, self.settings.loss == "mae_rmse")
         stacks = stacked(batch)
-        with sharing(self._set_up):
-            scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, stack) for stack in stacks]
+        scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, stack, self._operators) for stack in stacks]
 
         def mean(values: list[Tensor]) -> Tensor:
             return added([value * (len(stack["mask"]) / len(batch)) for value, stack in zip(values, stacks)])

@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from mrdyn.runs.pieces import StoredPieces
+from mrdyn.workflow.stored_results import StoredResults
 from tests.cli.test_recon import FIRST_ECHO, refusal
 from tests.commands import only, recon, run, start, volume
 from tests.io.scans import make_sample, readouts, write_mrd
@@ -22,15 +22,15 @@ def scan(tmp_path_factory):
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
 @pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypatch, method, pattern, trouble):
-    arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_gib=8e-4"], StoredPieces.save, []
+    arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_gib=8e-4"], StoredResults.save, []
 
-    def counted(pieces, piece, *key):
+    def counted(results, result, *key):
         saved.append(key)
         if len(saved) == limit:
             raise trouble
-        save(pieces, piece, *key)
+        save(results, result, *key)
 
-    monkeypatch.setattr(StoredPieces, "save", counted)
+    monkeypatch.setattr(StoredResults, "save", counted)
     limit = None
     recon(*arguments, f"output={tmp_path}/whole")
     total, limit = len(saved), len(saved) + 6

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from mrdyn import FieldCorrectedNufft, Grid, spiral
-from mrdyn.physics.finite_differences import Differences
+from mrdyn.physics.finite_differences import Curvature, Differences
 from mrdyn.physics.memory import large_empty
 from mrdyn.physics.normal.hermitian import Hermitian, cholesky_inverse
+from mrdyn.physics.normal.preconditioners import add_curvature
 from mrdyn.physics.operator import model_of
 from tests.truth import difference_matrix, direct_matrix, error, phantom, positions, random_complex
 
@@ -35,7 +36,7 @@ def test_a_penalty_lands_in_its_places(order):
     mask = torch.rand(7, 6) < 0.8
     voxels, differences = mask.flatten().nonzero()[:, 0], Differences(order, 2, mask)
     matrices, weights = Hermitian.of(0 * random_complex(2, len(voxels), len(voxels)), 5), torch.tensor([1.0, 3.0])
-    differences.add_to(matrices, voxels, [weights[:, None, None] * valid for valid in differences.valid])
+    add_curvature(matrices, voxels, Curvature(differences, [weights[:, None, None] * v for v in differences.valid]))
     rows = difference_matrix(mask, order)[:, voxels]
     assert error(matrices.whole(), weights[:, None, None] * (rows.mH @ rows)) < 1e-12
 

@@ -28,7 +28,7 @@ _READERS = {
 }
 
 
-def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.3) -> RawData:
+def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.05) -> RawData:
     """Open raw data of any format, and refuse a trajectory that cannot belong to its grid."""
     require_file(path)
     if path.suffix.lower() not in _READERS:
@@ -44,10 +44,15 @@ def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.3) 
     unused = [f"data.{name}" for name in _UNUSED[reader] if getattr(options, name) != getattr(ReadOptions(), name)]
     if unused:
         scan.remarks.append(Doubt(f"{path.name} is read without {', '.join(unused)}, which its format does not use."))
+    require_coverage(scan, least_coverage)
+    return scan
+
+
+def require_coverage(scan: RawData, least: float) -> None:
+    """Refuse a file whose trajectory reaches less than the share `least` of its grid's k-space, or far beyond it."""
     share = coverage(scan.geometry.grid, scan.trajectories[0].k)
-    if not least_coverage <= share <= 1.5:
+    if not least <= share <= 1.5:
         raise InputError(
-            f"{path}: The trajectory reaches {share:.3g} times the edge of the grid's k-space, far "
+            f"{scan.path}: The trajectory reaches {share:.3g} times the edge of the grid's k-space, far "
             f"{'inside' if share < 1 else 'outside'} it; check data.trajectory_unit, data.matrix and data.fov."
         )
-    return scan

@@ -17,6 +17,7 @@ from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.raw.zero_fill import without_zero_fill
+from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.physics.precision import as_complex
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.lines import find_lines
@@ -91,14 +92,23 @@ class Scan:
         self._scan.require_timing()
         values, remarks = read_field_map(Path(path), geometry, unit, flip)
         self.notes += remarks
+        self._map_notes += notes_among(remarks)
+        for message in doubts_among(remarks):
+            warnings.warn(message, stacklevel=2)
         return geometry.by_slice(values)
 
     def _show(self, scan: RawData) -> None:
         self._scan = scan
-        self.grid, self.slices = scan.geometry.grid, scan.geometry.slices
+        self._map_notes: list[str] = []
+        self.grid = scan.geometry.grid
+        self.slices = scan.geometry.slices
         self.affine = scan.geometry.affine if scan.geometry.oriented else None
-        self.frames, self.coils, self.noise, self.notes = scan.frames, scan.coils, scan.noise, list(scan.notes)
-        self.trajectories, self.echo_times = scan.trajectories, scan.echo_times
+        self.frames = scan.frames
+        self.coils = scan.coils
+        self.noise = scan.noise
+        self.notes = list(scan.notes)
+        self.trajectories = scan.trajectories
+        self.echo_times = scan.echo_times
         self.repetition_time = scan.repetition_time
         if (lines := find_lines(scan.trajectories[0].k)) and lines.alternate:
             self.notes.append("This is EPI: `kspace` still has its Nyquist ghost, which `correct_ghosts` removes.")
@@ -117,7 +127,7 @@ class ScanFile(Scan):
     def __init__(self, path: str | Path, **settings: Any) -> None:
         for name in settings:
             require_choice("The setting's name", name, [field.name for field in dataclasses.fields(ReadOptions)])
-        self._show(read_scan(Path(path), ReadOptions(**settings), least_coverage=0.05))
+        self._show(read_scan(Path(path), ReadOptions(**settings)))
         missing = " ".join(self._scan.missing_timing)
         untimed = (
             f"The times of {Path(path).name} are placeholders, with which no field can be modelled; it lacks {missing}"
@@ -127,8 +137,13 @@ class ScanFile(Scan):
 
 
 def raw_data(scan: Scan) -> RawData:
-    """What the pipelines work on."""
+    """The reader behind a scan, which the methods work on."""
     return scan._scan
+
+
+def map_notes(scan: Scan) -> list[str]:
+    """How the files that `scan.read_field_map` has read were interpreted."""
+    return list(scan._map_notes)
 
 
 def _check_tensors(grid: Grid, trajectories: Sequence[Trajectory], kspace: Tensor, noise: Tensor | None) -> None:

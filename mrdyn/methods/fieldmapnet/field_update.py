@@ -20,9 +20,9 @@ from mrdyn.checks import (
 from mrdyn.maps.smoothing import blur
 from mrdyn.networks.field_map_net import FieldMapNet, answer, faded_phase, network_inputs, slopes
 from mrdyn.networks.weights import load_network
+from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import full_precision, squared_magnitude
-from mrdyn.physics.speeds import favours_batches
 from mrdyn.sampling.trajectory import echo_time_of, first_of
 
 ESTIMATORS = ("both", "network", "phase")
@@ -71,7 +71,7 @@ def update_field_map(
 
     network = shipped_network(images) if network is None else network
     inputs = network_inputs(images, prior_image, prior * echo_time)
-    pixels = 2 ** (20 if favours_batches(images.device) else 16)
+    pixels = sizes_for(images.device).network_pixels
     batches = inputs.reshape(-1, *inputs.shape[-3:]).split(max(1, pixels // math.prod(images.shape[-2:])))
     change = torch.cat([answer(network, batch) - batch[:, 4:] for batch in batches]).reshape(inputs[..., 4, :, :].shape)
     nearby = blur(squared_magnitude(product), 3.0, 2)
@@ -135,7 +135,7 @@ def _nearest_times(k: Tensor, times: Tensor, gradients: Tensor) -> Tensor:
     radii, samples = k.norm(dim=1).sort(stable=True)
     k, times, squares = k[samples], times[samples], gradients[..., :1].square() + gradients[..., 1:].square()
     steepest, order = squares.amax((1, 2)).sqrt().sort()
-    parts = order.split(max(1, 2 ** (16 if favours_batches(k.device) else 11) // gradients.shape[1]))
+    parts = order.split(max(1, sizes_for(k.device).echo_search_voxels // gradients.shape[1]))
     # Most voxels are flat, and then only the samples near the centre can be the nearest.
     reach = radii[0] + 2.001 * times.abs().max() * steepest
     counts = torch.searchsorted(radii, reach, right=True).tolist()

@@ -9,16 +9,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mrdyn.physics.autograd_adjoint import Apply
 from mrdyn.physics.encoding.derivatives import Model
-from mrdyn.physics.encoding.plan import Apply
 from mrdyn.physics.finite_differences import Curvature, Differences
+from mrdyn.physics.intensity import typical
 from mrdyn.physics.normal.dense import DenseNormal, pack, strip_height, unpack
 from mrdyn.physics.normal.hermitian import Hermitian, cholesky_inverse
-from mrdyn.physics.normal.preconditioners import circulant_inverse
+from mrdyn.physics.normal.preconditioners import add_curvature, circulant_inverse
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import attach_gradient, real_inner
-from mrdyn.solvers.scaling import typical
 from mrdyn.solvers.solution import Solution
 
 _MOST_DENSE_VOXELS = 5000
@@ -135,7 +135,7 @@ class RateFit:
                 multiplier, self._roughness(change, weights)
             )
 
-        inputs = (data, start, self.magnetization, self.weights, *self.baseline[1:])
+        inputs = (data, start, self.magnetization, self.weights, *self.baseline.tensors)
         value = attach_gradient(solution, solve_hessian, stationarity, *inputs)
         return Solution(value, solution.converged, solution.iterations, solution.residual)
 
@@ -183,7 +183,7 @@ class RateFit:
         def hessian() -> Hermitian:
             matrices = Hermitian.of(matrix[None], strip_height(encoding))
             for start, part in zip((0, count), curvatures):
-                self.differences.add_to(matrices, encoding.voxels, part, start)
+                add_curvature(matrices, encoding.voxels, Curvature(self.differences, part), start)
             return matrices
 
         inverse = cholesky_inverse(hessian, encoding.sampler.tolerance)

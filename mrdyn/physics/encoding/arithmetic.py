@@ -13,7 +13,6 @@ from mrdyn.physics.encoding.sampler import Sampler
 from mrdyn.physics.encoding.segmentation import Rectangle, Segmentation, exponential
 from mrdyn.physics.encoding.separable import LineFactors, LineTransform
 from mrdyn.physics.nufft.backends import Nufft
-from mrdyn.physics.speeds import favours_batches
 from mrdyn.sampling.grid import per_frame
 
 _KEPT_FACTOR_BYTES = 2**27
@@ -40,9 +39,8 @@ class Encoding:
         # An empty mask keeps one voxel, which its zero coil maps silence.
         voxels = masks.any(0).nonzero()
         voxels = voxels if len(voxels) else voxels.new_zeros((1, self.grid.ndim))
-        step = 8 if favours_batches(sampler.device) else 2
         ends = torch.stack(voxels.aminmax(dim=0), 1).tolist()
-        spans = [_span(pair, size, step) for pair, size in zip(ends, self.grid.shape)]
+        spans = [_span(pair, size, sampler.sizes.box_step) for pair, size in zip(ends, self.grid.shape)]
         self.crop: tuple[Any, ...] = (..., *spans)
         self.box = tuple(span.stop - span.start for span in spans)
         self.positions = voxels - voxels.new_tensor([span.start for span in spans])
@@ -132,11 +130,8 @@ class Encoding:
                 weighted = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
                 weighted = weighted[:, :, :, None] * coil_maps
                 spectra = nufft.forward(weighted.flatten(0, 3)).unflatten(0, weighted.shape[:4])
-                if favours_batches(images.device):
-                    total += (spectra * self._temporal[terms, None]).sum(2)
-                else:
-                    for term, temporal in enumerate(self._temporal[terms]):
-                        total.addcmul_(spectra[:, :, term], temporal)
+                for term, temporal in enumerate(self._temporal[terms]):
+                    total.addcmul_(spectra[:, :, term], temporal)
             result[frames, copies, coils] = total
         return result
 
@@ -151,7 +146,7 @@ class Encoding:
             result[frames, copies][self.crop] += (images * self._spatial[frames, terms][:, None].conj()).sum(2)
         return result
 
-    def term_images(self, kspace: Tensor, segmentation: Segmentation) -> Tensor:
+    def time_segment_images(self, kspace: Tensor, segmentation: Segmentation) -> Tensor:
         """u, `(frames, copies, terms, voxels)`, with Aᴴ y = Σ conj(exp(-τ z)) u for rates that `segmentation` fits."""
         inside = flat_index(self.positions, self.box)
         result = kspace.new_zeros((*kspace.shape[:2], len(segmentation.nodes), len(inside)))

@@ -30,9 +30,14 @@ class Model(NamedTuple):
     mask: Tensor
 
     @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        """Every field but the source, in order."""
+        return self.k, self.times, self.rates, self.coil_maps, self.mask
+
+    @property
     def plan(self) -> Plan:
         """The frozen operator."""
-        return self.source.plan or plainly(self.source.resolve, *self[1:])
+        return self.source.plan or plainly(self.source.resolve, *self.tensors)
 
     @property
     def ndim(self) -> int:
@@ -57,7 +62,7 @@ class Model(NamedTuple):
 
     def normal(self, images: Tensor, time_power: int = 0) -> Tensor:
         """Aᴴ diag(t ** time_power) A x. A derivative by the maps needs A x, so a fast form would save nothing."""
-        if is_differentiated(*self[1:]):
+        if is_differentiated(*self.tensors):
             return self.adjoint(self.forward(images) * self.timing(images) ** time_power)
         return _Apply.apply("normal", (time_power,), images, *self)
 
@@ -75,7 +80,7 @@ def _by_coil(model: Model, kind: str, values: Tensor) -> Tensor:
     ndim = model.ndim
     uniform = model.with_maps(coil_maps=model.coil_maps.new_ones((1, *model.mask.shape[-ndim:])))
     # The coils go before every other leading axis, so that no map needs an axis for them.
-    rank = max(part.ndim - size for part, size in zip(model[1:], _trailing(ndim)))
+    rank = max(part.ndim - size for part, size in zip(model.tensors, _trailing(ndim)))
     values = values[(None,) * max(0, rank + (ndim + 1 if kind == "forward" else 2) - values.ndim)]
     if kind == "forward":
         return uniform.forward(values.movedim(-ndim - 1, 0)).squeeze(-2).movedim(0, -2)
@@ -105,7 +110,7 @@ def _gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) -> li
     )
     return [
         rule().sum_to_size(like.shape).to(like.dtype) if wanted else None
-        for rule, wanted, like in zip(rules, needed, model[1:])
+        for rule, wanted, like in zip(rules, needed, model.tensors)
     ]
 
 

@@ -1,22 +1,22 @@
-"""Broadcast leading axes over encodings: one for each trajectory and, on a CPU, each set of coil maps and mask."""
+"""Broadcast leading axes over encodings: one for each trajectory and each group of slices on it."""
 
 import copy
 import math
-import sys
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrdyn.checks import broadcast_leading
+from mrdyn.physics.autograd_adjoint import Apply
+from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.encoding.arithmetic import Encoding
 from mrdyn.physics.encoding.sampler import Samplers
-from mrdyn.physics.normal.forms import FORMS, ComposedNormal, Normal, choose_form
+from mrdyn.physics.normal.forms import FORMS, Normal, choose_form
 from mrdyn.physics.precision import full_precision
-from mrdyn.physics.speeds import favours_batches
 
-Apply = Callable[[Tensor], Tensor]
 _USUAL_ITERATIONS = 30
 
 
@@ -59,10 +59,14 @@ class Plan:
             zip(*(_numbers(part, self.groups) for part in leading.values()))
         ):
             members.setdefault((samplers.numbers[path], coils, support), []).append(group)
-        # A GPU takes those that differ only in their coil maps and masks together.
+        # Slices that differ only in their coil maps and masks share an encoding, up to the device's group size.
+        group_size = sizes_for(mask.device).slices_per_group
+        alike: Counter[tuple[int, int]] = Counter()
         together: dict[tuple[int, ...], list[tuple[int, int, int]]] = {}
         for key, groups in members.items():
-            together.setdefault((key[0], len(groups)) if favours_batches(mask.device) else key, []).append(key)
+            kind = key[0], len(groups)
+            together.setdefault((*kind, alike[kind] // group_size), []).append(key)
+            alike[kind] += 1
         order = [group for keys in together.values() for key in keys for group in members[key]]
         self._sizes = [len(keys) * len(members[keys[0]]) for keys in together.values()]
         self._order = None if order == sorted(order) else self.mask.long().new_tensor(order)
@@ -119,14 +123,6 @@ class Plan:
                 normals = [form(part, self.weights_of(part, time_power)) for form, part in zip(forms, self.encodings)]
             self._normals[time_power] = copies, iterations, normals
         return normals
-
-    def abandon(self, forms: tuple[type, ...]) -> bool:
-        """If one of `forms` was chosen automatically, take forward then adjoint from now on, and say so."""
-        if self.normal_form != "auto" or not any(isinstance(normal, forms) for normal in self._normals[0][2]):
-            return False
-        composed: list[Normal] = [ComposedNormal(part, self.weights_of(part)) for part in self.encodings]
-        self._normals[0] = sys.maxsize, math.inf, composed
-        return True
 
     @full_precision()
     def apply(self, functions: Sequence[Apply], values: Tensor, trailing: int) -> Tensor:

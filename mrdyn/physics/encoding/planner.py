@@ -1,9 +1,6 @@
 """Make plans when they are first needed, and keep them while the values that they were made from stay."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -12,8 +9,6 @@ from mrdyn.checks import require_all_finite
 from mrdyn.physics.encoding.plan import Plan
 from mrdyn.physics.encoding.sampler import Pool, Samplers
 from mrdyn.sampling.grid import Grid
-
-_POOL: ContextVar[Pool | None] = ContextVar("pool", default=None)
 
 
 class Planner:
@@ -26,6 +21,7 @@ class Planner:
         self.grid, self.accuracy, self.forms = grid, (tolerance, backend), (normal_form, memory_budget)
         self.samplers: Samplers | None = None
         self.shared: list[Samplers] = []  # the last that this planner or any fork of it made
+        self.pool: Pool | None = None  # of an `OperatorCache`
         self.latest: Plan | None = None
         self.virtual: Planner | None = None  # for the same operator in virtual coils
 
@@ -39,8 +35,7 @@ class Planner:
         """The plan for these values, which no transform may wrap."""
         samplers, plan, settings = self.samplers, self.latest, (coil_maps.dtype, *self.accuracy)
         if samplers is None or samplers.settings != settings or not _same((samplers.k, k), (samplers.times, times)):
-            samplers = _samplers(self.grid, k, times, settings, self.shared)
-            self.shared[:] = [samplers]
+            samplers = self._samplers(k, times, settings)
         if (
             plan is None
             or plan.samplers is not samplers
@@ -49,8 +44,17 @@ class Planner:
             require_all_finite({"field_map or r2star": rates, "coil_maps": coil_maps})
             self.latest = plan = None  # free the old matrices first
             plan = Plan(samplers, rates, coil_maps, mask, *self.forms)
-        self.samplers, self.latest = samplers, plan
+        self.samplers = samplers
+        self.latest = plan
         return plan
+
+    def _samplers(self, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str]) -> Samplers:
+        """The set-up of this trajectory: that of a fork if it is the same, or else a new one."""
+        for kept in self.shared:
+            if (kept.grid, kept.settings) == (self.grid, settings) and _same((kept.k, k), (kept.times, times)):
+                return kept
+        self.shared[:] = [Samplers(self.grid, k, times, settings, Pool() if self.pool is None else self.pool)]
+        return self.shared[0]
 
 
 class Source:
@@ -65,26 +69,6 @@ class Source:
         if self.plan is None:
             self.plan = self.planner.plan(*(tensor.detach() for tensor in tensors))
         return self.plan
-
-
-@contextmanager
-def sharing(pool: Pool | None = None) -> Iterator[None]:
-    """Within this, operators on equal trajectories share their tables and time segmentations; `pool` keeps them."""
-    token = _POOL.set(Pool() if pool is None else pool)
-    try:
-        yield
-    finally:
-        _POOL.reset(token)
-
-
-def _samplers(
-    grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str], shared: list[Samplers]
-) -> Samplers:
-    for kept in shared:
-        if (kept.grid, kept.settings) == (grid, settings) and _same((kept.k, k), (kept.times, times)):
-            return kept
-    pool = _POOL.get()
-    return Samplers(grid, k, times, settings, Pool() if pool is None else pool)
 
 
 def _same(*pairs: tuple[Tensor, Tensor]) -> bool:

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import broadcast_leading
+from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.encoding.segmentation import Rectangle, Segmentation, segment
 from mrdyn.physics.encoding.separable import Separable, as_separable
 from mrdyn.physics.nufft.backends import CartesianFft, Nufft, choose_backend, grid_cells, plan_nufft
 from mrdyn.physics.nufft.gridding import GriddingNufft, choose_kernels, grid_and_taps
 from mrdyn.physics.nufft.stacks import Planes, StackedNufft, as_planes
-from mrdyn.physics.speeds import favours_batches, speeds_of
+from mrdyn.physics.speeds import speeds_of
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, centre_sample, require_match
 
@@ -56,8 +57,8 @@ class Sampler:
         # A NUFFT's tolerance is its typical error; a voxel in a corner errs about four times as much.
         self.nufft_tolerance = max(tolerance / 5, 2e-6 if dtype == torch.complex64 else 1e-13)
         self.device, self.speeds, self.duration = k.device, speeds_of(k.device), float(times.max() - times.min())
-        # Temporaries should stay in a CPU's cache, but be large enough to fill a GPU.
-        self.workspace = 2**28 if favours_batches(self.device) else 2**23
+        self.sizes = sizes_for(self.device)
+        self.workspace = self.sizes.workspace_bytes
         # Below this tolerance, a phase of some hundred cycles needs double precision.
         self.phase_dtype = dtype.to_real() if tolerance >= 5e-4 else torch.float64
         self._nuffts: OrderedDict[Hashable, Any] = OrderedDict()
@@ -127,12 +128,8 @@ class Sampler:
         times, duration = (self.times, self.duration) if lines is None else (lines.offsets, lines.duration)
         # One fit serves all ranges of frequency that are as wide, since a shift is only a phase.
         centre, half = (rectangle[3] + rectangle[2]) / 2, (rectangle[3] - rectangle[2]) / 2
-        bounds, tolerance = Rectangle(*rectangle[:2], -half, half), self.tolerance
-        if favours_batches(self.device) and duration:
-            # A fit runs on the host, so a GPU would rather take a term more than wait for a new one. Without that
-            # term, the wider range would cost the gradients accuracy.
-            bounds, tolerance = bounds.on_lattice(duration), tolerance / 3
-        fit = partial(segment, times, bounds, tolerance)
+        bounds = Rectangle(*rectangle[:2], -half, half).widened(self.sizes.segmentation_step, duration)
+        fit = partial(segment, times, bounds, self.tolerance * self.sizes.segmentation_accuracy)
         nodes, weights = _keep(self._segmentations, (bounds, len(times)), fit)
         if centre:
             weights = weights * torch.exp(-1j * centre * times) * torch.exp(1j * centre * nodes)[:, None]

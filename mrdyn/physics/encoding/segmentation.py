@@ -40,11 +40,13 @@ class Rectangle(NamedTuple):
             for low, high, spread in torch.stack([end for three in ends for end in three]).view(-1, 3).tolist()
         ]
 
-    def on_lattice(self, duration: float) -> "Rectangle":
-        """Widened to half cycles of phase, and to halves of an e-fold of decay, over `duration` (s)."""
-        steps = (0.5 / duration,) * 2 + (math.pi / duration,) * 2
+    def widened(self, step: float, duration: float) -> "Rectangle":
+        """Rounded outwards to multiples of `step` cycles of phase, and `step` e-folds of decay, over `duration` (s)."""
+        if not (step and duration):
+            return self
+        steps = (step / duration,) * 2 + (math.tau * step / duration,) * 2
         roundings = (math.floor, math.ceil) * 2
-        return Rectangle(*(rounded(bound / step) * step for bound, step, rounded in zip(self, steps, roundings)))
+        return Rectangle(*(rounded(bound / size) * size for bound, size, rounded in zip(self, steps, roundings)))
 
     def cycles(self, duration: float) -> float:
         """The diagonal times `duration` (s), in cycles."""

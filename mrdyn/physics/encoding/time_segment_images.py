@@ -1,29 +1,35 @@
 """Transform k-space once for several solves under similar field maps.
 
-The coil-combined term images u_l = Σ_c conj(s_c) Fᴴ(conj(b_l) y_c) do not depend on the map, as long as their time
-segmentation covers it. Aᴴy is then Σ_l conj(exp(-τ_l z)) u_l, with no NUFFT and no coil.
+The time-segment images u_l = Σ_c conj(s_c) Fᴴ(conj(b_l) y_c) do not depend on the field map, as long as their time
+segmentation covers its range. Aᴴy is then Σ_l conj(exp(-τ_l z)) u_l, which needs no NUFFT and no coil.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
+from mrdyn.physics.data_term import DataTerm
 from mrdyn.physics.encoding.arithmetic import SpatialFactors
+from mrdyn.physics.encoding.data_term import EncodingDataTerm
 from mrdyn.physics.encoding.virtual_coils import with_virtual_coils
 from mrdyn.physics.normal.dense import unpack
 from mrdyn.physics.operator import FieldCorrectedNufft, model_of
 from mrdyn.physics.precision import full_precision
 from mrdyn.physics.transforms import is_differentiated
-from mrdyn.solvers.least_squares import LeastSquares
 
-_MARGIN = 0.4  # cycles over the readout, on each side of the map's range; it costs about one term
+_MARGIN = 0.4  # cycles over the readout, on each side of the map's range; it costs about one time segment
 
 
-class Projection(NamedTuple):
-    """Frames' term `images`, `(frames, terms, voxels)`, at `nodes` in s and in virtual `coil_maps`.
+@dataclass(frozen=True)
+class TimeSegmentImages:
+    """The k-space of some frames, transformed as far as it can be without their field maps. Decay is not modelled.
 
-    They hold for fields between the two `bounds`, in Hz, without decay.
+    Attributes:
+        images: `(frames, segments, voxels in the mask)`.
+        nodes: the time of each segment, `(segments,)` in s.
+        bounds: the lowest and the highest field for which they hold, `(2,)` in Hz.
+        coil_maps: of the virtual coils that were used, `(coils, *grid.shape)`.
     """
 
     images: Tensor
@@ -33,31 +39,35 @@ class Projection(NamedTuple):
 
 
 @full_precision()
-def project(operator: FieldCorrectedNufft, kspace: Tensor) -> Projection | None:
-    """Of `(frames, coils, samples)`, on one trajectory, for maps near the operator's one; None if differentiated."""
+def time_segment_images(operator: FieldCorrectedNufft, kspace: Tensor) -> TimeSegmentImages | None:
+    """Transform `kspace`, `(frames, coils, samples)`, for field maps near the single one of `operator`.
+
+    Returns None if a derivative is wanted, since that needs the k-space itself.
+    """
     model = model_of(operator, kspace)
-    if is_differentiated(kspace, *model[1:]):
+    if is_differentiated(kspace, *model.tensors):
         return None
     model, kspace = with_virtual_coils(model, kspace)
     (encoding,) = model.plan.encodings
-    sampler, (*_, low, high) = encoding.sampler, encoding.rectangle
-    margin = math.tau * _MARGIN / max(sampler.duration, 1e-3)
-    rectangle = encoding.rectangle._replace(angular_low=low - margin, angular_high=high + margin)
-    segmentation = sampler.segmentation(rectangle)
-    images, bounds = encoding.term_images(kspace[None], segmentation)[0], model.times.new_tensor(rectangle[2:])
-    return Projection(images, segmentation.nodes, bounds / math.tau, model.coil_maps)
+    margin = math.tau * _MARGIN / max(encoding.sampler.duration, 1e-3)
+    low, high = encoding.rectangle.angular_low - margin, encoding.rectangle.angular_high + margin
+    segmentation = encoding.sampler.segmentation(encoding.rectangle._replace(angular_low=low, angular_high=high))
+    images = encoding.time_segment_images(kspace[None], segmentation)[0]
+    bounds = model.times.new_tensor([low, high]) / math.tau
+    return TimeSegmentImages(images, segmentation.nodes, bounds, model.coil_maps)
 
 
-def data_term(operator: FieldCorrectedNufft, projection: Projection) -> LeastSquares | None:
-    """Under the field maps of `operator`; None if they leave the bounds, or a derivative needs the k-space."""
-    model = model_of(operator, projection.images)
-    if is_differentiated(*model[1:]):
+def data_term_from(operator: FieldCorrectedNufft, segments: TimeSegmentImages) -> DataTerm | None:
+    """The data term under the field maps of `operator`; None if they leave the bounds or need a derivative."""
+    model = model_of(operator, segments.images)
+    if is_differentiated(*model.tensors):
         return None
-    model = model.with_maps(coil_maps=projection.coil_maps)
+    model = model.with_maps(coil_maps=segments.coil_maps)
     (encoding,) = model.plan.encodings
-    fields, (low, high) = encoding.voxel_rates.imag / math.tau, projection.bounds
+    fields = encoding.voxel_rates.imag / math.tau
+    low, high = segments.bounds
     if ((fields < low) | (fields > high)).any():
         return None
-    factors = SpatialFactors(projection.nodes, encoding.voxel_rates.conj(), encoding.sampler)[:, :]
-    combined = (projection.images * factors).sum(1, keepdim=True)
-    return LeastSquares.of_back_projection(operator, model, unpack(encoding, combined)[:, 0])
+    factors = SpatialFactors(segments.nodes, encoding.voxel_rates.conj(), encoding.sampler)[:, :]
+    back_projection = unpack(encoding, (segments.images * factors).sum(1, keepdim=True))[:, 0]
+    return EncodingDataTerm(model, operator.coil_maps, back_projection.new_empty(0), back_projection=back_projection)

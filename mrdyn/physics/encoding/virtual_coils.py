@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import broadcast_leading
+from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.encoding.derivatives import Model
 from mrdyn.physics.encoding.planner import Source
+from mrdyn.physics.intensity import unit_of
 from mrdyn.physics.memory import large_empty
 from mrdyn.physics.precision import full_precision, squared_magnitude
-from mrdyn.physics.speeds import favours_batches
-from mrdyn.solvers.solution import unit_of
 
 _FEWEST_COILS = 5  # fewer are not worth looking at
 _WHEN_FULL = 3  # so many tolerances of the power may go where no coil is needed to unfold the image
@@ -36,7 +36,7 @@ def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
     powers, modes = torch.linalg.eigh(rows @ rows.mH)
     mixing, powers = modes.flip(-1).mH.resolve_conj(), powers.flip(-1).clamp_min(0)
     # What each component adds to Aᴴy, squared. Data that the maps do not explain, as noise, keeps more of them.
-    at_once = kspace.shape[-1] if favours_batches(kspace.device) else max(256, 2**19 // kspace[..., 0].numel())
+    at_once = max(256, sizes_for(kspace.device).coil_mixing_entries // kspace[..., 0].numel())
     scaled = mixing / unit_of(kspace, 2)
     energies = (torch.view_as_real(scaled @ part).flatten(-2).norm(dim=-1) ** 2 for part in kspace.split(at_once, -1))
     is_needed = (_tails(powers) > spare_power) | (_tails(sum(energies) * powers) > allowed**2)

@@ -17,7 +17,6 @@ from mrdyn.physics.memory import large_empty
 from mrdyn.physics.normal.hermitian import Hermitian
 from mrdyn.physics.normal.toeplitz import point_spread
 from mrdyn.physics.precision import squared_magnitude
-from mrdyn.physics.speeds import favours_batches
 
 _ROWS, _FEW_TERMS = 11, range(1, 6)
 
@@ -53,7 +52,7 @@ class DenseNormal:
 
 def strip_height(encoding: Encoding) -> int:
     """Of the `Hermitian` matrices over its voxels."""
-    return 2048 if favours_batches(encoding.sampler.device) else 192
+    return encoding.sampler.sizes.strip_height
 
 
 def pack(encoding: Encoding, images: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 The weights of their `curvatures` have an axis for the groups.
 """
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -10,8 +11,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
+from mrdyn.physics.autograd_adjoint import Apply
 from mrdyn.physics.encoding.arithmetic import Encoding, SpatialFactors, tiles
-from mrdyn.physics.encoding.plan import Apply
 from mrdyn.physics.finite_differences import Curvature
 from mrdyn.physics.normal.dense import DenseNormal, pack, unpack
 from mrdyn.physics.normal.hermitian import Hermitian, cholesky_inverse
@@ -30,8 +31,8 @@ def factored_inverse(normal: DenseNormal, curvatures: Sequence[Curvature]) -> Ap
 
     def hessians() -> Hermitian:
         matrices = normal.mean_matrices()
-        for differences, weights in curvatures:
-            differences.add_to(matrices, encoding.voxels, weights)
+        for curvature in curvatures:
+            add_curvature(matrices, encoding.voxels, curvature)
         return matrices
 
     inverse = cholesky_inverse(hessians, sampler.tolerance)
@@ -43,6 +44,22 @@ def factored_inverse(normal: DenseNormal, curvatures: Sequence[Curvature]) -> Ap
         return unpack(encoding, inverse(rows.view(encoding.groups, -1, rows.shape[2])).view_as(rows) * turns.conj())
 
     return solve
+
+
+def add_curvature(matrices: Hermitian, voxels: Tensor, curvature: Curvature, start: int = 0) -> None:
+    """Add a penalty's Cᵀ diag(weights) C to `matrices`, whose rows from `start` on are the flat indices `voxels`.
+
+    The weights have an axis for the matrices, and are zero where a difference is not valid.
+    """
+    differences, weights = curvature
+    numbers = start + torch.arange(len(voxels), device=voxels.device)
+    rows = voxels.new_zeros(math.prod(differences.shape)).index_copy(0, voxels, numbers).reshape(differences.shape)
+    for axis, weight in zip(differences.axes, weights):
+        taps = torch.stack(differences.taps(rows, axis)).flatten(1)
+        stencil = weight.new_tensor(differences.stencil)
+        places, is_kept = matrices.places(taps[:, None], taps)
+        values = weight.flatten(1)[:, None, None] * (stencil.outer(stencil)[..., None] * is_kept)
+        matrices.entries.index_add_(1, places.flatten(), values.flatten(1).to(matrices.entries.dtype))
 
 
 def sensitivity(encoding: Encoding, sample_weights: Tensor) -> Tensor:

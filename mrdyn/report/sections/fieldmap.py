@@ -3,19 +3,20 @@
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
-from mrdyn.pipelines.calibration import shared_maps
-from mrdyn.pipelines.raw import RawPipeline
+from mrdyn.methods.fieldmap import EchoFits
 from mrdyn.report.display import Display, diverging_scale, magnitude_scale, object_in, within
 from mrdyn.report.page import Section
+from mrdyn.workflow.raw_series import RawSeries, RawSlice
 
 
 def sections(display: Display) -> list[Section]:
     """The maps and, from k-space, the first echo with and without them."""
-    images, pipeline = display.series("images")[:, :, 0].abs(), display.pipeline
-    field, plain, r2star, magnetization = (
-        within(values.abs() if values.is_complex() else values, object_in(images))
-        for values in map(display.series, ("field_map", "plain", "r2star", "magnetization"))
-    )
+    images = display.series(EchoFits, lambda fits: fits.maps.images[:, 0]).abs()
+    inside = object_in(images)
+    field = within(display.series(EchoFits, lambda fits: fits.maps.field_map), inside)
+    plain = within(display.series(EchoFits, lambda fits: fits.phase_difference_map), inside)
+    r2star = within(display.series(EchoFits, lambda fits: fits.maps.r2star), inside)
+    magnetization = within(display.series(EchoFits, lambda fits: fits.maps.magnetization).abs(), inside)
     hertz = diverging_scale(field, "field (Hz)")
     maps = display.viewer(
         "Maps",
@@ -28,13 +29,14 @@ def sections(display: Display) -> list[Section]:
     low, high = field[:, 0].flatten().nanquantile(field.new_tensor([0.01, 0.99])).tolist()
     maps["finding"] = f"In 98 % of the object the field lies between {low:.0f} and {high:.0f} Hz."
     maps["caveat"] = "Fat is not modelled, and a region that is cut off can land a wrap away; compare the two maps."
-    if not isinstance(pipeline, RawPipeline):
+    series = display.job.inputs
+    if not isinstance(series, RawSeries):
         return [maps]
 
     def uncorrected(index: int) -> Tensor:
-        calibration = display.pieces.load(index)
-        trajectories, kspace = pipeline.acquired(index, range(1), calibration)
-        return echo_images(pipeline.grid, trajectories[:1], kspace[:, :1], shared_maps(calibration))[:, 0].abs()
+        raw = RawSlice.of(series, display.step(index))
+        trajectories, kspace = raw.trajectories(range(1))[:1], raw.kspace(range(1))[:, :1]
+        return echo_images(series.grid, trajectories, kspace, raw.calibration.coils_and_mask, raw.cache)[:, 0].abs()
 
     grey = magnitude_scale(images[:, :1])
     panels = ("No correction", display.stack(uncorrected), grey), ("Corrected", images[:, :1], grey)

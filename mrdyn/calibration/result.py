@@ -1,0 +1,186 @@
+"""`calibrate`, and the `Calibration` that it makes of a reference scan (`prior`)."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from mrdyn.calibration.baseline import echo_images
+from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings, Reference, SliceCalibration
+from mrdyn.calibration.slices import calibrate_slices, fallback_warnings
+from mrdyn.checks import InputError, public, require_choice, require_finite
+from mrdyn.io.raw.scan import Scan, map_notes, raw_data
+from mrdyn.physics.devices import in_groups
+from mrdyn.physics.operator_cache import OperatorCache
+from mrdyn.records import stack_records, unstack_record
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """What `calibrate` found for each slice. Every method takes one. `with_maps` gives a copy with other maps.
+
+    Attributes:
+        coil_maps: `(slices, coils, *grid.shape)`, of the virtual coils.
+        mixing: `(slices, virtual coils, coils)`; `mixing[i] @ kspace` whitens and compresses slice i.
+        mask: the support, `(slices, *grid.shape)`.
+        field_map: the static map, `(slices, *grid.shape)` in Hz; None for a single echo with no map given.
+        r2star: `(slices, *grid.shape)` in 1/s; None for a single echo.
+        magnetization: `(slices, *grid.shape)`, complex, at t = 0; None for a single echo.
+    """
+
+    coil_maps: Tensor
+    mixing: Tensor
+    mask: Tensor
+    field_map: Tensor | None
+    r2star: Tensor | None
+    magnetization: Tensor | None
+    _reference: Reference = field(repr=False)
+
+    @cached_property
+    def image(self) -> Tensor:
+        """The reference's first echo at its echo time, corrected by the static map: `(slices, *grid.shape)`."""
+        reference = reference_of(self)
+        cache = OperatorCache()
+        images = []
+        for index, own in enumerate(reference.finished):
+            trajectories, kspace = reference.echoes(index, own.mixing, own.ghosts)
+            maps = own.coils_and_mask | {"field_map": own.field_map}
+            images.append(echo_images(reference.grid, trajectories[:1], kspace[:1], maps, cache)[0])
+        return torch.stack(images)
+
+    def with_maps(self, **maps: Tensor) -> "Calibration":
+        """A copy with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced. They may require gradients."""
+        for name, values in maps.items():
+            require_choice("The map's name", name, ("field_map", "r2star", "coil_maps", "mask"))
+            if values is not None:
+                _require_stack(name, values, (self.coil_maps if name == "coil_maps" else self.mask).shape)
+        given = {name: values for name, values in maps.items() if values is not None}
+        if "r2star" in given and not self._reference.has_echoes:
+            raise InputError("r2star is used only with the other maps of a multi-echo prior; calibrate on one.")
+        has_edited_map = self._reference.has_edited_map or "field_map" in given
+        reference = dataclasses.replace(self._reference, has_edited_map=has_edited_map)
+        return dataclasses.replace(self, **given, _reference=reference)
+
+
+@public
+def calibrate(
+    prior: Scan,
+    *,
+    field_map: Tensor | None = None,
+    coil_maps: Tensor | None = None,
+    frame: int = -1,
+    noise: Tensor | None = None,
+    virtual_coils: int | None = CalibrationSettings.virtual_coils,
+    mask_threshold: float = CalibrationSettings.mask_threshold,
+    mask_margin: int = CalibrationSettings.mask_margin,
+    correct_ghosts: bool = CalibrationSettings.correct_ghosts,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+) -> Calibration:
+    """Coil maps and support of every slice and, from several echoes, its field, R2* and magnetisation.
+
+    The estimates are constants to autograd. Maps that are given stay in the graph.
+
+    Args:
+        prior: a scan of the same slices and coils as the series, or the series itself.
+        field_map: `(slices, *grid.shape)` in Hz, to correct with in place of the map of the prior's echoes.
+        coil_maps: `(slices, coils, *grid.shape)`, of the scan's own coils, to use in place of an estimate.
+        frame: of the prior. The command takes the last of `data.prior`, or without one the series' first.
+        noise: `(coils, count)` to whiten by; by default the prior's. The command takes the series', if it has any.
+        virtual_coils: how many to keep; all by default.
+        mask_threshold: share of the typical magnitude above which a voxel is in the support; 0 keeps all.
+        mask_margin: voxels added round the support.
+        correct_ghosts: whether EPI has its Nyquist ghost removed, in the prior and in the series.
+        device: where to work; by default where the scan is, which for a file is the CPU.
+        progress: whether to show a bar.
+    """
+    if not -prior.frames <= frame < prior.frames:
+        raise InputError(f"frame is {frame} and the prior has {prior.frames} frame(s); choose one of those.")
+    if field_map is not None:
+        _require_stack("field_map", field_map, (prior.slices, *prior.grid.shape))
+    if coil_maps is not None:
+        _require_stack("coil_maps", coil_maps, (prior.slices, prior.coils, *prior.grid.shape))
+    reference = Reference(
+        raw_data(prior),
+        device_for(prior, device),
+        frame=frame % prior.frames,
+        settings=CalibrationSettings(virtual_coils, mask_threshold, mask_margin, correct_ghosts),
+        field_map=field_map,
+        coil_maps=coil_maps,
+        noise=noise,
+        notes=[] if field_map is None else map_notes(prior),
+    )
+    cache, memory_bytes = OperatorCache(), MEMORY_GIB * 2**30
+    slices: list[SliceCalibration] = []
+    with tqdm(desc="Calibrating", total=prior.slices, unit="slice", disable=not progress) as bar:
+        for group in in_groups(range(prior.slices), reference.slices_per_group(memory_bytes)):
+            slices += calibrate_slices(reference, group, cache, memory_bytes, fit_echoes=True)
+            bar.update(len(group))
+    for message in fallback_warnings(slices):
+        warnings.warn(message, stacklevel=3)
+
+    stacked = stack_records(slices)
+    # The slices become views of the stacks, so that no map is held twice.
+    slices = unstack_record(stacked, prior.slices)
+    return Calibration(
+        coil_maps=stacked.coil_maps,
+        mixing=stacked.mixing,
+        mask=stacked.mask,
+        field_map=stacked.field_map,
+        r2star=None if stacked.baseline is None else stacked.baseline.r2star,
+        magnetization=None if stacked.baseline is None else stacked.baseline.magnetization,
+        _reference=dataclasses.replace(reference, finished=slices),
+    )
+
+
+def reference_of(calibration: Calibration, device: torch.device | str | None = None) -> Reference:
+    """A finished reference whose slices have the present maps of `calibration`, for work on `device`."""
+    made = calibration._reference
+    # Without a given map, one map both corrects the images and is the field at the time of the reference.
+    has_one_map = made.has_echoes and made.field_map is None
+    slices = []
+    for index, own in enumerate(made.finished):
+        field_map = None if calibration.field_map is None else calibration.field_map[index]
+        baseline = own.baseline
+        if baseline is not None:
+            assert calibration.r2star is not None and calibration.magnetization is not None
+            baseline = dataclasses.replace(
+                baseline,
+                magnetization=calibration.magnetization[index],
+                r2star=calibration.r2star[index],
+                field_map=field_map if has_one_map and field_map is not None else baseline.field_map,
+            )
+        slices.append(
+            dataclasses.replace(
+                own,
+                mixing=calibration.mixing[index],
+                coil_maps=calibration.coil_maps[index],
+                mask=calibration.mask[index],
+                field_map=field_map,
+                baseline=baseline,
+            )
+        )
+    return dataclasses.replace(
+        made,
+        device=made.device if device is None else torch.device(device),
+        field_map=None if has_one_map else calibration.field_map,
+        finished=slices,
+    )
+
+
+def device_for(scan: Scan, device: torch.device | str | None) -> torch.device:
+    """`device`, or else that of the scan's k-space, which for a file is the CPU."""
+    if device is None and raw_data(scan).path is None:
+        return scan.kspace(frames=[0]).device
+    return torch.device(device or "cpu")
+
+
+def _require_stack(name: str, values: Tensor, shape: tuple[int, ...]) -> None:
+    if not isinstance(values, Tensor) or values.shape != shape:
+        found = f"has shape {tuple(values.shape)}" if isinstance(values, Tensor) else f"is a {type(values).__name__}"
+        raise InputError(f"{name} {found}; give a tensor of shape {tuple(shape)}, with the slices first.")
+    require_finite(name, values)

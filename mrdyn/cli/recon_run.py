@@ -1,0 +1,114 @@
+"""Apply a method to files, or to a simulation, and write its outputs and report."""
+
+import dataclasses
+import logging
+from contextlib import nullcontext
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from mrdyn.checks import InputError, require_choice, require_positive
+from mrdyn.cli import recon_inputs
+from mrdyn.io.derivatives import Derivatives
+from mrdyn.methods.registry import all_methods
+from mrdyn.report.writing import write_report
+from mrdyn.simulation.settings import Simulation
+from mrdyn.storage import file_digest, write_text
+from mrdyn.workflow.executor import execute
+from mrdyn.workflow.folder import RunFolder
+from mrdyn.workflow.job import Job
+from mrdyn.workflow.ranks import joined
+from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.request import Request
+from mrdyn.workflow.results import Results
+from mrdyn.workflow.stored_results import StoredResults
+from mrdyn.workflow.writing import write_outputs
+
+log = logging.getLogger("mrdyn")
+
+
+class Destination(NamedTuple):
+    """The `output` folder, whether to `overwrite` a run there, and the BIDS labels of `subject` and `task`."""
+
+    output: str | None
+    overwrite: bool
+    subject: str | None
+    task: str | None
+
+
+def run(request: Request, simulation: Simulation, destination: Destination, settings: str) -> Path | None:
+    """Reconstruct, or resume the run that these settings and inputs started.
+
+    `settings` is their text, for the record. The process that writes the report returns its path.
+    """
+    method = all_methods()[request.method.name]
+    require_positive(memory_gib=request.memory_gib)
+    require_choice("sign", request.sign or "1", ("1", "-1", "auto"))
+    request.calibration.check()
+    source = recon_inputs.source(method, request.data)
+    measured = recon_inputs.head_files(method, simulation, source)
+    simulated = [dataclasses.asdict(simulation), *map(file_digest, measured)]
+    fingerprint = recon_inputs.fingerprint(request, *simulated, destination.subject, destination.task)
+    path = Path(destination.output or f"outputs/{request.method.name}-{fingerprint[:8]}")
+    derivatives = Derivatives(path, source or "sub-simulated_task-simulated", destination.subject, destination.task)
+    products = ["report.html", "config.yaml", *derivatives.products, *([] if source else [recon_inputs.SIMULATION])]
+    folder = RunFolder(path, fingerprint, products, recon_inputs.files(request) + measured)
+    report = path / "report.html"
+    derivatives.announce = folder.record
+    request.method.check()
+    method.check(request)
+    # A user's files are opened before the folder is touched, so that a mistake costs no earlier result.
+    job = method.open(request) if source else None
+
+    with (
+        joined() as ranks,
+        torch.no_grad(),
+        folder.claimed(destination.overwrite) if ranks.number == 0 else nullcontext(),
+    ):
+        if ranks.number == 0 and not folder.finished:
+            write_text(path / "config.yaml", settings)
+            if job is None:
+                recon_inputs.simulate(method, simulation, path)
+        ranks.wait()
+        if folder.finished:
+            log.info(f"This run is already finished; add overwrite=true to repeat it. Report: {report}")
+            return None
+        if job is None:
+            request = dataclasses.replace(request, data=recon_inputs.simulated_data(method, request.data, path))
+            job = method.open(request)
+        results = StoredResults(folder.work, job.extent.geometry.slices, job.extent.blocks, job.scopes)
+        if ranks.number == 0:
+            results.forget_failures()
+            _log(job.remarks)
+        ranks.wait()
+        hidden = None if ranks.number == 0 else True
+        execute(job, results, ranks, hidden=hidden, announce=log.info, in_threads=True)
+        if ranks.number > 0:
+            return None
+        of_results = _review(job, results)
+        _log(of_results)
+        remarks = job.remarks + of_results
+        derivatives.write_description()
+        write_outputs(job, results, remarks, derivatives)
+        write_report(report, request.method.name, job, results, remarks, request.data.truth, settings)
+        if failed := results.failures():
+            raise InputError(f"{len(failed)} of {results.slices} slices failed; the others are in {report}")
+        folder.finish()
+        return report
+
+
+def _review(job: Job, results: Results) -> Remarks:
+    """What the results reveal, beginning with the slices that failed."""
+    failed = results.failures()
+    if not results.good_slices():
+        raise InputError(next(iter(failed.values())))
+    warnings = [f"Slice {index} failed and is NaN in the outputs: {reason}" for index, reason in failed.items()]
+    return Remarks(warnings=warnings, sidecar={"FailedSlices": list(failed) or None}) + job.review(results)
+
+
+def _log(remarks: Remarks) -> None:
+    for note in remarks.notes:
+        log.info(note)
+    for warning in remarks.warnings:
+        log.warning(warning)

@@ -1,0 +1,240 @@
+"""FieldMapNet on raw data.
+
+The series is reconstructed with the static map, which gives each frame's pose. The phase of each frame against the
+moved reference scan (`prior`) gives its field map, and the series is reconstructed again with those maps.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from torch import Tensor
+
+from mrdyn.calibration.quick_look import is_cartesian
+from mrdyn.checks import InputError
+from mrdyn.methods.fieldmapnet.motion_stages import (
+    Motion,
+    pose_stages,
+    reference_for,
+    reference_slice,
+    with_realignment,
+)
+from mrdyn.methods.fieldmapnet.results import (
+    FIELD_MAPS_OUTPUT,
+    FieldMaps,
+    ReferenceSlice,
+    StaticImages,
+    TransformedKspace,
+)
+from mrdyn.methods.fieldmapnet.settings import TITLE, FieldMapNetSettings, Network, field_estimator
+from mrdyn.methods.imaging import (
+    Images,
+    Imaging,
+    SliceSolver,
+    acquisition_entries,
+    data_reviews,
+    image_outputs,
+    imaging_for,
+    imaging_remarks,
+    preparation_stages,
+    review_solves,
+    solved_images,
+)
+from mrdyn.motion.reference import ReferenceImage
+from mrdyn.networks.field_map_net import FieldMapNet
+from mrdyn.physics.encoding.time_segment_images import data_term_from, time_segment_images
+from mrdyn.sampling.trajectory import leading_axes
+from mrdyn.solvers.least_squares import data_term
+from mrdyn.solvers.solution import Solution
+from mrdyn.workflow.job import Job
+from mrdyn.workflow.raw_series import (
+    RawSeries,
+    RawSlice,
+)
+from mrdyn.workflow.results import Results
+from mrdyn.workflow.stages import Stage, Step, for_each_block, for_each_slice
+
+# A static map that moves by less than this, in cycles at the echo time (root mean square), needs no new images.
+_SAME_MAP = 0.015
+# Images that give only their phase may be rough. These tolerances cost hundredths of a Hz.
+_PHASE_OPERATOR_TOLERANCE = 5e-3
+_PHASE_SOLVER_TOLERANCE = 1e-3
+_SEGMENT_IMAGES_PER_FRAME = 6  # in whole grids: about 12 time segments, in a mask of half the grid
+
+
+@dataclass(frozen=True)
+class DynamicImaging:
+    """What FieldMapNet's stages need.
+
+    Attributes:
+        imaging: the series and its penalty.
+        estimate_field: `update_field_map`, with the echo time, the network and the estimator filled in.
+        motion: None if it is not estimated.
+        keeps_segment_images: whether the first echo is transformed once for all its solves.
+    """
+
+    imaging: Imaging
+    estimate_field: Callable[..., Tensor]
+    motion: Motion | None
+    keeps_segment_images: bool
+
+
+def kspace_job(
+    series: RawSeries,
+    settings: FieldMapNetSettings,
+    network: Network | None = None,
+    events: Sequence[tuple[float, float]] = (),
+    *,
+    in_memory: bool,
+) -> Job:
+    """Give each frame of `series` its map, and reconstruct it. `in_memory` says that no result goes to the disk."""
+    scan = series.scan
+    series.reference.require_same_echo_time(scan)
+    imaging = imaging_for(series, settings, scale_follows_series=True)
+    _require_slices_with_map(series)
+    # A user's network may keep state between calls, so only our own is shared among threads.
+    extent = series.extent(is_thread_safe=network is None or type(network) is FieldMapNet)
+    estimate_field, of_weights = field_estimator(extent, scan.echo_times[0], settings.estimator, network)
+    motion = None
+    if settings.motion:
+        motion = Motion(extent, scan.echo_times[0], _static_magnitudes, _dynamic_magnitudes, events)
+    inputs = DynamicImaging(imaging, estimate_field, motion, _segment_images_pay(series, in_memory))
+    job = Job(
+        title=TITLE,
+        inputs=inputs,
+        extent=extent,
+        stages=[
+            *stages_before_maps(inputs),
+            for_each_block(FieldMaps, partial(estimate_maps, inputs)),
+            for_each_block(Images, partial(reconstruct_with_maps, inputs)),
+        ],
+        remarks=imaging_remarks(imaging) + of_weights,
+        reviews=[*data_reviews(series), partial(review_solves, imaging)],
+        outputs=[*image_outputs(series, settings.name), FIELD_MAPS_OUTPUT],
+        acquisition=acquisition_entries(series),
+    )
+    return with_realignment(job, motion)
+
+
+def stages_before_maps(inputs: DynamicImaging) -> list[Stage]:
+    """All that `images_to_compare` builds on."""
+    return [
+        *preparation_stages(inputs.imaging, fit_echoes=True),
+        for_each_slice(ReferenceSlice, partial(prepare_reference, inputs)),
+        for_each_block(TransformedKspace, partial(transform_kspace, inputs)),
+        for_each_block(StaticImages, partial(reconstruct_with_static_map, inputs)),
+        *pose_stages(inputs.motion),
+    ]
+
+
+def prepare_reference(inputs: DynamicImaging, step: Step) -> ReferenceSlice:
+    """The reference's image and maps, ready to move with the head."""
+    return reference_slice(inputs.motion, reference_image(SliceSolver.of(inputs.imaging, step)))
+
+
+def reference_image(solver: SliceSolver) -> ReferenceImage:
+    """Reconstruct the reference's first echo as the series will be, so that the two differ only by the field."""
+    calibration = solver.raw.calibration
+    static_map, fitted = calibration.static_map, calibration.baseline
+    trajectories, kspace = solver.raw.reference_echoes()
+    readout = trajectories[0].shifted(solver.raw.series.reference.scan.echo_times[0])
+    in_own_scale = dataclasses.replace(solver, intensity_scale=calibration.intensity_scale)
+    image = in_own_scale.solve(readout, kspace[0], static_map, None if fitted is None else fitted.images[0]).value
+    return ReferenceImage(image, static_map if fitted is None else fitted.field_map, static_map)
+
+
+def transform_kspace(inputs: DynamicImaging, step: Step) -> TransformedKspace:
+    """Take a block's first echo through the adjoint NUFFTs, once for all its solves."""
+    if not inputs.keeps_segment_images:
+        return TransformedKspace(None)
+    raw = RawSlice.of(inputs.imaging.series, step)
+    operator = raw.operator(raw.readouts(step.frames)[0], field_map=raw.calibration.static_map)
+    return TransformedKspace(time_segment_images(operator, raw.kspace(step.frames)[:, 0]))
+
+
+def reconstruct_with_static_map(inputs: DynamicImaging, step: Step) -> StaticImages:
+    """The first echo, to a looser tolerance than the final images, since it gives only the pose and the phase."""
+    solver = SliceSolver.of(inputs.imaging, step)
+    final = solver.regularization.tolerance
+    rough = _with_tolerance(solver, max(final, min(10 * final, _PHASE_SOLVER_TOLERANCE)))
+    return StaticImages(_solve_first_echo(rough, step, solver.raw.calibration.static_map).value)
+
+
+def images_to_compare(inputs: DynamicImaging, step: Step) -> tuple[Tensor | None, ReferenceImage]:
+    """The first echo under the static map as it has moved with the head, and the reference moved likewise.
+
+    The images are None if the map has moved so little that the static images serve.
+    """
+    at_rest, moved = step.earlier(ReferenceSlice).at_rest, reference_for(inputs.motion, step)
+    signal = at_rest.image.detach().abs()
+    cycles = (moved.static_map - at_rest.static_map).detach() * inputs.imaging.series.scan.echo_times[0]
+    if not (cycles * signal).norm(dim=(-2, -1)).max() > _SAME_MAP * signal.norm():
+        return None, moved
+    solver = _with_tolerance(SliceSolver.of(inputs.imaging, step), _PHASE_SOLVER_TOLERANCE)
+    start = step.earlier(StaticImages).values
+    return _solve_first_echo(solver, step, moved.static_map, start, tolerance=_PHASE_OPERATOR_TOLERANCE).value, moved
+
+
+def estimate_maps(inputs: DynamicImaging, step: Step) -> FieldMaps:
+    """Each frame's field map, from how its phase differs from that of the reference."""
+    compared, reference = images_to_compare(inputs, step)
+    images = step.earlier(StaticImages).values if compared is None else compared
+    raw = RawSlice.of(inputs.imaging.series, step)
+    operator = raw.operator(raw.readouts(step.frames)[0])
+    return FieldMaps(inputs.estimate_field(images, reference.image, reference.field_map, operator=operator), compared)
+
+
+def reconstruct_with_maps(inputs: DynamicImaging, step: Step) -> Images:
+    """Every echo under each frame's own map."""
+    solver, maps = SliceSolver.of(inputs.imaging, step), step.earlier(FieldMaps)
+    start = step.earlier(StaticImages).values if maps.compared_images is None else maps.compared_images
+    echoes = [_solve_first_echo(solver, step, maps.values, start)]
+    if later_readouts := solver.raw.readouts(step.frames)[1:]:
+        later_kspace = solver.raw.kspace(step.frames).unbind(1)[1:]
+        echoes += [solver.solve(readout, kspace, maps.values) for readout, kspace in zip(later_readouts, later_kspace)]
+    return solved_images(solver.raw, step.frames, maps.values, echoes)
+
+
+def _solve_first_echo(
+    solver: SliceSolver, step: Step, field_maps: Tensor, initial: Tensor | None = None, **operator_options: float
+) -> Solution:
+    """Solve from the block's time-segment images. Its k-space is read only if those do not cover `field_maps`."""
+    raw, segments = solver.raw, step.earlier(TransformedKspace).segments
+    operator = raw.operator(raw.readouts(step.frames)[0], field_map=field_maps, **operator_options)
+    data = None if segments is None else data_term_from(operator, segments)
+    if data is None:
+        data = data_term(operator, raw.kspace(step.frames)[:, 0])
+    return solver.regularization.minimise(data, solver.intensity_scale, initial)
+
+
+def _with_tolerance(solver: SliceSolver, tolerance: float) -> SliceSolver:
+    return dataclasses.replace(solver, regularization=dataclasses.replace(solver.regularization, tolerance=tolerance))
+
+
+def _segment_images_pay(series: RawSeries, in_memory: bool) -> bool:
+    """They need one trajectory for all frames, and Cartesian lines have no NUFFT to spare."""
+    scan, first = series.scan, series.scan.trajectories[0]
+    # Without a disk, those of all slices must fit in memory beside the work on one.
+    total_bytes = 8 * _SEGMENT_IMAGES_PER_FRAME * scan.geometry.slices * scan.frames * series.grid.size
+    fits = not in_memory or total_bytes < series.memory_bytes / 3
+    return fits and not leading_axes(first) and not is_cartesian(series.grid, first.k)
+
+
+def _require_slices_with_map(series: RawSeries) -> None:
+    if series.grid.ndim != 2:
+        raise InputError("FieldMapNet works on 2D slices and this scan is 3D; use method=mbir or method=track.")
+    if not series.reference.has_map:
+        swapped = " The series has several, so the two files may be swapped." if len(series.scan.echo_times) > 1 else ""
+        raise InputError(
+            f"FieldMapNet starts from a static map, and {series.reference.scan.name} has a single echo; "
+            f"give a multi-echo scan as data.prior, or data.field_map.{swapped}"
+        )
+
+
+def _static_magnitudes(results: Results, index: int, block: range) -> Tensor:
+    return results.load(StaticImages, index, block).values.abs()
+
+
+def _dynamic_magnitudes(results: Results, index: int, block: range) -> Tensor:
+    return results.load(Images, index, block).values[:, 0].abs()

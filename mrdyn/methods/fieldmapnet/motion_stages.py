@@ -1,0 +1,215 @@
+"""FieldMapNet's stages for head motion: find each frame's pose, move the reference scan with it, and realign."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from mrdyn.io.derivatives import Column
+from mrdyn.methods.fieldmapnet.results import (
+    FieldMaps,
+    Poses,
+    Realigned,
+    ReferenceSlice,
+)
+from mrdyn.methods.task_regressor import task_regressor
+from mrdyn.motion.confounds import field_columns, field_mean_and_slopes, motion_columns
+from mrdyn.motion.poses import estimate_poses, likeness
+from mrdyn.motion.reference import (
+    PhaseSplit,
+    ReferenceImage,
+    ReferenceVolume,
+    moved_reference,
+    reference_volume,
+    split_phase,
+)
+from mrdyn.motion.rigid import HEAD_RADIUS, Stack, frames_at_once, is_planar
+from mrdyn.records import to_device
+from mrdyn.workflow.job import Extent, Job, Output
+from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.results import Results
+from mrdyn.workflow.stages import Stage, Step, for_the_volume
+from mrdyn.workflow.writing import confounds_table
+
+_LARGE_MOTION = 0.006  # m; the support's margin and the network's training end about here
+# A measured head keeps 0.9 under another contrast or at an SNR of 10, and has 0.78 with its next slice.
+_LEAST_LIKENESS = 0.85
+
+_Part = TypeVar("_Part")
+# From the results, a slice and a block to that block's magnitudes, `(frames, nx, ny)`.
+Magnitudes = Callable[[Results, int, range], Tensor]
+
+
+@dataclass(frozen=True)
+class Motion:
+    """What the stages for motion need to know of a series.
+
+    Attributes:
+        extent: its size.
+        echo_time: of its first echo, in s.
+        static_magnitudes: its images before the dynamic maps are known.
+        dynamic_magnitudes: its images under the dynamic maps, if it is reconstructed again.
+        events: the task's onsets and durations in s, for the report's activation map.
+    """
+
+    extent: Extent
+    echo_time: float
+    static_magnitudes: Magnitudes
+    dynamic_magnitudes: Magnitudes | None
+    events: Sequence[tuple[float, float]]
+
+    @property
+    def is_in_plane(self) -> bool:
+        """Whether the slices are too few or too far apart to show motion through them."""
+        return is_planar(self.extent.geometry.shape, self.extent.geometry.affine)
+
+    @property
+    def description(self) -> str:
+        """Which motion is estimated."""
+        return "Rigid, in the plane of the slices" if self.is_in_plane else "Rigid, in 3D"
+
+    def response(self) -> Tensor:
+        """The expected response to the task less its mean, `(frames,)`."""
+        response = task_regressor(self.events, self.extent.frames, self.extent.repetition_time or 1.0)
+        return response - response.mean()
+
+
+def reference_slice(motion: Motion | None, at_rest: ReferenceImage) -> ReferenceSlice:
+    """A slice of the reference, made ready to move if motion is estimated."""
+    return ReferenceSlice(at_rest, None if motion is None else split_phase(at_rest, motion.echo_time))
+
+
+def reference_for(motion: Motion | None, step: Step) -> ReferenceImage:
+    """The reference with which a block's frames are compared: moved with the head, or else at rest."""
+    own = step.earlier(ReferenceSlice)
+    if motion is None or own.phase_split is None:
+        return own.at_rest
+    volume, poses = step.earlier(ReferenceVolume), step.earlier(Poses).values
+    geometry = motion.extent.geometry
+    return moved_reference(geometry, volume, own.phase_split.coil_phase, poses, step.slice_index, motion.echo_time)
+
+
+def pose_stages(motion: Motion | None) -> list[Stage]:
+    """The stages that come before the field maps; none if motion is not estimated."""
+    if motion is None:
+        return []
+    return [
+        for_the_volume(ReferenceVolume, partial(stack_reference, motion), by_block=False),
+        for_the_volume(Poses, partial(find_poses, motion), by_block=True),
+    ]
+
+
+def stack_reference(motion: Motion, step: Step) -> ReferenceVolume:
+    """Join the slices of the reference."""
+
+    def load(index: int) -> tuple[ReferenceImage, PhaseSplit]:
+        own = to_device(step.results.load(ReferenceSlice, index), step.device)
+        assert own.phase_split is not None
+        return own.at_rest, own.phase_split
+
+    good = step.results.good_slices()
+    is_sound = [index in good for index in range(step.results.slices)]
+    return reference_volume(motion.extent.geometry, _all_slices(step, load), is_sound, motion.echo_time)
+
+
+def find_poses(motion: Motion, step: Step) -> Poses:
+    """Register the static map's images of a block to the reference."""
+    reference = step.earlier(ReferenceVolume)
+    frames = _volumes(step, motion.static_magnitudes)
+    return Poses(estimate_poses(_stack(motion, reference), reference.magnitude, frames, reference.trust))
+
+
+def realign(motion: Motion, step: Step) -> Realigned:
+    """Undo the motion of a block, and sum up what the report and the confounds need of it."""
+    reference, poses = step.earlier(ReferenceVolume), step.earlier(Poses).values
+    stack = _stack(motion, reference)
+    response = motion.response()[step.frames.start : step.frames.stop].to(step.device)
+    realigned = stack.realigned(_volumes(step, motion.static_magnitudes), poses).clamp_min(0)
+    moments = [_moments(realigned, response)]
+    if motion.dynamic_magnitudes is not None:
+        # A change of field shifts EPI and blurs spirals, which the first estimate took for motion.
+        frames = _volumes(step, motion.dynamic_magnitudes)
+        poses = estimate_poses(stack, reference.magnitude, frames, reference.trust)
+        realigned = stack.realigned(frames, poses).clamp_min(0)
+        moments.append(_moments(realigned, response))
+    maps = _volumes(step, lambda results, index, block: results.load(FieldMaps, index, block).values.detach())
+    changes = maps - reference.static_map.detach()
+    field_change = field_mean_and_slopes(motion.extent.geometry, changes, reference.magnitude.detach())
+    return Realigned(poses, realigned.movedim(-1, 1), torch.stack(moments, 1), field_change)
+
+
+def with_realignment(job: Job, motion: Motion | None) -> Job:
+    """`job`, ending with the realigned series, the confounds and a review of the motion, if that is estimated."""
+    if motion is None:
+        return job
+    remarks = Remarks(sidecar={"MotionEstimate": motion.description})
+    if motion.is_in_plane:
+        remarks.notes.append("Motion is estimated in the plane only: 3D needs at least 6 slices, at most 6.5 mm apart.")
+    sidecar = {"EchoTime": motion.echo_time, "Units": "arbitrary", "Description": "Magnitude, realigned to the prior"}
+    output = Output(Realigned, lambda block: block.magnitudes, "func", "desc-realigned_bold", sidecar)
+    return dataclasses.replace(
+        job,
+        stages=[*job.stages, for_the_volume(Realigned, partial(realign, motion), by_block=True)],
+        remarks=job.remarks + remarks,
+        reviews=[*job.reviews, _review_motion],
+        outputs=[*job.outputs, output],
+        tables=lambda results, _: [confounds_table(confounds(results), remarks.sidecar)],
+    )
+
+
+def confounds(results: Results) -> dict[str, Column]:
+    """The pose and the change of field of each frame."""
+    poses = results.series(Realigned, lambda block: block.poses).detach().cpu()
+    return motion_columns(poses) | field_columns(results.series(Realigned, lambda block: block.field).cpu())
+
+
+def _review_motion(results: Results) -> Remarks:
+    """Say how far the head moved, and whether it is the head of the reference."""
+    poses = results.series(Realigned, lambda block: block.poses).detach()
+    shift, turn = (float(part.norm(dim=1).max()) for part in poses.chunk(2, 1))
+    moved = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since the prior"
+    remarks = Remarks(facts={"Motion": moved})
+    if max(shift, HEAD_RADIUS * turn) > _LARGE_MOTION:
+        remarks.warnings.append(
+            f"The head moved {moved}, so it may have left the support; raise "
+            "calibration.mask_margin, and look at the confounds for frames to leave out."
+        )
+    reference = results.load(ReferenceVolume).magnitude.detach()
+    first_block = results.load(Realigned, block=results.blocks[0]).magnitudes.detach().mean(0).movedim(0, -1)
+    if (found := likeness(reference, first_block.to(reference))) < _LEAST_LIKENESS:
+        remarks.warnings.append(
+            f"Even after realignment the series does not look like its prior (their detail correlates by "
+            f"{found:.2f}), so the maps and poses are unreliable; check that the prior is of this head, "
+            "and that the head has not left the slices."
+        )
+    return remarks
+
+
+def _stack(motion: Motion, reference: ReferenceVolume) -> Stack:
+    return Stack(motion.extent.geometry.shape, motion.extent.geometry.affine, reference.magnitude)
+
+
+def _all_slices(step: Step, load: Callable[[int], _Part]) -> list[_Part]:
+    """What `load` gives for each slice. A slice that failed is filled from its nearest good neighbour."""
+    parts = {index: load(index) for index in step.results.good_slices()}
+    return [parts[min(parts, key=lambda good: abs(good - index))] for index in range(step.results.slices)]
+
+
+def _volumes(step: Step, source: Magnitudes) -> Tensor:
+    """A block of all slices on the device, `(frames, nx, ny, nz)`."""
+    return torch.stack(_all_slices(step, lambda index: source(step.results, index, step.frames)), -1).to(step.device)
+
+
+def _moments(volumes: Tensor, response: Tensor) -> Tensor:
+    """The sums over time of `volumes`, of their square and of their product with `response`: `(3, nz, nx, ny)`."""
+    sums = volumes.new_zeros((3, *volumes.shape[1:]), dtype=torch.float64)
+    count = frames_at_once(volumes, volumes[0].numel())
+    for some, responses in zip(volumes.detach().split(count), response.double().split(count)):
+        values = some.double()
+        sums += torch.stack([values.sum(0), values.square().sum(0), torch.tensordot(responses, values, 1)])
+    return sums.movedim(-1, 1)

@@ -1,0 +1,72 @@
+"""The results of FieldMapNet's stages. Images and maps of a slice are `(nx, ny)`, and of a block `(frames, nx, ny)`."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mrdyn.motion.reference import PhaseSplit, ReferenceImage
+from mrdyn.physics.encoding.time_segment_images import TimeSegmentImages
+from mrdyn.workflow.job import Output
+
+
+@dataclass(frozen=True)
+class ReferenceSlice:
+    """A slice of the reference scan (`prior`) `at_rest`, and its `phase_split` if it is to move with the head."""
+
+    at_rest: ReferenceImage
+    phase_split: PhaseSplit | None
+
+
+@dataclass(frozen=True)
+class TransformedKspace:
+    """A block's first echo as time-segment images, which spare the later solves their NUFFTs; or None."""
+
+    segments: TimeSegmentImages | None
+
+
+@dataclass(frozen=True)
+class StaticImages:
+    """A block's first echo under the static map. These `values` give the poses, and start the later solves."""
+
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class Poses:
+    """The head's pose in each frame of a block, `(frames, 6)`, as `motion.rigid` defines it."""
+
+    values: Tensor
+
+
+@dataclass(frozen=True)
+class FieldMaps:
+    """Each frame's field map.
+
+    Attributes:
+        values: in Hz.
+        compared_images: the images whose phase gave the maps, unless those are the static images or the input's.
+    """
+
+    values: Tensor
+    compared_images: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Realigned:
+    """A block of the whole volume with the head's motion undone.
+
+    Attributes:
+        poses: `(frames, 6)`, estimated again on the corrected images.
+        magnitudes: `(frames, slices, nx, ny)`.
+        moments: `(3, series, slices, nx, ny)`, the sums over the block of the realigned magnitude, its square, and its
+            product with the task's response. The series are those of the static map and, if any, the dynamic maps.
+        field: `(frames, 4)`, the mean (Hz) and the slopes (Hz/m) of the change of field.
+    """
+
+    poses: Tensor
+    magnitudes: Tensor
+    moments: Tensor
+    field: Tensor
+
+
+FIELD_MAPS_OUTPUT = Output(FieldMaps, lambda maps: maps.values, "func", "desc-fieldmapnet_fieldmap", {"Units": "Hz"})

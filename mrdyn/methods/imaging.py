@@ -1,0 +1,334 @@
+"""What the methods that make images share: their settings, a slice's solver, and their results and files."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrdyn.calibration.quick_look import is_cartesian, relative_noise
+from mrdyn.checks import InputError, require_choice, require_positive
+from mrdyn.io.derivatives import phase_encoding
+from mrdyn.sampling.trajectory import Trajectory, first_of
+from mrdyn.solvers.penalties import Roughness
+from mrdyn.solvers.regularization import Regularization
+from mrdyn.solvers.solution import Solution
+from mrdyn.workflow.job import Output
+from mrdyn.workflow.misfit import misfit, review_misfit
+from mrdyn.workflow.raw_series import (
+    MISFIT_CAUSES,
+    CalibratedSlice,
+    RawSeries,
+    RawSlice,
+    calibration_stage,
+    review_calibration,
+    support_output,
+)
+from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.request import MethodSettings
+from mrdyn.workflow.results import Results
+from mrdyn.workflow.stages import Stage, Step, for_each_slice
+
+# Weights of the penalty, as shares of the diagonal of AᴴA.
+_USUAL_WEIGHT = 0.05
+_USUAL_TV_WEIGHT = 0.003
+_LEAST_WEIGHT = 5e-4
+_SECOND_DIFFERENCE = 0.3  # what an image of a head typically has, as a share of its intensity scale
+_SHORT_READOUT = 0.015  # s
+_MISFIT_TOLERANCE = 1e-2  # of the operator that checks the fit, far below the misfits that matter
+
+
+@dataclass
+class MbirSettings(MethodSettings):
+    """The penalty and the stopping rule, as `Regularization` describes them."""
+
+    name: str = "mbir"
+    weight: float | None = None
+    order: int = 2
+    potential: str = "fair"
+    delta: float = 0.5
+    tolerance: float = 1e-4
+    max_iterations: int = 200
+
+    def check(self) -> None:
+        require_positive(tolerance=self.tolerance, max_iterations=self.max_iterations)
+        require_choice("method.potential", self.potential, ("fair", "quadratic", "tv"))
+        if self.potential == "tv" and (self.order, self.delta) != (MbirSettings.order, MbirSettings.delta):
+            raise InputError("method.order and method.delta have no effect on potential=tv; leave them out.")
+        # The penalty's own constructor refuses a weight, an order or a delta out of range.
+        delta = self.delta if self.potential == "fair" else 1
+        Roughness(self.weight or 0.0, order=self.order, potential="fair", delta=delta)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series:
+    """The images of a scan, with the maps that they were reconstructed with.
+
+    Attributes:
+        images: complex, `(slices, frames, echoes, *grid.shape)`, each at its echo time.
+        field_maps: `(slices, frames, *grid.shape)` in Hz.
+        static_images: `(slices, frames, *grid.shape)`, the first echo as the static map gives it.
+        converged: `(slices, frames)`, whether every echo reached the tolerance; None for a network's images.
+        iterations: `(slices, frames)`, the most that an echo took; None likewise.
+        residual: `(slices, frames)`, the largest of an echo, as in `Solution`; None likewise.
+        poses: `(frames, 6)`, the head's translation in m and rotation vector in radians since the reference scan, in
+            RAS and about its origin; None if motion was not estimated.
+        realigned: `(slices, frames, *grid.shape)`, the first echo's magnitude with that motion undone; None likewise.
+        notes: how the files were read, and the choices that were made.
+    """
+
+    images: Tensor
+    field_maps: Tensor
+    static_images: Tensor
+    converged: Tensor | None
+    iterations: Tensor | None
+    residual: Tensor | None
+    notes: list[str]
+    poses: Tensor | None = None
+    realigned: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Imaging:
+    """A series with the penalty under which its images are made.
+
+    Attributes:
+        series: the raw data.
+        regularization: the penalty and the stopping rule.
+        weight_follows_noise: whether each slice's noise sets the penalty's weight.
+        scale_follows_series: whether the intensity scale is the series' own, and not that of the reference scan.
+    """
+
+    series: RawSeries
+    regularization: Regularization
+    weight_follows_noise: bool
+    scale_follows_series: bool
+
+
+@dataclass(frozen=True)
+class SlicePenalty:
+    """What a slice's penalty takes from its data: its `intensity_scale`, and a `weight` if that follows the noise."""
+
+    intensity_scale: Tensor
+    weight: Tensor | None
+
+
+@dataclass(frozen=True)
+class Images:
+    """A block of one slice.
+
+    Attributes:
+        values: complex, `(frames, echoes, *grid.shape)`, each at its echo time.
+        misfit: of the first echo, as `workflow.misfit` defines it.
+        iterations: `(frames,)`, the most that an echo took; None for a network's images.
+        residual: `(frames,)`, the largest of an echo; None likewise.
+    """
+
+    values: Tensor
+    misfit: Tensor
+    iterations: Tensor | None = None
+    residual: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class SliceSolver:
+    """Reconstructs one slice, `raw`, under its `regularization` and `intensity_scale`."""
+
+    raw: RawSlice
+    regularization: Regularization
+    intensity_scale: Tensor
+
+    @staticmethod
+    def of(imaging: Imaging, step: Step) -> "SliceSolver":
+        """The solver of a step, from the results of `preparation_stages`."""
+        return SliceSolver.under(imaging, RawSlice.of(imaging.series, step), step.earlier(SlicePenalty))
+
+    @staticmethod
+    def under(imaging: Imaging, raw: RawSlice, penalty: SlicePenalty) -> "SliceSolver":
+        """The solver of `raw` under what `choose_penalty` gave for it."""
+        weight = imaging.regularization.weight if penalty.weight is None else float(penalty.weight)
+        return SliceSolver(raw, dataclasses.replace(imaging.regularization, weight=weight), penalty.intensity_scale)
+
+    def solve(
+        self, readout: Trajectory, kspace: Tensor, field_maps: Tensor | None, initial: Tensor | None = None
+    ) -> Solution:
+        """The images of one echo's `kspace`, `(..., coils, samples)`, under `field_maps` in Hz or without any."""
+        operator = self.raw.operator(readout, field_map=field_maps)
+        return self.regularization.solve(operator, kspace, self.intensity_scale, initial)
+
+    def first_echo(self, frames: Sequence[int], field_maps: Tensor | None) -> Tensor:
+        """The first echo's images of some frames, `(frames, *grid.shape)`."""
+        return self.solve(self.raw.readouts(frames)[0], self.raw.kspace(frames)[:, 0], field_maps).value
+
+
+def imaging_for(series: RawSeries, settings: MbirSettings, *, scale_follows_series: bool = False) -> Imaging:
+    """Check the settings against the series, and fill in their defaults."""
+    settings.check()
+    reference, first = series.reference, series.scan.trajectories[0]
+    if reference.has_map:
+        series.scan.require_timing()
+        reference.scan.require_timing()
+    is_tv = settings.potential == "tv"
+    usual_weight = _USUAL_TV_WEIGHT if is_tv else _USUAL_WEIGHT
+    regularization = Regularization(
+        weight=usual_weight if settings.weight is None else settings.weight,
+        tolerance=settings.tolerance,
+        order=settings.order,
+        potential=settings.potential,
+        delta=settings.delta,
+        max_iterations=settings.max_iterations,
+    )
+    # A long or curved readout needs the usual weight against the errors of its maps. Short Cartesian lines need
+    # a penalty only against noise.
+    is_short = not reference.has_map or bool(first.times.max() - first.times.min() < _SHORT_READOUT)
+    follows_noise = settings.weight is None and not is_tv and is_short and is_cartesian(series.grid, first.k)
+    return Imaging(series, regularization, follows_noise, scale_follows_series)
+
+
+def preparation_stages(imaging: Imaging, *, fit_echoes: bool) -> list[Stage]:
+    """Calibrate each slice, and choose its penalty."""
+    return [
+        calibration_stage(imaging.series, fit_echoes=fit_echoes),
+        for_each_slice(SlicePenalty, lambda step: choose_penalty(imaging, RawSlice.of(imaging.series, step))),
+    ]
+
+
+def choose_penalty(imaging: Imaging, raw: RawSlice) -> SlicePenalty:
+    """Fit the penalty to the first frame of a slice."""
+    intensity_scale = raw.calibration.intensity_scale
+    if not (imaging.weight_follows_noise or imaging.scale_follows_series):
+        return SlicePenalty(intensity_scale, None)
+    kspace = raw.kspace(range(1))[0, 0]
+    weight = None
+    if imaging.weight_follows_noise:
+        k = first_of(raw.trajectories(range(1))[0]).k
+        noise = relative_noise(imaging.series.grid, k, kspace.detach(), intensity_scale)
+        weight = (noise / _SECOND_DIFFERENCE).square().clamp(_LEAST_WEIGHT, _USUAL_WEIGHT)
+    if imaging.scale_follows_series:
+        # The series may have another flip angle than the reference, and Fair's δ must follow it.
+        gain = kspace.abs().max() / raw.reference_echoes()[1][0].abs().max()
+        intensity_scale = intensity_scale * torch.where(torch.isfinite(gain) & (gain > 0), gain, 1)
+    return SlicePenalty(intensity_scale, weight)
+
+
+def solved_images(raw: RawSlice, frames: range, field_maps: Tensor, echoes: Sequence[Solution]) -> Images:
+    """The solutions of all `echoes` as one result, with the worst status among them."""
+    return Images(
+        values=torch.stack([echo.value for echo in echoes], 1),
+        misfit=first_echo_misfit(raw, frames, field_maps, echoes[0].value),
+        iterations=torch.stack([echo.iterations for echo in echoes]).amax(0),
+        residual=torch.stack([echo.residual for echo in echoes]).amax(0),
+    )
+
+
+@torch.no_grad()
+def first_echo_misfit(raw: RawSlice, frames: range, field_maps: Tensor, images: Tensor) -> Tensor:
+    """How well `images` explain a block's first echo.
+
+    Only the block's first and last frames are checked, since a check costs a third of a solve.
+    """
+    places = sorted({0, len(frames) - 1})
+    checked = [frames[place] for place in places]
+    maps = field_maps[places] if field_maps.ndim > raw.series.grid.ndim else field_maps
+    operator = raw.operator(raw.readouts(checked)[0], field_map=maps, tolerance=_MISFIT_TOLERANCE)
+    return misfit(raw.kspace(checked)[:, 0], operator(images[places]), images[places])
+
+
+def imaging_remarks(imaging: Imaging) -> Remarks:
+    """The series' remarks, and where its static map comes from."""
+    reference, own = imaging.series.reference, Remarks()
+    if not reference.has_map:
+        own.warnings.append("No field is corrected; give data.field_map, or a multi-echo scan as data.prior.")
+    elif reference.field_map is None and not reference.has_edited_map:
+        own.notes.append(f"The static field map is estimated from the echoes of the scan {reference.scan.name}.")
+    return imaging.series.remarks + own
+
+
+def data_reviews(series: RawSeries) -> list[Callable[[Results], Remarks]]:
+    """The reviews of the calibration, and of how well the images explain the data."""
+    return [
+        partial(review_calibration, series),
+        lambda results: review_misfit(results, Images, lambda images: images.misfit, MISFIT_CAUSES),
+    ]
+
+
+def review_solves(imaging: Imaging, results: Results) -> Remarks:
+    """Say which weight the noise chose, and which images did not converge."""
+    remarks, slices = Remarks(), results.good_slices()
+    weights = [weight for index in slices if (weight := results.load(SlicePenalty, index).weight) is not None]
+    if weights:
+        median = torch.stack(weights).median()
+        remarks.notes.append(f"The penalty's weight follows the noise, at about {median:.2g}; method.weight fixes it.")
+    is_stuck = solver_status(results)[1] > imaging.regularization.tolerance
+    stuck = {str(index): row.nonzero().flatten().tolist() for index, row in zip(slices, is_stuck) if row.any()}
+    remarks.sidecar = {"Converged": not stuck, "UnconvergedFrames": stuck or None}
+    if stuck:
+        remarks.warnings.append(f"{int(is_stuck.sum())} image(s) did not converge; raise method.max_iterations.")
+    return remarks
+
+
+def solver_status(results: Results) -> tuple[Tensor, Tensor]:
+    """The iterations and the residual of every solved image, each `(good slices, frames)`."""
+
+    def status(images: Images) -> Tensor:
+        assert images.iterations is not None and images.residual is not None
+        return torch.stack([images.iterations.to(images.residual), images.residual], 1)
+
+    iterations, residual = results.whole(Images, status).unbind(2)
+    return iterations.long(), residual
+
+
+def image_outputs(series: RawSeries, method: str) -> list[Output]:
+    """The files of each echo's magnitude and phase, of the static map, and of the support."""
+    scan = series.scan
+    is_timed = any(scan.echo_times) or not scan.missing_timing
+    outputs: list[Output] = []
+    for echo, time in enumerate(scan.echo_times):
+        entity = f"echo-{echo + 1}_" if len(scan.echo_times) > 1 else ""
+        for function, part, units in ((torch.abs, "mag", "arbitrary"), (torch.angle, "phase", "rad")):
+            sidecar = {"EchoTime": time if is_timed else None, "Units": units}
+            name = f"{entity}part-{part}_desc-{method}_bold"
+            outputs.append(Output(Images, partial(_part_of_echo, function, echo), "func", name, sidecar))
+    # Without a map these files hold zeros, which no other tool may take for a measured field.
+    absent = {} if series.reference.has_map else {"B0FieldIdentifier": None, "Description": "No field was measured"}
+    hertz, arbitrary = {"Units": "Hz"} | absent, {"Units": "arbitrary"} | absent
+    return [
+        *outputs,
+        Output(CalibratedSlice, lambda own: own.calibration.static_map, "fmap", "desc-static_fieldmap", hertz),
+        Output(CalibratedSlice, lambda own: own.calibration.magnitude, "fmap", "desc-static_magnitude", arbitrary),
+        support_output("func"),
+    ]
+
+
+def acquisition_entries(series: RawSeries) -> dict[str, Any]:
+    """What the images' sidecars say of the phase encoding and the slice timing."""
+    scan, is_corrected = series.scan, series.reference.has_map
+    encoding = {} if scan.missing_timing else phase_encoding(series.grid, scan.trajectories[0])
+    if is_corrected:
+        # With these keys at the top of its sidecar, other tools would correct a corrected image again.
+        encoding = {"AcquiredPhaseEncoding": encoding or None}
+    return encoding | {"SliceTiming": scan.slice_times, "B0Corrected": is_corrected}
+
+
+def static_series(results: Results, remarks: Remarks, tolerance: float | None) -> Series:
+    """What a public call returns for images under the static map; `tolerance` is None if no solver made them."""
+    images = results.whole(Images, lambda block: block.values)
+    calibrations = [results.load(CalibratedSlice, index).calibration for index in range(results.slices)]
+    static_maps = torch.stack([calibration.static_map for calibration in calibrations])
+    iterations, residual = (None, None) if tolerance is None else solver_status(results)
+    return Series(
+        images=images,
+        field_maps=static_maps[:, None].expand(images[:, :, 0].shape),
+        static_images=images[:, :, 0],
+        converged=None if residual is None or tolerance is None else residual <= tolerance,
+        iterations=iterations,
+        residual=residual,
+        notes=remarks.notes,
+    )
+
+
+def _part_of_echo(function: Callable[[Tensor], Tensor], echo: int, images: Images) -> Tensor:
+    return function(images.values[:, echo])

@@ -1,0 +1,24 @@
+"""Let operators on equal trajectories share their set-up."""
+
+from typing import Any
+
+from mrdyn.physics.encoding.sampler import Pool
+from mrdyn.physics.operator import FieldCorrectedNufft, planner_of
+from mrdyn.sampling.grid import Grid
+from mrdyn.sampling.trajectory import Trajectory
+
+
+class OperatorCache:
+    """Makes operators that share their NUFFT tables and time segmentations wherever their trajectories are equal.
+
+    A NUFFT plan serves one thread at a time, so each thread needs a cache of its own.
+    """
+
+    def __init__(self) -> None:
+        self._pool = Pool()
+
+    def operator(self, grid: Grid, trajectory: Trajectory, **options: Any) -> FieldCorrectedNufft:
+        """A new `FieldCorrectedNufft` with these arguments."""
+        operator = FieldCorrectedNufft(grid, trajectory, **options)
+        planner_of(operator).pool = self._pool
+        return operator
