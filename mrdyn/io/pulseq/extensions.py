@@ -1,4 +1,7 @@
-"""The labels and rotations of a Pulseq file's blocks. pypulseq refuses those that version 1.5.1 added."""
+"""Read the labels and rotations of a Pulseq file's blocks.
+
+They are parsed here because pypulseq refuses the extensions that version 1.5.1 of the format added.
+"""
 
 from typing import NamedTuple
 
@@ -7,8 +10,11 @@ from scipy.spatial.transform import Rotation
 
 from mrdyn.checks import InputError
 
-_UNDERSTOOD = ("LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS", "RF_SHIMS")  # the last three change no k
-_COLUMNS_WITH_EXTENSION = 8
+# The extensions that a file may require. The last three do not change the trajectory, so they are ignored.
+_UNDERSTOOD = ("LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS", "RF_SHIMS")
+_COLUMNS_WITH_EXTENSION = 8  # columns in a row of [BLOCKS] whose last column points to the block's extensions
+
+_Rows = dict[int, list[str]]  # the rows of one table, by the number in their first column
 
 
 class Extensions(NamedTuple):
@@ -19,43 +25,67 @@ class Extensions(NamedTuple):
 
 
 def split_extensions(text: str) -> tuple[str, Extensions]:
-    """The file without its extensions, and what they say."""
-    kept, blocks, tables, rows, section = [], [], dict[str, dict[int, list[str]]](), None, ""
+    """Return the text of a Pulseq file without its extensions, and the labels and rotations that they define."""
+    kept_lines: list[str] = []
+    first_links: list[int] = []
+    tables: dict[str, _Rows] = {}
     names: dict[int, str] = {}
+    rows: _Rows | None = None  # the extension table that is being read; None in any other section
+    section = ""
     for line in text.splitlines():
         words = line.partition("#")[0].split()
         if words and (words[0].startswith("[") or words[0] == "extension"):
-            section, is_extension = words[0], words[0] in ("[EXTENSIONS]", "extension")
-            rows = tables.setdefault(words[1] if section == "extension" else "", {}) if is_extension else None
-            names |= {int(words[2]): words[1]} if section == "extension" else {}
+            section = words[0]
+            if section == "extension":
+                rows = tables.setdefault(words[1], {})
+                names[int(words[2])] = words[1]
+            elif section == "[EXTENSIONS]":
+                rows = tables.setdefault("", {})
+            else:
+                rows = None
         elif words and rows is not None:
             rows[int(words[0])] = words[1:]
         elif words and section == "[BLOCKS]":
-            has_extension = len(words) == _COLUMNS_WITH_EXTENSION
-            blocks.append(int(words[-1]) if has_extension else 0)
-            line = " ".join([*words[:-1], "0"]) if has_extension else line
+            if len(words) == _COLUMNS_WITH_EXTENSION:
+                first_links.append(int(words[-1]))
+                line = " ".join([*words[:-1], "0"])
+            else:
+                first_links.append(0)
         elif words[:1] == ["RequiredExtensions"] and (unknown := set(words[1:]) - set(_UNDERSTOOD)):
             raise InputError(f"It requires the extension {unknown.pop()}, which is not read; export it without that.")
         if rows is None:
-            kept.append(line)
-    return "\n".join(kept) + "\n" * text.endswith("\n"), _evaluate(blocks, tables, names)
+            kept_lines.append(line)
+    ending = "\n" if text.endswith("\n") else ""
+    return "\n".join(kept_lines) + ending, _evaluate(first_links, tables, names)
 
 
-def _evaluate(blocks: list[int], tables: dict[str, dict[int, list[str]]], names: dict[int, str]) -> Extensions:
+def _evaluate(first_links: list[int], tables: dict[str, _Rows], names: dict[int, str]) -> Extensions:
+    """Go through the blocks in order, and record each one's labels and rotation.
+
+    Args:
+        first_links: for each block, the row of [EXTENSIONS] at which its linked list of extensions starts; 0 for none.
+        tables: each extension's table by its name, and [EXTENSIONS] itself under "".
+        names: each extension's name, by the number that the file gives it.
+    """
     used = {row[1] for kind in ("LABELSET", "LABELINC") for row in tables.get(kind, {}).values()}
-    labels, now = {name: np.zeros(len(blocks), int) for name in used}, dict.fromkeys(used, 0)
-    rotations, links = np.tile(np.eye(3), (len(blocks), 1, 1)), tables.get("", {})
-    for block, link in enumerate(blocks):
+    labels = {name: np.zeros(len(first_links), int) for name in used}
+    current = dict.fromkeys(used, 0)
+    rotations = np.tile(np.eye(3), (len(first_links), 1, 1))
+    links = tables.get("", {})
+    for block, link in enumerate(first_links):
         chain: list[tuple[str, list[str]]] = []
+        # The bound on the length ends a list that runs in a circle.
         while link and len(chain) <= len(links):
             kind, entry, link = map(int, links[link])
             chain.append((names[kind], tables[names[kind]][entry]))
         # Within a block, labels are set before they are increased.
         for name, row in sorted(chain, key=lambda pair: pair[0] == "LABELINC"):
-            if name in ("LABELSET", "LABELINC"):
-                now[row[1]] = int(row[0]) + now[row[1]] * (name == "LABELINC")
+            if name == "LABELSET":
+                current[row[1]] = int(row[0])
+            elif name == "LABELINC":
+                current[row[1]] += int(row[0])
             elif name == "ROTATIONS":
                 rotations[block] = Rotation.from_quat(list(map(float, row)), scalar_first=True).as_matrix()
-        for name, value in now.items():
+        for name, value in current.items():
             labels[name][block] = value
     return Extensions(labels, rotations)

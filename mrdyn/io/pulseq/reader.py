@@ -1,4 +1,4 @@
-"""What a Pulseq file says about each readout."""
+"""Read the trajectory, timing and labels of each readout from a Pulseq file."""
 
 import importlib.util
 import io
@@ -13,19 +13,26 @@ from mrdyn.io.guards import reading, require_within
 from mrdyn.io.pulseq.extensions import Extensions, split_extensions
 from mrdyn.io.text import read_text
 
+_RF_COLUMN = 1  # where pypulseq's row of a block's events holds the number of its RF pulse
+_ADC_COLUMN = 5  # where that row holds the number of its ADC event
+_LONGEST_DURATION = 86400  # s; a sequence that lasts a day or more is refused
+_LARGEST_EXCITATION_ANGLE = 135  # degrees; a pulse of a larger flip angle is taken for a refocusing pulse
+_WEAKEST_SLICE_GRADIENT = 1  # Hz/m; a pulse under a gradient no stronger than this is taken to be non-selective
+_MOST_READS_PAST_END = 100  # reads past the end of the text, after which the parser is taken to be stuck
+
 
 class SequenceReadouts(NamedTuple):
-    """One entry for each ADC event, and what the whole sequence says.
+    """The readouts of a sequence. The first five fields have one entry for each ADC event.
 
     Attributes:
-        k: `(samples, 3)` in cycles/m.
-        times: `(samples,)` in s since the last excitation.
-        start: of that excitation, in s; NaN before the first.
-        place: of that excitation along its gradient in m, which tells slices apart.
+        k: the trajectory, `(samples, 3)` in cycles/m.
+        times: the sample times, `(samples,)` in s since the last excitation.
+        start: the time of that excitation, in s; NaN before the first.
+        place: the position that it excites along its gradient in m, which tells slices apart.
         labels: the value of each label that the sequence uses.
-        fov: in m, three axes; empty if the file does not say.
-        thickness: of a slice in m; 0 if the file does not say.
-        duration: in s, of the blocks that every repetition plays.
+        fov: the field of view in m, along three axes; empty if the file does not say.
+        thickness: the slice thickness in m; 0 if the file does not say.
+        duration: the total length in s of the blocks that every repetition plays.
     """
 
     k: list[np.ndarray]
@@ -38,22 +45,27 @@ class SequenceReadouts(NamedTuple):
     duration: float
 
     def label(self, name: str) -> np.ndarray:
-        """A label's values; 0 if it is not used."""
+        """Return a label's value for each readout, or zeros if the sequence does not use it."""
         return self.labels.get(name, np.zeros(len(self.k), int))
 
     def slice_spacing(self, numbers: np.ndarray) -> float:
-        """In m, between the slices of these readouts; the thickness if there is one slice."""
+        """Return the mean distance in m between the slices of these readouts, or the thickness of a lone slice."""
         places = np.unique(self.place[numbers])
         return float(np.diff(places).mean()) if len(places) > 1 else self.thickness
 
     def repeats_for(self, samples: int) -> int:
-        """How often the scanner must have played the sequence to record so many samples."""
+        """Return how often the scanner must have played the sequence to record so many samples."""
         counts = np.array([len(k) for k in self.k])
-        each = counts[self.label("ONCE") == 0].sum()
-        return max(1, math.ceil((samples - counts.sum() + each) / each)) if each else 1
+        per_repeat = counts[self.label("ONCE") == 0].sum()
+        if not per_repeat:
+            return 1
+        return max(1, math.ceil((samples - counts.sum() + per_repeat) / per_repeat))
 
     def repeated(self, count: int) -> "SequenceReadouts":
-        """As the scanner plays it `count` times, numbered by the label `repeat`. ONCE is 1 for first, 2 for last."""
+        """Return the readouts of `count` repetitions of the sequence, which a new label, `repeat`, numbers.
+
+        A readout whose label ONCE is 1 is played in the first repetition only, and one with 2 in the last only.
+        """
         once = self.label("ONCE")
         rounds, events = np.nonzero(
             [(once == 0) | (once == 1) & (n == 0) | (once == 2) & (n == count - 1) for n in range(count)]
@@ -80,83 +92,94 @@ def read_sequence(path: Path) -> SequenceReadouts:
     with reading(path, "a Pulseq file"):
         text, extensions = split_extensions(read_text(path))
         sequence = _open(path, text)
-        events = np.array([events[5] for events in sequence.block_events.values()])
-        counts = [int(sequence.adc_library.data[event][0]) for event in events[events > 0]]
+        adc_events = np.array([events[_ADC_COLUMN] for events in sequence.block_events.values()])
+        counts = [int(sequence.adc_library.data[event][0]) for event in adc_events[adc_events > 0]]
         require_within("samples in one frame, over all coils", sum(counts))
         durations = np.array(list(sequence.block_durations.values()))
-        if not counts or not 0 < durations.sum() < 86400:
+        if not counts or not 0 < durations.sum() < _LONGEST_DURATION:
             raise InputError("It has no readouts or no sensible duration; give the sequence that was played.")
         if _has_spin_echo(sequence):
             raise InputError("It has refocusing pulses; the signal model is for gradient echoes only.")
-        gradients, (excitations, offsets) = _Gradients(sequence, durations, extensions), sequence.rf_times()[:2]
-        excitations, clock, edges = np.asarray(excitations), np.asarray(sequence.adc_times()[0]), np.cumsum(counts)[:-1]
-        last = np.searchsorted(excitations, clock[[0, *edges]]) - 1
-        start = np.where(last >= 0, excitations[last], np.nan)
-        k = gradients.area(clock) - gradients.area(np.nan_to_num(start)).repeat(counts, 0)
-        definitions = {
-            name: np.ravel(sequence.definitions.get(name, [])).tolist() for name in ("FOV", "SliceThickness")
-        }
+        gradients = _Gradients(sequence, durations, extensions)
+        excitation_times, rf_offsets = sequence.rf_times()[:2]
+        excitation_times = np.asarray(excitation_times)
+        sample_times = np.asarray(sequence.adc_times()[0])
+        boundaries = np.cumsum(counts)[:-1]
+        last_excitation = np.searchsorted(excitation_times, sample_times[[0, *boundaries]]) - 1
+        start = np.where(last_excitation >= 0, excitation_times[last_excitation], np.nan)
+        k = gradients.area(sample_times) - gradients.area(np.nan_to_num(start)).repeat(counts, 0)
+        fov = np.ravel(sequence.definitions.get("FOV", [])).tolist()
+        stated_thickness = np.ravel(sequence.definitions.get("SliceThickness", [])).tolist()
+        thicknesses = stated_thickness or fov[2:] or [0]
+        is_repeated = extensions.labels.get("ONCE", 0 * durations) == 0
         return SequenceReadouts(
-            k=np.split(k, edges),
-            times=np.split(clock - start.repeat(counts), edges),
+            k=np.split(k, boundaries),
+            times=np.split(sample_times - start.repeat(counts), boundaries),
             start=start,
-            place=gradients.places(excitations, np.asarray(offsets)[0])[last],
-            labels={name: values[events > 0] for name, values in extensions.labels.items()},
-            fov=[float(length) for length in definitions["FOV"]],
-            thickness=float([*definitions["SliceThickness"], *definitions["FOV"][2:], 0][0]),
-            duration=float(durations[extensions.labels.get("ONCE", 0 * durations) == 0].sum()),
+            place=gradients.places(excitation_times, np.asarray(rf_offsets)[0])[last_excitation],
+            labels={name: values[adc_events > 0] for name, values in extensions.labels.items()},
+            fov=[float(length) for length in fov],
+            thickness=float(thicknesses[0]),
+            duration=float(durations[is_repeated].sum()),
         )
 
 
 class _Gradients:
-    """The waveforms in Hz/m, each block's turned by its rotation."""
+    """The gradient waveforms of a sequence in Hz/m, with the rotation of each block."""
 
     def __init__(self, sequence: Any, durations: np.ndarray, extensions: Extensions) -> None:
-        self.waveforms, self.rotations = sequence.get_gradients(), extensions.rotations
+        self.waveforms = sequence.get_gradients()
+        self.rotations = extensions.rotations
         self.integrals = [None if waveform is None else waveform.antiderivative() for waveform in self.waveforms]
-        self.edges = np.r_[0, durations.cumsum()]
-        self.plain = self._values(self.integrals, self.edges)
-        self.turned = np.r_[
-            np.zeros((1, 3)), np.einsum("bij,bj->bi", self.rotations, np.diff(self.plain, axis=0)).cumsum(0)
-        ]
+        self.block_edges = np.r_[0, durations.cumsum()]
+        # The gradient areas up to each edge, without and with the blocks' rotations: (blocks + 1, 3) in cycles/m.
+        self.unrotated_areas = self._values(self.integrals, self.block_edges)
+        block_areas = np.einsum("bij,bj->bi", self.rotations, np.diff(self.unrotated_areas, axis=0))
+        self.rotated_areas = np.r_[np.zeros((1, 3)), block_areas.cumsum(0)]
 
     def area(self, times: np.ndarray) -> np.ndarray:
-        """The integral up to each time, `(times, 3)` in cycles/m."""
-        blocks = (np.searchsorted(self.edges, times, "right") - 1).clip(0, len(self.rotations) - 1)
-        within = self._values(self.integrals, times) - self.plain[blocks]
-        return self.turned[blocks] + np.einsum("bij,bj->bi", self.rotations[blocks], within)
+        """Return the integral of the rotated gradients up to each time (s), `(times, 3)` in cycles/m."""
+        blocks = (np.searchsorted(self.block_edges, times, "right") - 1).clip(0, len(self.rotations) - 1)
+        within_block = self._values(self.integrals, times) - self.unrotated_areas[blocks]
+        return self.rotated_areas[blocks] + np.einsum("bij,bj->bi", self.rotations[blocks], within_block)
 
     def places(self, times: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        """Where pulses at these times and frequencies (Hz) excite, in m along their gradient; 0 without one."""
+        """Return where pulses at these times and frequencies (Hz) excite, in m along their gradient; 0 without one."""
         vectors = self._values(self.waveforms, times)
-        strength = np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1)[:, 0]
-        strength = np.sign(strength) * np.linalg.norm(vectors, axis=1)
-        return (frequencies / np.where(np.abs(strength) > 1, strength, np.inf)).round(5)
+        largest_component = np.take_along_axis(vectors, np.abs(vectors).argmax(1)[:, None], 1)[:, 0]
+        strength = np.sign(largest_component) * np.linalg.norm(vectors, axis=1)
+        return (frequencies / np.where(np.abs(strength) > _WEAKEST_SLICE_GRADIENT, strength, np.inf)).round(5)
 
     @staticmethod
     def _values(functions: list[Any], times: np.ndarray) -> np.ndarray:
+        """Evaluate each axis's piecewise polynomial, `(times, 3)`. It keeps its end values, and None gives zeros."""
         return np.column_stack([0 * times if f is None else f(times.clip(f.x[0], f.x[-1])) for f in functions[:3]])
 
 
 class _FiniteText(io.StringIO):
-    """Text that objects to being read past its end again and again."""
+    """A text stream that raises an error when it is read past its end again and again."""
 
     overruns = 0
 
     def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
         line = super().readline(size)
-        self.overruns += not line
-        if self.overruns > 100:
+        if not line:
+            self.overruns += 1
+        if self.overruns > _MOST_READS_PAST_END:
             raise EOFError("it ends in the middle of a section")
         return line
 
 
 def _open(path: Path, content: str) -> Any:
-    """Step round three faults of pypulseq 1.5.0: it fails on the shapes of 1.3 files, which it holds as lists,
-    and on the oversampled gradients of 1.5 files when it merges duplicates; and it never returns from a cut file."""
-    sequence, spec = import_extra("pypulseq").Sequence(), importlib.util.find_spec("pypulseq.Sequence.read_seq")
+    """Parse `content` into a pypulseq `Sequence`, working around three faults of pypulseq 1.5.0.
+
+    It fails on the shapes of 1.3 files, which it holds as lists. It fails on the oversampled gradients of 1.5 files
+    when it merges duplicates. And it never returns from a truncated file.
+    """
+    sequence = import_extra("pypulseq").Sequence()
+    spec = importlib.util.find_spec("pypulseq.Sequence.read_seq")
     assert spec is not None and spec.loader is not None
-    # A copy of its parser that is ours alone, so that nothing changes for any other user of pypulseq.
+    # A private copy of the parser's module is patched, so that nothing changes for any other user of pypulseq.
     parser: Any = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(parser)
     decompress = parser.decompress_shape
@@ -165,20 +188,25 @@ def _open(path: Path, content: str) -> Any:
         shape.data = np.asarray(shape.data)
         return decompress(shape, **options)
 
-    parser.decompress_shape, parser.open = from_list, lambda *_, **__: _FiniteText(content)
+    parser.decompress_shape = from_list
+    parser.open = lambda *_, **__: _FiniteText(content)
     parser.read(sequence, path=str(path), remove_duplicates=False)
     return sequence
 
 
 def _has_spin_echo(sequence: Any) -> bool:
-    """Whether a readout follows a refocusing pulse. Older files do not say what a pulse is for, so its angle must."""
-    angles, last = {0: 0.0}, 0
+    """Return whether a readout follows a refocusing pulse.
+
+    Older files do not say what a pulse is for, so the flip angle decides for any pulse not marked as refocusing.
+    """
+    flip_angles = {0: 0.0}  # in degrees, by the pulse's number; 0 stands for no pulse
+    last_pulse = 0
     for number, events in sequence.block_events.items():
-        last = events[1] or last
-        if last not in angles:
+        last_pulse = events[_RF_COLUMN] or last_pulse
+        if last_pulse not in flip_angles:
             pulse = sequence.get_block(number).rf
             is_marked = getattr(pulse, "use", None) == "refocusing"
-            angles[last] = 180.0 if is_marked else 360 * abs(np.trapezoid(pulse.signal, pulse.t))
-        if events[5] and angles[last] > 135:
+            flip_angles[last_pulse] = 180.0 if is_marked else 360 * abs(np.trapezoid(pulse.signal, pulse.t))
+        if events[_ADC_COLUMN] and flip_angles[last_pulse] > _LARGEST_EXCITATION_ANGLE:
             return True
     return False

@@ -12,8 +12,17 @@ from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 from mrdyn.sampling.trajectory import Trajectory, require_shared
 from mrdyn.storage import atomic
 
-_RASTER = 1e-5  # s, of gradients and blocks
-_PULSE, _RF_DEAD_TIME, _RINGDOWN, _ADC_DEAD_TIME = 2e-4, 1e-4, 3e-5, 1e-5  # s
+_RASTER = 1e-5  # s; the time step of gradients and blocks
+_PULSE_DURATION = 2e-4  # s; the length of the block pulse that excites
+_RF_DEAD_TIME = 1e-4  # s; the wait that the hardware needs before a pulse
+_RINGDOWN_TIME = 3e-5  # s; the wait that it needs after a pulse
+_ADC_DEAD_TIME = 1e-5  # s; the wait that it needs before sampling
+_SPOILER_AREA = 1000  # cycles/m, along z
+_RF_SPOILING_INCREMENT = 117  # degrees by which the phase step between pulses grows with each repetition
+_RAMP_SLEW_SHARE = 0.9  # share of the slew-rate limit that the ramp after the readout may use
+_FEWEST_SAMPLES = 8  # a shot with fewer samples is refused
+_START_TOLERANCE = 1e-3  # cycles/m; how far from k = 0 the first sample may lie
+_DWELL_TOLERANCE = 2e-8  # s; how far a step between samples may differ from the dwell time
 
 
 @public
@@ -46,18 +55,24 @@ def write_pulseq(
     require_positive(repetition_time=repetition_time, repetitions=repetitions, flip_angle=flip_angle)
     require_shared(trajectory, "write_pulseq")
     pulseq = import_extra("pypulseq")
-    k, times = trajectory.k.detach().cpu().double().numpy(), trajectory.times.detach().cpu().double().numpy()
+    k = trajectory.k.detach().cpu().double().numpy()
+    times = trajectory.times.detach().cpu().double().numpy()
     dwell = round(float(times[-1] - times[0]) / max(1, len(times) - 1), 7)
-    if len(k) < 8 or np.abs(k[0]).max() > 1e-3 or not np.allclose(np.diff(times), dwell, atol=2e-8):
+    if (
+        len(k) < _FEWEST_SAMPLES
+        or np.abs(k[0]).max() > _START_TOLERANCE
+        or not np.allclose(np.diff(times), dwell, atol=_DWELL_TOLERANCE)
+    ):
         raise InputError("Only one evenly sampled shot that starts at k = 0 can be exported; give such a trajectory.")
     system = pulseq.Opts(
         max_grad=max_gradient * GYROMAGNETIC_RATIO,
         max_slew=max_slew * GYROMAGNETIC_RATIO,
         rf_dead_time=_RF_DEAD_TIME,
-        rf_ringdown_time=_RINGDOWN,
+        rf_ringdown_time=_RINGDOWN_TIME,
         adc_dead_time=_ADC_DEAD_TIME,
     )
-    # One step of rest covers the ADC's dead time; its samples lie at the centres of their dwell times.
+    # The gradients stay at zero for `lead`, whole raster steps that cover the ADC's dead time and half a dwell time,
+    # since samples lie at the centres of their dwell times.
     lead = _RASTER * math.ceil((_ADC_DEAD_TIME + dwell / 2) / _RASTER)
     waveform = _waveform(k, dwell, lead, system.max_slew)
     try:
@@ -68,11 +83,11 @@ def write_pulseq(
     except ValueError as error:
         raise InputError(f"The trajectory exceeds the limits ({error}); pass those it was designed for.") from error
     pulse = pulseq.make_block_pulse(
-        math.radians(flip_angle), duration=_PULSE, delay=_RF_DEAD_TIME, system=system, use="excitation"
+        math.radians(flip_angle), duration=_PULSE_DURATION, delay=_RF_DEAD_TIME, system=system, use="excitation"
     )
     adc = pulseq.make_adc(len(k) // 4 * 4, dwell=dwell, delay=round(lead - dwell / 2, 6), system=system)
-    spoiler = pulseq.make_trapezoid("z", area=1000, system=system)
-    wait = max(0, round((times[0] - _PULSE / 2 - _RINGDOWN - lead) / _RASTER)) * _RASTER
+    spoiler = pulseq.make_trapezoid("z", area=_SPOILER_AREA, system=system)
+    wait = max(0, round((times[0] - _PULSE_DURATION / 2 - _RINGDOWN_TIME - lead) / _RASTER)) * _RASTER
     used = pulseq.calc_duration(pulse) + wait + len(waveform) * _RASTER + pulseq.calc_duration(spoiler)
     rest = round((repetition_time - used) / _RASTER) * _RASTER
     if rest < 0:
@@ -80,7 +95,8 @@ def write_pulseq(
 
     sequence = pulseq.Sequence(system)
     for repetition in range(repetitions):
-        pulse.phase_offset = adc.phase_offset = math.radians(117 * repetition * (repetition + 1) / 2 % 360)
+        phase = _RF_SPOILING_INCREMENT * repetition * (repetition + 1) / 2 % 360
+        pulse.phase_offset = adc.phase_offset = math.radians(phase)
         sequence.add_block(pulse, pulseq.make_delay(pulseq.calc_duration(pulse) + wait))
         sequence.add_block(*gradients, adc)
         sequence.add_block(spoiler, pulseq.make_delay(pulseq.calc_duration(spoiler) + rest))
@@ -93,9 +109,12 @@ def write_pulseq(
 
 
 def _waveform(k: np.ndarray, dwell: float, lead: float, max_slew: float) -> np.ndarray:
-    """Gradients in Hz/m on the raster, `(steps, dims)`, with a ramp back to zero."""
+    """Return the gradients that follow `k` after `lead` seconds at zero, and then ramp back to zero.
+
+    They are `(steps, dims)` in Hz/m on the raster. `k` is in cycles/m, `dwell` in s and `max_slew` in Hz/m/s.
+    """
     clock = np.arange(len(k)) * dwell
     edges = np.arange(-round(lead / _RASTER), math.floor(clock[-1] / _RASTER) + 1) * _RASTER
     gradients = np.diff(CubicSpline(clock, k)(edges.clip(0)), axis=0) / _RASTER
-    steps = math.ceil(np.linalg.norm(gradients[-1]) / (0.9 * max_slew * _RASTER)) + 2
+    steps = math.ceil(np.linalg.norm(gradients[-1]) / (_RAMP_SLEW_SHARE * max_slew * _RASTER)) + 2
     return np.concatenate([gradients, gradients[-1] * np.linspace(1, 0, steps)[:, None]])
