@@ -21,15 +21,17 @@ from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.lines import find_lines
 from mrdyn.sampling.trajectory import Trajectory
 
-_AXES = ("slices", "frames", "echoes", "coils", "shots", "samples")
+_AXES = ("slices", "frames", "echoes", "coils", "shots", "samples")  # the order into which k-space is brought
+_TRAJECTORY_AXES = ("frames", "echoes", "shots", "samples")  # the order into which a trajectory is brought
+# The settings that every array needs, each with the example that a message shows.
 _NEEDED = {"trajectory": "FILE|cartesian", "matrix": "[NX,NY]", "fov": "[X,Y]"}
-_TRAJECTORY_AXES = ("frames", "echoes", "shots", "samples")
+# What BART's dimensions usually hold, for non-Cartesian and for Cartesian data.
 _BART_AXES = {1: "samples", 2: "shots", 3: "coils", 5: "echoes", 10: "frames", 13: "slices"}
 _BART_CARTESIAN_AXES = {0: "samples", 1: "shots", 3: "coils", 5: "echoes", 10: "frames", 13: "slices"}
 
 
 def read_arrays(path: Path, options: ReadOptions) -> RawData:
-    """Index an array file and read its trajectory."""
+    """Open an array file and read its trajectory; the k-space is loaded when asked for."""
     array = open_array(path, options.variable, "data.variable", prefer_complex=True)
     with reading(path, "k-space"):
         if not array.is_complex or not math.prod(array.shape):
@@ -52,12 +54,10 @@ def read_arrays(path: Path, options: ReadOptions) -> RawData:
 
     def load(slice_index: int, frames: range) -> np.ndarray:
         key = [slice(None)] * len(array.shape)
-        for name, part in (
-            ("slices", slice(slice_index, slice_index + 1)),
-            ("frames", slice(frames.start, frames.stop)),
-        ):
-            if name in places:
-                key[places[name]] = part
+        if "slices" in places:
+            key[places["slices"]] = slice(slice_index, slice_index + 1)
+        if "frames" in places:
+            key[places["frames"]] = slice(frames.start, frames.stop)
         order = [places[name] for name in _AXES if name in places]
         ordered = np.moveaxis(array.read(tuple(key)), order, range(len(order)))
         return ordered.reshape(len(frames), sizes["echoes"], sizes["coils"], -1)
@@ -66,32 +66,42 @@ def read_arrays(path: Path, options: ReadOptions) -> RawData:
     with reading(path, "k-space"):
         if options.echo_spacing and lines is None:
             raise InputError("data.echo_spacing is for EPI, and its trajectory is not made of lines; leave it unset.")
-        # Shots that are lines and run both ways are one train, whose timing the dwell time cannot tell.
+        # If each shot is one line and the lines alternate in direction, they are one EPI train. Its timing then needs
+        # the echo spacing as well as the dwell time.
         is_epi = lines is not None and lines.alternate and lines.length == sizes["samples"]
         timing = timing_from(options, sizes["echoes"], is_epi=is_epi)
-        length = lines.length if lines and (options.echo_spacing or is_epi) else None
-        acquired = acquired_samples(load, sizes["slices"], sizes["frames"]) if length else None
-        trajectories = _timed(k, timing, length, acquired)
+        line_length = lines.length if lines and (options.echo_spacing or is_epi) else None
+        acquired = acquired_samples(load, sizes["slices"], sizes["frames"]) if line_length else None
+        trajectories = _timed(k, timing, line_length, acquired)
     geometry = Geometry.unoriented(grid, sizes["slices"], options.slice_spacing)
     scan = RawData(path, geometry, trajectories, sizes["frames"], sizes["coils"], options.repetition_time, load)
     return dataclasses.replace(scan, remarks=notes, missing_timing=timing.missing, is_conjugate=bool(options.conjugate))
 
 
 def _timed(k: np.ndarray, timing: Timing, line_length: int | None, acquired: np.ndarray | None) -> list[Trajectory]:
-    """For `k`, `(frames or 1, echoes or 1, shots, samples, dims)`. With a `line_length`, lines come in EPI trains."""
+    """Give the coordinates their sample times, and return one trajectory for each echo.
+
+    Args:
+        k: `(frames or 1, echoes or 1, shots, samples, dims)` in cycles/m.
+        timing: the echo times, dwell time and echo spacing.
+        line_length: the samples in one line if the lines come in EPI trains, else None.
+        acquired: which samples were acquired, `(frames, echoes, shots * samples)`; None if all were.
+    """
 
     def of_image(frame: int, echo: int) -> Trajectory:
-        shots, time = k[frame % k.shape[0], echo % k.shape[1]], timing.echo_times[echo]
+        shots = k[frame % k.shape[0], echo % k.shape[1]]
+        echo_time = timing.echo_times[echo]
         if line_length is None:
-            return timed_shots([(shot, np.arange(len(shot)) * timing.dwell_time) for shot in shots], time)
+            return timed_shots([(shot, np.arange(len(shot)) * timing.dwell_time) for shot in shots], echo_time)
         trains = shots.reshape(1, -1, k.shape[-1]) if line_length == shots.shape[1] else shots
         played = np.ones(trains.shape[:2], bool) if acquired is None else acquired[frame, echo]
         # A line that was skipped takes no time.
-        turns = played.reshape(len(trains), -1, line_length).any(2).cumsum(1)
-        clocks = turns[..., None] * timing.echo_spacing + np.arange(line_length) * timing.dwell_time
-        return timed_shots(list(zip(trains, clocks.reshape(len(trains), -1))), time, in_step=True)
+        lines_so_far = played.reshape(len(trains), -1, line_length).any(2).cumsum(1)
+        clocks = lines_so_far[..., None] * timing.echo_spacing + np.arange(line_length) * timing.dwell_time
+        return timed_shots(list(zip(trains, clocks.reshape(len(trains), -1))), echo_time, in_step=True)
 
-    frames, length = range(len(k) if acquired is None else len(acquired)), k.shape[2] * k.shape[3]
+    frames = range(len(k) if acquired is None else len(acquired))
+    length = k.shape[2] * k.shape[3]
     return [series_trajectory([of_image(f, echo) for f in frames], length) for echo in range(len(timing.echo_times))]
 
 
@@ -100,8 +110,12 @@ def _is_bart(path: Path) -> bool:
 
 
 def _axis_places(shape: tuple[int, ...], options: ReadOptions, is_bart: bool) -> dict[str, int]:
-    """Which axis of the array each name stands for. Axes of length 1 need no name; without names, none."""
-    long_axes, names = [axis for axis, size in enumerate(shape) if size > 1], options.axes
+    """Return the array's axis for each name in `options.axes`, or for each of BART's usual dimensions.
+
+    Axes of length 1 need no name. The result is empty if no names are known.
+    """
+    long_axes = [axis for axis, size in enumerate(shape) if size > 1]
+    names = options.axes
     usual = _BART_CARTESIAN_AXES if shape[0] > 1 else _BART_AXES
     if not names and is_bart and set(long_axes) <= set(usual):
         names = [usual[axis] for axis in long_axes]
@@ -120,12 +134,16 @@ def _axis_places(shape: tuple[int, ...], options: ReadOptions, is_bart: bool) ->
 
 
 def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tuple[np.ndarray, list[str]]:
-    """`(frames or 1, echoes or 1, shots, samples, dims)` in cycles/m; `sizes` are in the order of the data's axes."""
+    """Return the coordinates, `(frames or 1, echoes or 1, shots, samples, dims)` in cycles/m, and notes on them.
+
+    `sizes` gives the length of each named axis of the k-space, in the order that the axes have in its file.
+    """
     if options.trajectory == "cartesian":
         if grid.ndim != 2:
             raise InputError("data.trajectory=cartesian is for 2D slices; give a trajectory file for a volume.")
-        # More samples than voxels is readout oversampling.
-        shots, samples = sizes.get("shots", 1), sizes["samples"]
+        shots = sizes.get("shots", 1)
+        samples = sizes["samples"]
+        # A line with more samples than the grid has voxels is taken to be oversampled.
         along = (np.arange(samples) - samples // 2) * min(1, grid.shape[0] / samples) / grid.fov[0]
         return np.stack(np.meshgrid(along, (np.arange(shots) - shots // 2) / grid.fov[1]), -1)[None, None], []
 
@@ -137,9 +155,10 @@ def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tupl
             forms = [np.stack([k.real, k.imag], -1)]
         else:
             forms = [np.moveaxis(k.real, axis, -1) for axis in ([0] if _is_bart(path) else [-1, 0]) if k.ndim > 1]
-        found = [(form.shape[-1], reading) for form in forms for reading in _readings(form, sizes)]
-        exact = [reading for columns, reading in found if columns == grid.ndim]
-        readings = exact or [reading for columns, reading in found if columns > grid.ndim]
+        # Readings with one column for each image axis are preferred to those with further columns.
+        found = [(form.shape[-1], candidate) for form in forms for candidate in _readings(form, sizes)]
+        exact = [candidate for columns, candidate in found if columns == grid.ndim]
+        readings = exact or [candidate for columns, candidate in found if columns > grid.ndim]
         if len(readings) > 1:
             raise InputError(
                 f"The trajectory {array.shape} has axes of equal length, so which is which is ambiguous; save it as "
@@ -153,18 +172,26 @@ def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tupl
             )
         k, extra = np.split(readings[0].astype(float), [grid.ndim], -1)
         scale, notes = unit_scale(k.reshape(-1, grid.ndim), [grid], options.trajectory_unit)
-        return k * scale, [f"Trajectory columns after the first {grid.ndim} are not used."] * bool(extra.any()) + notes
+        if extra.any():
+            notes = [f"Trajectory columns after the first {grid.ndim} are not used.", *notes]
+        return k * scale, notes
 
 
 def _readings(k: np.ndarray, sizes: dict[str, int]) -> list[np.ndarray | None]:
-    """Each way to take `(..., columns)` for the axes of `_TRAJECTORY_AXES`; None for one that needs slices."""
+    """List each way in which the axes of `k`, `(..., columns)`, can be matched to the `sizes` of the k-space's axes.
+
+    Each entry is `k` rearranged to `(frames or 1, echoes or 1, shots, samples, columns)`, or None for a match in which
+    the trajectory would differ between slices.
+    """
     long = {name: size for name, size in sizes.items() if size > 1 and name != "coils"}
-    optional, found = [name for name in long if name not in ("shots", "samples")], list[np.ndarray | None]()
+    # A trajectory must cover the shots and samples, as two axes or joined into one. It may lack any other axis.
+    optional = [name for name in long if name not in ("shots", "samples")]
+    found: list[np.ndarray | None] = []
     for chosen in (names for count in range(len(optional) + 1) for names in itertools.combinations(optional, count)):
         axes = {name: size for name, size in long.items() if name in chosen or name not in optional}
         joined = {name: size for name, size in axes.items() if name != "shots"}
         joined["samples"] = sizes["samples"] * sizes.get("shots", 1)
-        # Axes of equal length are taken in the order that they have in the data, which comes first here.
+        # Axes of equal length keep the order that they have in the k-space, since that permutation is tried first.
         orders = (order for layout in (axes, joined) for order in itertools.permutations(layout.items()))
         order = next((dict(order) for order in orders if tuple(size for _, size in order) == k.shape[:-1]), None)
         if order is not None and "slices" in order:

@@ -16,7 +16,10 @@ from mrdyn.io.guards import reading, require_within
 from mrdyn.io.remarks import MissingSettingsError, doubts_among, notes_among
 from mrdyn.sampling.trajectory import Trajectory, coverage, echo_time_of, first_of, leading_axes
 
+# Takes a slice's index and a range of frames, and returns their k-space, `(frames, echoes, coils, samples)`.
 Load = Callable[[int, range], np.ndarray | Tensor]
+
+LONGEST_REPETITION_TIME = 60  # s; the time between frames must be shorter than this
 
 
 class Navigators(NamedTuple):
@@ -31,22 +34,22 @@ class Navigators(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RawData:
-    """Raw data that is read piece by piece.
+    """A scan's geometry, trajectories and timing, with a way to read its k-space a few frames at a time.
 
     Attributes:
-        path: the file; None for tensors.
-        geometry: of the images.
+        path: the file; None for data given as tensors.
+        geometry: the grid, slices and orientation of the images.
         trajectories: one for each echo, of equal length, with times since excitation. One that differs between
             frames has them as its leading axis; a frame with fewer samples than others repeats its first ones.
-        frames: how many complete ones there are.
-        coils: how many.
-        repetition_time: between frames in s, if known.
-        load: the format's own, unchecked half of `read`.
+        frames: the number of complete frames.
+        coils: the number of coils.
+        repetition_time: the time between frames in s, if known.
+        load: the format's own function that loads k-space. Use `read`, which also checks and conjugates it.
         noise: `(coils, count)` samples without signal, if there are any.
         remarks: how the file was interpreted, and what is doubtful.
         missing_timing: the settings without which the times are only placeholders.
         reference: calibration lines that are no part of the images, as one frame of one echo.
-        navigators: of an EPI scan, if it has any.
+        navigators: the navigator lines of an EPI scan, if it has any.
         is_conjugate: whether the file holds the complex conjugate of our signal, which `read` undoes.
         slice_times: when each slice is acquired, in s from the start of a frame, if the file says.
     """
@@ -69,32 +72,32 @@ class RawData:
     def __post_init__(self) -> None:
         require_within("coils", self.coils)
         require_within("samples in one frame, over all coils", self.frame_samples)
-        if self.repetition_time is not None and not 0 < self.repetition_time < 60:
+        if self.repetition_time is not None and not 0 < self.repetition_time < LONGEST_REPETITION_TIME:
             raise InputError(f"The repetition time is {self.repetition_time} s; set data.repetition_time in s.")
 
     @property
     def name(self) -> str:
-        """What messages call it."""
+        """The name by which messages refer to the scan."""
         return "given as tensors" if self.path is None else self.path.name
 
     @property
     def notes(self) -> list[str]:
-        """How the file was interpreted."""
+        """The remarks that say how the file was interpreted."""
         return notes_among(self.remarks)
 
     @property
     def warnings(self) -> list[str]:
-        """What is missing or doubtful."""
+        """The remarks that say what is missing or doubtful."""
         return doubts_among(self.remarks)
 
     @cached_property
     def echo_times(self) -> list[float]:
-        """In s."""
+        """The echo time of each trajectory, in s."""
         return [round(echo_time_of(trajectory), 9) for trajectory in self.trajectories]
 
     @property
     def frame_samples(self) -> int:
-        """Complex numbers in one frame of one slice."""
+        """The number of complex samples in one frame of one slice, over all coils and echoes."""
         return self.coils * sum(trajectory.times.shape[-1] for trajectory in self.trajectories)
 
     def require_timing(self) -> None:
@@ -104,27 +107,30 @@ class RawData:
             raise MissingSettingsError(cause, self.missing_timing)
 
     def facts(self) -> dict[str, str]:
-        """The scan in a few lines."""
+        """Describe the scan in a few lines of text, each under its heading."""
         first = first_of(self.trajectories[0])
         repetition = f"{self.repetition_time:g} s" if self.repetition_time else "unknown"
-        span = "" if self.missing_timing else ", {:.4g} to {:.4g} ms".format(*(1e3 * t for t in first.times.aminmax()))
+        span = ""
+        if not self.missing_timing:
+            earliest, latest = first.times.aminmax()
+            span = f", {1e3 * earliest:.4g} to {1e3 * latest:.4g} ms"
         times = ", ".join(f"{time * 1e3:.4g} ms" for time in self.echo_times)
-        own = "; it differs between frames" if leading_axes(self.trajectories[0]) else ""
+        varying = "; it differs between frames" if leading_axes(self.trajectories[0]) else ""
         return {
             "Geometry": str(self.geometry),
             "Series": f"{self.frames} frame(s), {self.coils} coil(s), TR {repetition}",
             "Echo times": times if any(self.echo_times) or not self.missing_timing else "unknown",
             "Readout": f"{len(first.times)} samples{span}, "
-            f"reaching {coverage(self.geometry.grid, first.k):.0%} of the grid's k-space{own}",
+            f"reaching {coverage(self.geometry.grid, first.k):.0%} of the grid's k-space{varying}",
             "Noise": "no noise scan" if self.noise is None else f"{self.noise.shape[1]} samples for whitening",
         }
 
     def read(self, slice_index: int, frames: Sequence[int]) -> Tensor:
-        """K-space, `(frames, echoes, coils, samples)`; of a file, in complex64 on the CPU."""
+        """Return one slice's k-space, `(frames, echoes, coils, samples)`. From a file, it is complex64 on the CPU."""
         return self._read(self.load, slice_index, frames)
 
     def read_navigators(self, slice_index: int, frames: Sequence[int]) -> Tensor:
-        """`(frames, coils, lines, samples)`."""
+        """Return one slice's navigator lines, `(frames, coils, lines, samples)`."""
         assert self.navigators is not None
         lines = self._read(self.navigators.load, slice_index, frames)[:, 0]
         return lines.unflatten(-1, (len(self.navigators.polarity), -1))
@@ -135,7 +141,7 @@ class RawData:
         if self.path is None:
             return torch.as_tensor(load(slice_index, frames))
         with reading(self.path, "raw data"):
-            # A reader's own array is copied, and one that was gathered for this call is not.
+            # This copies a view of an array that the reader keeps, but not an array that was gathered for this call.
             values = np.require(load(slice_index, frames), np.complex64, ("C", "O", "W", "E"))
             kspace = torch.from_numpy(np.conjugate(values) if self.is_conjugate else values)
             bad = ~np.isfinite(values.view(np.float32)).reshape(len(values), -1).all(1)
@@ -148,12 +154,15 @@ class RawData:
 
 
 def filled(count: int, length: int) -> np.ndarray:
-    """Indices that bring `count` samples to `length` by repeating the first ones, which adds no false data."""
+    """Return indices that pad `count` samples to `length` by repeating the first ones, which adds no false data."""
     return np.arange(length) % count
 
 
 def series_trajectory(frames: Sequence[Trajectory], length: int) -> Trajectory:
-    """The trajectories of all frames as one, filled to `length` samples; with no leading axis where they are equal."""
+    """Stack the trajectories of all frames into one, each padded to `length` samples by `filled`.
+
+    The coordinates and the times each get a leading axis for the frames only if they differ between frames.
+    """
 
     def stacked(parts: list[Tensor]) -> Tensor:
         is_shared = all(part is parts[0] or torch.equal(part, parts[0]) for part in parts)

@@ -1,4 +1,7 @@
-"""Zeros that stand for samples which were skipped. A measured sample is hardly ever zero in every coil."""
+"""Leave out the zeros that a file stores in place of samples which were skipped.
+
+They can be recognised because a measured sample is hardly ever zero in every coil.
+"""
 
 import dataclasses
 
@@ -10,12 +13,13 @@ from mrdyn.checks import InputError
 from mrdyn.io.raw.data import Load, RawData, filled, series_trajectory
 from mrdyn.sampling.trajectory import Trajectory, of_frames
 
-_CHANCE = 0.02  # share of zeros that rounding to integers may explain
-_FEWEST_KEPT = 0.02  # with fewer, the signal itself is sparse, as that of a uniform test image is
+_CHANCE_ZEROS = 0.02  # share of zero samples that rounding to integers may explain
+# With a smaller share of non-zero samples than this, the signal itself is sparse, as that of a uniform test image is.
+_FEWEST_KEPT = 0.02
 
 
 def acquired_samples(load: Load, slices: int, frames: int) -> np.ndarray | None:
-    """Which samples hold data, `(frames, echoes, samples)`; None if all do."""
+    """Return a mask of the samples that were acquired, `(frames, echoes, samples)`; None if none seem skipped."""
 
     def in_slice(index: int, frame: int) -> np.ndarray:
         values = load(index, range(frame, frame + 1))[0]
@@ -24,36 +28,40 @@ def acquired_samples(load: Load, slices: int, frames: int) -> np.ndarray | None:
     def in_frame(frame: int, indices: range | list[int]) -> np.ndarray:
         return np.any([in_slice(index, frame) for index in indices], 0)
 
-    # A look at a few frames spares reading a whole file that skips nothing.
+    # Only the first, middle and last slices and frames are checked at first, so that a file that skips nothing
+    # is not read in full.
     seen = [in_frame(frame, sorted({0, slices // 2, slices - 1})) for frame in sorted({0, frames // 2, frames - 1})]
-    if not any(_FEWEST_KEPT < echo.mean() < 1 - _CHANCE for part in seen for echo in part):
+    if not any(_FEWEST_KEPT < echo.mean() < 1 - _CHANCE_ZEROS for mask in seen for echo in mask):
         return None
     acquired = np.stack([in_frame(frame, range(slices)) for frame in range(frames)])
     share = acquired.mean(2, keepdims=True)
-    return acquired | (share <= _FEWEST_KEPT) | (share >= 1 - _CHANCE)
+    # An image with hardly any zeros, or hardly anything else, keeps all of its samples.
+    return acquired | (share <= _FEWEST_KEPT) | (share >= 1 - _CHANCE_ZEROS)
 
 
 def without_zero_fill(scan: RawData) -> RawData:
-    """The scan with only the samples that were acquired."""
+    """Return the scan with only the samples that were acquired, in both its k-space and its trajectories."""
     acquired = acquired_samples(scan.load, scan.geometry.slices, scan.frames)
     if acquired is None or acquired.all():
         return scan
-    length, counts = int(acquired.sum(2).max()), acquired.sum(2)
+    counts = acquired.sum(2)
+    length = int(counts.max())
 
     def kept(frame: int, echo: int) -> np.ndarray:
         return np.flatnonzero(acquired[frame, echo])[filled(counts[frame, echo], length)]
 
     def thinned(frame: int, echo: int) -> Trajectory:
-        whole, indices = of_frames(scan.trajectories[echo], frame), kept(frame, echo)
+        whole = of_frames(scan.trajectories[echo], frame)
+        indices = kept(frame, echo)
         return Trajectory(whole.k[indices], whole.times[indices])
 
     def load(index: int, frames: range) -> Tensor:
-        block = zip(frames, torch.as_tensor(scan.load(index, frames)))
-        values = torch.stack(
-            [torch.stack([part[:, kept(f, e)] for e, part in enumerate(echoes)]) for f, echoes in block]
-        )
+        images = []
+        for frame, kspace in zip(frames, torch.as_tensor(scan.load(index, frames))):
+            images.append(torch.stack([samples[:, kept(frame, echo)] for echo, samples in enumerate(kspace)]))
+        values = torch.stack(images)
         share = (values != 0).any(2).float().mean(2)
-        if ((share > _FEWEST_KEPT) & (share < 1 - 3 * _CHANCE)).any():
+        if ((share > _FEWEST_KEPT) & (share < 1 - 3 * _CHANCE_ZEROS)).any():
             raise InputError(f"Slice {index} skips samples that other slices hold; save each slice as its own file.")
         return values
 
