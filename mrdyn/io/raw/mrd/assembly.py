@@ -1,4 +1,7 @@
-"""Make a scan of readouts with MRD's flags and counters, which Siemens' own files map onto too."""
+"""Assemble a scan from readouts that carry MRD's flags and counters.
+
+The reader of Siemens' product sequences translates its readouts into these terms too.
+"""
 
 import copy
 import dataclasses
@@ -12,7 +15,7 @@ import torch
 
 from mrdyn.checks import InputError
 from mrdyn.io.guards import require_within
-from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.data import LONGEST_REPETITION_TIME, RawData
 from mrdyn.io.raw.mrd.header import Header
 from mrdyn.io.raw.mrd.placement import placed
 from mrdyn.io.raw.mrd.sampling import Sampling, has_flag, kept_samples, polarity_of
@@ -30,11 +33,11 @@ from mrdyn.io.raw.readouts import (
     sort_readouts,
     unlabelled_navigators,
 )
-from mrdyn.io.raw.units import Timing, grid_from, overruled, timing_from
+from mrdyn.io.raw.units import LONGEST_DWELL_TIME, Timing, grid_from, overruled, timing_from
 from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.sampling.trajectory import Trajectory
 
-# A readout is of the first kind whose flag it has, else imaging.
+# A readout is of the first kind here for which it has a flag; one with none of these flags is an imaging readout.
 _KINDS = {
     "noise": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
     "dummy": (ismrmrd.ACQ_IS_DUMMYSCAN_DATA,),
@@ -50,18 +53,21 @@ _KINDS = {
     "imaging": (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING,),
     "calibration": (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,),
 }
-_MOST_NOISE_READOUTS, _FEWEST_CALIBRATION_LINES = 512, 4
+_MOST_NOISE_READOUTS = 512  # noise readouts beyond this many are not read
+_FEWEST_CALIBRATION_LINES = 4  # for each slice; with fewer, the calibration lines are not used for coil maps
+_PLACEHOLDER_DWELL_TIME = 1e-6  # s; serves to find the lines' directions in a file that gives no dwell time
+_STEPS_PER_LINE = 4  # stored trajectories are rounded to this many steps per grid line, to tell which lines are equal
 
 
 class Acquisitions(NamedTuple):
-    """A file's readouts.
+    """A file's readouts, which are numbered in the order in which they are stored.
 
     Attributes:
-        heads: their headers, with MRD's fields.
-        header: gives the header of an encoding, by its number.
-        path_numbers: equal for readouts that store the same trajectory.
+        heads: the header of each readout, with MRD's fields.
+        header: gives the file's header for one encoding, by that encoding's number.
+        path_numbers: a number for each readout, which is equal for those that store the same trajectory.
         stored: gives that trajectory, `(samples, columns)`, by a readout's number.
-        fetch: gives their samples as they are stored.
+        fetch: gives the samples of some readouts as they are stored.
     """
 
     heads: np.ndarray
@@ -72,23 +78,30 @@ class Acquisitions(NamedTuple):
 
 
 def assemble(path: Path, acquisitions: Acquisitions, options: ReadOptions) -> RawData:
-    """The images' readouts, with their noise, navigators and calibration lines."""
+    """Return the scan that the imaging readouts make, with its noise, navigators and calibration lines."""
     return _Assembly(path, acquisitions, options).scan()
 
 
 class _Assembly:
+    """Sorts a file's readouts by kind, slice and frame, and then builds the scan from them."""
+
     def __init__(self, path: Path, acquisitions: Acquisitions, options: ReadOptions) -> None:
-        self.path, self.source, self.options, self.remarks = path, acquisitions, options, list[str]()
+        self.path = path
+        self.source = acquisitions
+        self.options = options
+        self.remarks: list[str] = []
         self.heads = heads = acquisitions.heads
         self.order = np.lexsort((heads["scan_counter"], heads["acquisition_time_stamp"]))
         self.kinds = np.select([has_flag(heads, *flags) for flags in _KINDS.values()], list(_KINDS), "imaging")
         if not (self.kinds == "imaging").any():
             raise InputError("It holds no imaging readouts, only noise or calibration; give the scan itself.")
+        # Only the lowest encoding that has imaging readouts is imaged.
         self.space = heads["encoding_space_ref"][self.kinds == "imaging"].min()
         self.kinds = np.where(
             (self.kinds == "imaging") & (heads["encoding_space_ref"] != self.space), "other", self.kinds
         )
-        self.header, imaging = acquisitions.header(int(self.space)), heads[self._numbers("imaging")]
+        self.header = acquisitions.header(int(self.space))
+        imaging = heads[self._numbers("imaging")]
         if self.header.multiband_factor > 1:
             raise InputError(MULTIBAND)
         self.coils = int(imaging["active_channels"][0])
@@ -96,16 +109,19 @@ class _Assembly:
             raise InputError("Its imaging readouts differ in their number of coils; export one scan at a time.")
         self.is_conjugate = "siemens" in self.header.vendor if options.conjugate is None else options.conjugate
 
-        header, counters = self.header, imaging["idx"]
+        header = self.header
+        counters = imaging["idx"]
         ndim = 3 if max(header.encoded_matrix[2], counters["kspace_encode_step_2"].max() + 1) > 1 else 2
         grid = grid_from(options, header.matrix[:ndim], header.fov[:ndim])
-        self.dwell = round(float(imaging["sample_time_us"][0]), 4) / 1e6
+        self.dwell = _dwell_time(imaging[0])
         stated = {name: getattr(header, name) for name in ("echo_times", "echo_spacing", "repetition_time")}
         stated |= {"matrix": header.matrix[:ndim], "fov": header.fov[:ndim], "dwell_time": self.dwell}
         self.geometry, places, doubts = placed(imaging, grid, header.fov[2], options.slice_spacing)
         self.remarks += overruled(options, stated) + doubts
+        # `slice_of` maps a slice counter to the slice's index in space, or to -1 if no imaging readout has it.
         self.slice_of = np.full(heads["idx"]["slice"].max().item() + 1, -1)
         self.slice_of[np.unique(counters["slice"])] = places
+        # `frame_of` maps a readout's number to its frame.
         frames = ranks(np.c_[tuple(heads["idx"][name] for name in ("repetition", "phase", "set"))])
         used = np.unique(frames[self.kinds == "imaging"])
         self.frame_of = np.searchsorted(used, frames)
@@ -113,15 +129,16 @@ class _Assembly:
             self.remarks.append("Its phase and set counters are read as further frames.")
 
     def scan(self) -> RawData:
-        """All of it."""
-        heads, labels = self.heads, self._labels("imaging")
+        """Build the scan, with its timing, noise, navigators and calibration lines."""
+        heads = self.heads
+        labels = self._labels("imaging")
+        # The first two frames of the first slice serve to settle the trajectory's unit and the size of a frame.
         examples = labels.numbers[(labels.slices == 0) & (labels.frames <= 1)]
         require_within(
             "samples in one frame, over all coils", self.coils * heads["number_of_samples"][examples].sum(dtype=int) / 2
         )
-        grid, unit = self.geometry.grid, self.options.trajectory_unit
         try:
-            self.sampling = Sampling(heads, self.source.stored, self.header, grid, examples, unit)
+            self.sampling = self._sampling(self.header, examples)
         except MissingSettingsError as error:
             raise MissingSettingsError(error.cause, error.needed + self._timing(labels, False).missing) from error
         self.remarks += self.sampling.notes
@@ -157,11 +174,21 @@ class _Assembly:
             navigators=navigators,
         )
 
+    def _sampling(self, header: Header, examples: np.ndarray) -> Sampling:
+        """Return the sampling of the encoding with this `header`; the readouts in `examples` settle its unit."""
+        unit = self.options.trajectory_unit
+        return Sampling(self.heads, self.source.stored, header, self.geometry.grid, examples, unit)
+
     def _numbers(self, kind: str) -> np.ndarray:
-        """In the order of acquisition."""
+        """Return the numbers of the readouts of one kind, in the order of acquisition."""
         return self.order[self.kinds[self.order] == kind]
 
     def _labels(self, kind: str, numbers: np.ndarray | None = None) -> Labels:
+        """Return the counters of the readouts of one kind, or of those with these `numbers`.
+
+        A line's label has three columns: partition, phase-encoding step and segment. Readouts are left out if their
+        slice is not imaged or if they have another number of coils.
+        """
         numbers = self._numbers(kind) if numbers is None else numbers
         counters = self.heads["idx"][numbers]
         lines = np.c_[counters["kspace_encode_step_2"], counters["kspace_encode_step_1"], counters["segment"]]
@@ -176,14 +203,20 @@ class _Assembly:
         return labels.where((labels.slices >= 0) & (self.heads["active_channels"][numbers] == self.coils))
 
     def _is_epi(self, numbers: np.ndarray) -> bool:
-        """Converters often label EPI as Cartesian; parallel lines that alternate within one echo give it away."""
-        lines = [self.sampling.line(number, self.dwell or 1e-6) for number in numbers]
-        polarity, axes = set(map(polarity_of, lines)), {np.ptp(line, axis=0).argmax() for line in lines}
-        is_said = self.header.trajectory == "epi" or bool(self.options.echo_spacing)
-        return len(lines) > 1 and 0 not in polarity and len(axes) == 1 and (is_said or len(polarity) > 1)
+        """Return whether the readouts of one image are the lines of an EPI.
+
+        Converters often label EPI as Cartesian, so parallel lines that run in both directions count as EPI too.
+        """
+        lines = [self.sampling.line(number, self.dwell or _PLACEHOLDER_DWELL_TIME) for number in numbers]
+        polarities = set(map(polarity_of, lines))
+        axes = {np.ptp(line, axis=0).argmax() for line in lines}
+        is_stated = self.header.trajectory == "epi" or bool(self.options.echo_spacing)
+        return len(lines) > 1 and 0 not in polarities and len(axes) == 1 and (is_stated or len(polarities) > 1)
 
     def _timing(self, labels: Labels, is_epi: bool) -> Timing:
-        contrasts, header = np.unique(labels.echoes), self.header
+        """Return the timing from the options and the header, with an echo time for each contrast that occurs."""
+        contrasts = np.unique(labels.echoes)
+        header = self.header
         is_indexed = contrasts.max() < len(header.echo_times)
         times = [header.echo_times[contrast] for contrast in contrasts] if is_indexed else header.echo_times
         return timing_from(
@@ -196,54 +229,64 @@ class _Assembly:
         )
 
     def _mark_navigators(self, labels: Labels) -> None:
-        """A train's first readouts that have no flag, but repeat one line."""
-        stored = self.sampling.columns > 1
-        lines = self._stored_lines(labels.numbers) if stored else labels.lines[:, 1]
+        """Mark as phase-correction lines the unflagged readouts that repeat one line at the start of an EPI train."""
+        stores_phase_encoding = self.sampling.columns > 1
+        lines = self._stored_lines(labels.numbers) if stores_phase_encoding else labels.lines[:, 1]
         trains = np.c_[labels.slices, labels.frames, labels.echoes, labels.lines[:, 0]]
-        # A segment counter may count shots, or only the two directions.
+        # The segment counter may count shots, or only the two directions, so trains are formed without and with it.
         for keys in (trains, np.c_[trains, labels.lines[:, 2]]):
             self.kinds[labels.numbers[unlabelled_navigators(ranks(keys), lines)]] = "phase-correction"
 
     def _stored_lines(self, numbers: np.ndarray) -> np.ndarray:
-        """Which line of the grid each readout's stored trajectory follows."""
+        """Label each readout by the phase encoding of its stored trajectory, in fractions of a grid line."""
         _, firsts, inverse = np.unique(self.source.path_numbers[numbers], return_index=True, return_inverse=True)
         lines = [self.sampling.line(number, self.timing.dwell_time) for number in numbers[firsts]]
         across = 1 - np.ptp(lines[0][:, :2], axis=0).argmax()
-        return np.round([4 * np.median(line[:, across]) * self.geometry.grid.fov[across] for line in lines])[inverse]
+        fov = self.geometry.grid.fov[across]
+        return np.round([_STEPS_PER_LINE * np.median(line[:, across]) * fov for line in lines])[inverse]
 
     def _navigator_labels(self) -> Labels:
-        labels, first = self._labels("phase-correction"), self.heads[self._numbers("imaging")[0]]
+        """Return the phase-correction readouts that have the images' encoding and length, and are not calibration."""
+        labels = self._labels("phase-correction")
+        first = self.heads[self._numbers("imaging")[0]]
         heads = self.heads[labels.numbers]
         is_own = ~has_flag(heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) & (heads["encoding_space_ref"] == self.space)
         return labels.where(is_own & (heads["number_of_samples"] == first["number_of_samples"]))
 
     def _embed_calibration(self) -> None:
-        imaging, calibration = self._labels("imaging"), self._labels("calibration")
-        heads, first = self.heads[calibration.numbers], self.heads[imaging.numbers[0]]
+        """Count the calibration lines as imaging lines if they fill gaps between those."""
+        imaging = self._labels("imaging")
+        calibration = self._labels("calibration")
+        heads = self.heads[calibration.numbers]
+        first = self.heads[imaging.numbers[0]]
         is_alike = all((heads[name] == first[name]).all() for name in ("number_of_samples", "encoding_space_ref"))
-        may_be = len(heads) and is_alike and self.header.calibration_mode not in ("separate", "external")
-        if may_be and are_embedded(*(part._replace(lines=part.lines[:, :2]) for part in (imaging, calibration))):
+        if not len(heads) or not is_alike or self.header.calibration_mode in ("separate", "external"):
+            return
+        # The lines are compared without their segment counter.
+        if are_embedded(*(part._replace(lines=part.lines[:, :2]) for part in (imaging, calibration))):
             self.kinds[calibration.numbers] = "imaging"
             self.remarks.append(f"{len(heads)} calibration readout(s) lie between the imaging lines, and join them.")
 
     def _image(
         self, kind: str, labels: Labels, sampling: Sampling, timing: Timing, is_epi: bool
     ) -> tuple[Readouts, RawData, int]:
-        """The readouts of `labels` as a scan, and the excitations of its first image."""
+        """Return the readouts of `labels` as a table and as a scan, and the number of shots in its first image."""
         repeats = occurrences(np.c_[tuple(labels[1:])])
         if repeats.any() and kind == "imaging":
             self.remarks.append("Readouts with equal counters are read as further parts of one image, in order.")
         readouts, doubts = sort_readouts(labels._replace(lines=np.c_[labels.lines, repeats]))
         self.remarks += doubts
-        counters, shots = self.heads["idx"], []
+        counters = self.heads["idx"]
+        shots: list[int] = []
         steps = counters["kspace_encode_step_1"], counters["kspace_encode_step_2"], counters["segment"]
         kinds = ranks(np.c_[self.source.path_numbers, has_flag(self.heads, ismrmrd.ACQ_IS_REVERSE), *steps])
         readouts.require_alike(kinds, lambda number: sampling.line(number, timing.dwell_time))
 
         def build(numbers: np.ndarray, echo: int) -> Trajectory:
             # The echoes of one scan may differ in bandwidth.
-            own = round(float(self.heads["sample_time_us"][numbers[0]]), 4) / 1e6
-            dwell = own if 0 < own < 1e-3 and not self.options.dwell_time else timing.dwell_time
+            own_dwell = _dwell_time(self.heads[numbers[0]])
+            uses_own = 0 < own_dwell < LONGEST_DWELL_TIME and not self.options.dwell_time
+            dwell = own_dwell if uses_own else timing.dwell_time
             trajectory, count = sampling.trajectory(numbers, timing._replace(dwell_time=dwell), echo, is_epi)
             shots.append(count)
             return trajectory
@@ -254,17 +297,27 @@ class _Assembly:
         return readouts, dataclasses.replace(scan, is_conjugate=self.is_conjugate), shots[0]
 
     def _fetcher(self, sampling: Sampling) -> Fetch:
-        heads, fetch, dwell, is_conjugate = self.heads, self.source.fetch, self.timing.dwell_time, self.is_conjugate
+        """Return a function that fetches readouts, drops their discarded samples and recentres ramp-sampled ones."""
+        heads = self.heads
+        fetch = self.source.fetch
+        dwell = self.timing.dwell_time
+        is_conjugate = self.is_conjugate
 
-        def one(number: int, stored: np.ndarray) -> np.ndarray:
+        def prepared(number: int, stored: np.ndarray) -> np.ndarray:
             factor = sampling.recentring(number, dwell)
             samples = stored[:, kept_samples(heads[number])]
-            return samples if factor is None else samples * (factor.conj() if is_conjugate else factor)
+            if factor is None:
+                return samples
+            # `RawData.read` conjugates the product later, so the factor must be in the file's convention.
+            return samples * (factor.conj() if is_conjugate else factor)
 
-        return lambda numbers: [one(*pair) for pair in zip(numbers, fetch(numbers))]
+        return lambda numbers: [prepared(number, stored) for number, stored in zip(numbers, fetch(numbers))]
 
     def _reference(self) -> RawData | None:
-        """The calibration lines that are no part of the images, with those that are both."""
+        """Return the calibration lines as a scan of one image for each slice; None if there are too few.
+
+        It holds the lines that are only for calibration, and those flagged for both calibration and imaging.
+        """
         if not len(self._labels("calibration").numbers):
             return None
         is_both = (self.kinds == "imaging") & has_flag(self.heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
@@ -274,14 +327,13 @@ class _Assembly:
             or len(labels.numbers) < _FEWEST_CALIBRATION_LINES * self.geometry.slices
         ):
             return None
-        heads, sampling = self.heads[labels.numbers], copy.copy(self.sampling)
+        heads = self.heads[labels.numbers]
+        sampling = copy.copy(self.sampling)
         if (space := heads["encoding_space_ref"][0]) != self.space:
-            grid, unit = self.geometry.grid, self.options.trajectory_unit
-            sampling = Sampling(
-                self.heads, self.source.stored, self.source.header(int(space)), grid, labels.numbers, unit
-            )
-        # A reference of plain lines has no ramps, and one from a scan of its own may count from its own first line.
+            sampling = self._sampling(self.source.header(int(space)), labels.numbers)
+        # Calibration lines that all run in one direction are not EPI, and so are not ramp-sampled.
         sampling.has_ramps &= bool(has_flag(heads, ismrmrd.ACQ_IS_REVERSE).any())
+        # Those from a separate scan may be counted from their own first line, which moves the centre.
         sampling.header = sampling.header._replace(centres=_centres(sampling.header, heads))
         timing = self.timing._replace(echo_times=self.timing.echo_times[:1])
         self.kinds[self._numbers("calibration")] = "reference"
@@ -289,15 +341,21 @@ class _Assembly:
         return self._image("calibration", labels, sampling, timing, False)[1]
 
     def _repetition_time(self, excitations: int) -> float | None:
-        """The header's TR is between excitations of a slice, and a frame takes one for each shot and average."""
+        """Return the time between frames in s; None if the header gives no sensible one.
+
+        The header's TR is between excitations of a slice, and a frame takes one for each shot and average.
+        """
         duration = self.header.repetition_time * excitations
-        if excitations > 1 and 0 < duration < 60:
+        if not 0 < duration < LONGEST_REPETITION_TIME:
+            return None
+        if excitations > 1:
             self.remarks.append(
                 f"A frame is taken to last {excitations} times the TR; set data.repetition_time otherwise."
             )
-        return duration if 0 < duration < 60 else None
+        return duration
 
     def _noise(self) -> torch.Tensor | None:
+        """Return the samples of the noise scans, `(coils, count)`; None if there are none for these coils."""
         numbers = np.flatnonzero((self.kinds == "noise") & (self.heads["active_channels"] == self.coils))
         numbers = numbers[:_MOST_NOISE_READOUTS]
         if not len(numbers):
@@ -307,20 +365,27 @@ class _Assembly:
         return torch.from_numpy(noise.conj() if self.is_conjugate else noise)
 
     def _left_out(self) -> list[str]:
+        """Return a note for each kind of readout that is not imaged."""
         counts = dict(zip(*np.unique(self.kinds, return_counts=True)))
-        notes = [f"Only the readouts of encoding {self.space} are used."] * ("other" in counts)
+        notes = [f"Only the readouts of encoding {self.space} are used."] if "other" in counts else []
         kinds = [kind for kind in _KINDS if kind in counts and kind != "imaging"]
         return notes + [f"{counts[kind]} {kind} readout(s) are left out of the images." for kind in kinds]
 
 
+def _dwell_time(head: np.void) -> float:
+    """Return a readout's dwell time in s, rounded to 0.1 ns."""
+    return round(float(head["sample_time_us"]), 4) / 1e6
+
+
 def _centres(header: Header, heads: np.ndarray) -> list[int | None]:
-    """The header's centre of each encoding step, unless it lies outside the middle half of the lines."""
+    """Return the counter at the centre of k-space for each of the two phase-encoding axes.
+
+    It is the header's, unless that lies outside the middle half of these readouts' lines; then it is their middle.
+    """
     centres: list[int | None] = []
     for axis, stated in enumerate(header.centres, 1):
         steps = heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
-        middle, centre = (
-            (steps.min() + steps.max() + 1) // 2,
-            header.encoded_matrix[axis] // 2 if stated is None else stated,
-        )
+        middle = (steps.min() + steps.max() + 1) // 2
+        centre = header.encoded_matrix[axis] // 2 if stated is None else stated
         centres.append(centre if abs(centre - middle) <= np.ptp(steps) / 4 else middle)
     return centres

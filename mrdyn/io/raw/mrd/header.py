@@ -5,7 +5,24 @@ from xml.etree import ElementTree
 
 
 class Header(NamedTuple):
-    """Lengths in m and times in s; three axes each. What the file leaves out is empty or 0."""
+    """What the header says about one encoding. Lengths are in m and times in s; what it leaves out is empty or 0.
+
+    Attributes:
+        encoded_matrix: the size of the encoded space, along three axes.
+        encoded_fov: its field of view.
+        matrix: the size of the reconstructed space, or of the encoded one if that is not given.
+        fov: its field of view.
+        centres: the counter at the centre of k-space for each of the two phase-encoding axes; None if not given.
+        frames: the number of repetitions that are announced.
+        trajectory: the kind of trajectory in lower case, such as "cartesian" or "epi".
+        trajectory_parameters: the numbers that describe the trajectory, in the file's units: µs for EPI's ramps.
+        echo_times: one for each contrast.
+        repetition_time: the time between excitations of a slice.
+        echo_spacing: the time between the lines of an EPI train.
+        vendor: the scanner's maker, in lower case.
+        calibration_mode: how calibration lines were acquired, such as "embedded" or "separate".
+        multiband_factor: the number of slices that are excited at once.
+    """
 
     encoded_matrix: list[int]
     encoded_fov: list[float]
@@ -33,13 +50,17 @@ def parse_header(xml: bytes | str, encoding_index: int) -> Header:
         return [float(element.text) for element in found if element.text and element.text.strip()]
 
     def first(node: ElementTree.Element, path: str) -> float:
-        return [*numbers(node, path), 0.0][0]
+        values = numbers(node, path)
+        return values[0] if values else 0.0
 
     def space(name: str) -> tuple[list[int], list[float]]:
         sizes = [int(first(encoding, f"{name}/matrixSize/{axis}")) for axis in "xyz"]
         return sizes, [first(encoding, f"{name}/fieldOfView_mm/{axis}") / 1e3 for axis in "xyz"]
 
-    encoded, reconstructed = space("encodedSpace"), space("reconSpace")
+    encoded_matrix, encoded_fov = space("encodedSpace")
+    matrix, fov = space("reconSpace")
+    if not all(matrix[:2]):
+        matrix, fov = encoded_matrix, encoded_fov
     centres = [numbers(encoding, f"encodingLimits/kspace_encoding_step_{step}/center") for step in (1, 2)]
     parameters = {
         entry.findtext("{*}name", ""): first(entry, "value")
@@ -52,8 +73,10 @@ def parse_header(xml: bytes | str, encoding_index: int) -> Header:
         if entry.findtext("{*}name", "").lower().endswith("multibandfactor")
     ]
     return Header(
-        *encoded,
-        *(reconstructed if all(reconstructed[0][:2]) else encoded),
+        encoded_matrix=encoded_matrix,
+        encoded_fov=encoded_fov,
+        matrix=matrix,
+        fov=fov,
         centres=[int(centre[0]) if centre else None for centre in centres],
         frames=int(first(encoding, "encodingLimits/repetition/maximum")) + 1,
         trajectory=encoding.findtext("{*}trajectory", "other").strip().lower(),

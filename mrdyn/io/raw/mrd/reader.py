@@ -14,6 +14,8 @@ from mrdyn.io.raw.mrd.assembly import Acquisitions, assemble
 from mrdyn.io.raw.mrd.header import parse_header
 from mrdyn.io.raw.options import ReadOptions
 
+_RECORDS_PER_READ = 16  # readouts that are in memory at once while the headers are collected
+# The fields of a readout's header that are kept.
 _FIELDS = (
     "flags scan_counter acquisition_time_stamp number_of_samples active_channels discard_pre discard_post "
     "center_sample encoding_space_ref trajectory_dimensions sample_time_us position read_dir phase_dir slice_dir idx"
@@ -21,10 +23,11 @@ _FIELDS = (
 
 
 def read_mrd(path: Path, options: ReadOptions) -> RawData:
-    """Index an MRD file; its k-space is read when asked for."""
+    """Read the headers and trajectories of an MRD file; its k-space is read when asked for."""
     with reading(path, "an MRD file"), h5py.File(path, "r") as file:
         group = _find_group(file, options.group)
-        xml, dataset = group["xml"][()].item() if group["xml"].shape else group["xml"][()], group["data"]
+        xml = group["xml"][()].item() if group["xml"].shape else group["xml"][()]
+        dataset = group["data"]
         heads, path_numbers, paths = _index(dataset)
 
         def stored(number: int) -> np.ndarray:
@@ -38,6 +41,7 @@ def read_mrd(path: Path, options: ReadOptions) -> RawData:
 
 
 def _find_group(file: h5py.File, name: str | None) -> h5py.Group:
+    """Return the HDF5 group that holds the k-space: the one named, else "dataset", else the only one."""
     nodes = {key: node for key, node in file.items() if isinstance(node, h5py.Group)} | {"/": file}
     if name is not None and name in file:
         nodes = {name: file[name]}
@@ -54,22 +58,25 @@ def _find_group(file: h5py.File, name: str | None) -> h5py.Group:
 
 
 def _index(dataset: h5py.Dataset) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """The readouts' headers, which of the distinct stored trajectories each has, and those."""
+    """Return the readouts' headers, each readout's index into the distinct stored trajectories, and those, flat."""
     require_within("readouts", len(dataset))
     if dataset.id.get_storage_size() < len(dataset):
         raise InputError(f"It claims {len(dataset)} readouts that it does not store; export it again.")
     if not len(dataset):
         raise InputError("It holds no readouts; export the scan again.")
-    blocks, numbers, distinct = [], [], dict[bytes, int]()
+    blocks: list[np.ndarray] = []
+    numbers: list[int] = []
+    distinct: dict[bytes, int] = {}
     # Whole records are read, a few at a time: asking HDF5 for the headers alone leaks the samples' memory.
-    for start in range(0, len(dataset), 16):
-        records = dataset[start : start + 16]
+    for start in range(0, len(dataset), _RECORDS_PER_READ):
+        records = dataset[start : start + _RECORDS_PER_READ]
         blocks.append(repack_fields(records["head"][_FIELDS.split()]))
         numbers += [distinct.setdefault(np.asarray(k, np.float32).tobytes(), len(distinct)) for k in records["traj"]]
     return np.concatenate(blocks), np.array(numbers), [np.frombuffer(k, np.float32) for k in distinct]
 
 
 def _fetch(path: Path, name: str, numbers: np.ndarray) -> list[np.ndarray]:
+    """Read the samples of some readouts, each `(coils, samples)`, from the HDF5 dataset of this `name`."""
     with h5py.File(path, "r") as file:
         records = file[name][numbers]
     return [

@@ -13,27 +13,34 @@ from mrdyn.io.raw.units import Timing, timed_shots, unit_scale
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory
 
+_OVERSAMPLING_SLACK = 0.25  # by how much a line's length over the matrix may exceed a whole number, and round down
+_WIDEST_LINE = 0.1  # a readout is a line if its extent across is at most this share of its extent along
+_SEGMENT_GAP = 3  # a further segment starts within this many sample steps of the end of the one before
+_LAST_SAMPLES = 8  # samples at the end of a readout, whose largest step is the measure for that gap
+_SAME_START = 0.02  # two readouts start at the same point if they are within this share of the largest coordinate
+
 
 def has_flag(heads: np.ndarray, *flags: int) -> np.ndarray:
-    """Whether each readout has any of `flags`, which the format numbers from 1."""
+    """Return whether each readout has any of `flags`, which the format numbers from 1."""
     return heads["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags)) != 0
 
 
 def kept_samples(head: np.void) -> slice:
-    """The samples that are not marked for discarding."""
+    """Return the slice of a readout's samples that are not marked for discarding."""
     return slice(int(head["discard_pre"]), max(0, int(head["number_of_samples"]) - int(head["discard_post"])))
 
 
 class Sampling:
-    """The coordinates of any readout of one encoding, in cycles/m.
+    """Gives the k-space coordinates of any readout of one encoding, in cycles/m.
 
     Args:
-        heads: of all readouts.
-        stored: gives a readout's own `(samples, columns)` coordinates.
-        header: of the encoding.
-        grid: of the images.
-        examples: numbers of readouts that together reach the edge of k-space; they settle columns and unit.
-        unit: of stored coordinates, or "auto".
+        heads: the headers of all readouts.
+        stored: gives the coordinates stored with a readout, `(samples, columns)`, by its number.
+        header: the file's header for this encoding.
+        grid: the grid of the images.
+        examples: numbers of readouts that together reach the edge of k-space. They settle how many of the stored
+            columns are coordinates, and in which unit.
+        unit: the unit of the stored coordinates, or "auto".
     """
 
     def __init__(
@@ -45,22 +52,31 @@ class Sampling:
         examples: np.ndarray,
         unit: str,
     ) -> None:
-        self.heads, self.stored, self.header, self.ndim = heads, stored, header, grid.ndim
-        self.columns, self.notes, first = 0, list[str](), heads[examples[0]]
+        self.heads = heads
+        self.stored = stored
+        self.header = header
+        self.ndim = grid.ndim
+        self.columns = 0  # how many of the stored columns are coordinates
+        self.notes: list[str] = []
+        first = heads[examples[0]]
         if first["trajectory_dimensions"]:
             self._settle_unit(np.concatenate([stored(n)[kept_samples(heads[n])] for n in examples]), grid, unit)
         elif header.trajectory not in ("cartesian", "epi"):
             raise InputError(f"Its {header.trajectory} readouts carry no trajectory; convert it again with one.")
         # Some converters leave the oversampling of the lines out of the encoded space.
-        count, centre = int(first["number_of_samples"]), _centre(first)
+        count = int(first["number_of_samples"])
+        centre = _centre(first)
         reach = 2 * max(centre - int(first["discard_pre"]), count - int(first["discard_post"]) - centre)
-        self.oversampling = max(1, math.ceil(reach / (header.encoded_matrix[0] or reach) - 0.25))
+        self.oversampling = max(1, math.ceil(reach / (header.encoded_matrix[0] or reach) - _OVERSAMPLING_SLACK))
         self.has_ramps = (
             bool(header.trajectory_parameters.get("rampUpTime")) and "flatTopTime" in header.trajectory_parameters
         )
 
     def line(self, number: int, dwell: float) -> np.ndarray:
-        """`(kept samples, dims)`. What is not stored comes from the counters."""
+        """Return a readout's coordinates, `(kept samples, dims)` in cycles/m, for a `dwell` time in s.
+
+        The axes that the file does not store are computed from the counters and the header.
+        """
         head = self.heads[number]
         if self.columns and head["trajectory_dimensions"]:
             k = self.stored(number)[:, : self.columns] * self.scale
@@ -70,32 +86,39 @@ class Sampling:
         return np.column_stack([k, *steps])[kept_samples(head)]
 
     def trajectory(self, numbers: np.ndarray, timing: Timing, echo: int, is_epi: bool) -> tuple[Trajectory, int]:
-        """The trajectory of one image's readouts, and how many excitations they took."""
+        """Return the trajectory of one image's readouts, and how many excitations they took."""
         heads = self.heads[numbers]
         lines = [self.line(number, timing.dwell_time) for number in numbers]
         clocks = [(np.arange(head["number_of_samples"]) * timing.dwell_time)[kept_samples(head)] for head in heads]
         trains = _epi_trains(heads, lines, clocks, timing.echo_spacing) if is_epi else _joined(heads, lines, clocks)
-        shots = [(np.concatenate([lines[i] for i in t]), np.concatenate([clocks[i] for i in t])) for t in trains]
+        shots = [
+            (np.concatenate([lines[i] for i in train]), np.concatenate([clocks[i] for i in train])) for train in trains
+        ]
         timed = timed_shots(shots, timing.echo_times[echo], in_step=is_epi)
-        # Back from the order of acquisition to that of the readouts.
-        order = np.argsort(np.concatenate([np.full(len(lines[i]), i) for t in trains for i in t]), kind="stable")
+        # The samples are now in the order of acquisition, and must return to the order of `numbers`.
+        readout_of_sample = np.concatenate([np.full(len(lines[i]), i) for train in trains for i in train])
+        order = np.argsort(readout_of_sample, kind="stable")
         return Trajectory(timed.k[order], timed.times[order]), len(trains)
 
     def recentring(self, number: int, dwell: float) -> np.ndarray | None:
-        """What multiplies a ramp-sampled line whose slice is off centre along it; None for any other.
+        """Return the phase factors, `(kept samples,)`, that recentre a ramp-sampled line; None if it needs none.
 
-        The scanner moves the field of view by a constant receiver frequency, which is right on the flat top only.
+        They are needed where the slice is off centre along the readout. The scanner moves the field of view by a
+        constant receiver frequency, which is right on the gradient's flat top only.
         """
         head = self.heads[number]
         offset = float(head["position"] @ head["read_dir"]) / 1e3
         if not offset or self.columns > 1 or not (self.columns or self.has_ramps):
             return None
         along = self.line(number, dwell)[:, 0]
-        sign, index = np.sign(along[-1] - along[0]), np.arange(len(along))
+        sign = np.sign(along[-1] - along[0])
+        index = np.arange(len(along))
+        # This is where the samples would lie if the gradient kept its flat-top strength throughout.
         steady = sign * np.abs(np.diff(along)).max() * (index - np.interp(0, sign * along, index))
         return np.exp(2j * np.pi * offset * (along - steady)).astype(np.complex64)
 
     def _settle_unit(self, k: np.ndarray, grid: Grid, unit: str) -> None:
+        """Decide how many columns of the stored `k` are coordinates, and which factors convert them to cycles/m."""
         # A third column is kz only in a volume, and only if it has both signs; else it is zeros or density weights.
         self.columns = 3 if grid.ndim == 3 and k.shape[1] > 2 and k[:, 2].min() < 0 else min(2, k.shape[1])
         if k[:, self.columns :].any():
@@ -107,7 +130,9 @@ class Sampling:
         self.notes += notes
 
     def _along(self, head: np.void, dwell: float) -> np.ndarray:
-        count, header = int(head["number_of_samples"]), self.header
+        """Return the position of each sample along a line that stores no trajectory, in cycles/m."""
+        count = int(head["number_of_samples"])
+        header = self.header
         is_reversed = has_flag(np.asarray(head), ismrmrd.ACQ_IS_REVERSE)
         if self.has_ramps:
             along = _ramp_sampled(count, dwell * 1e6, header.trajectory_parameters) * header.matrix[0] / header.fov[0]
@@ -117,28 +142,36 @@ class Sampling:
 
 
 def polarity_of(line: np.ndarray) -> int:
-    """+1 for a straight line along which k rises, -1 if it falls, and 0 for any other readout."""
+    """Return +1 for a straight line along which k rises, -1 if it falls, and 0 for any other readout."""
     extents = np.ptp(line[:, :2], axis=0)
     axis = extents.argmax()
-    return int(np.sign(line[-1, axis] - line[0, axis])) if extents.min() <= 0.1 * extents.max() else 0
+    return int(np.sign(line[-1, axis] - line[0, axis])) if extents.min() <= _WIDEST_LINE * extents.max() else 0
 
 
 def _centre(head: np.void) -> int:
-    """Many writers leave center_sample at 0, which no Cartesian readout has."""
+    """Return the index of the sample at the centre of k-space.
+
+    Many writers leave `center_sample` at 0, which no Cartesian readout has, so the middle sample is taken then.
+    """
     return int(head["center_sample"]) or int(head["number_of_samples"]) // 2
 
 
 def _phase_encoding(head: np.void, header: Header, axis: int) -> float:
+    """Return a readout's k along the phase-encoding `axis`, 1 or 2, in cycles/m, from its counter."""
     centre = header.centres[axis - 1]
-    steps = int(head["idx"][f"kspace_encode_step_{axis}"]) - (
-        header.encoded_matrix[axis] // 2 if centre is None else centre
-    )
+    if centre is None:
+        centre = header.encoded_matrix[axis] // 2
+    steps = int(head["idx"][f"kspace_encode_step_{axis}"]) - centre
     return steps / header.encoded_fov[axis] if header.encoded_fov[axis] else 0.0
 
 
 def _ramp_sampled(count: int, dwell: float, ramps: dict[str, float]) -> np.ndarray:
-    """Positions from about -1/2 to 1/2 under a trapezoid; times in microseconds."""
-    rise, flat = ramps["rampUpTime"], ramps["flatTopTime"]
+    """Return the k of `count` samples under a trapezoidal gradient, scaled to run from about -1/2 to 1/2.
+
+    `dwell` and the times in `ramps` are in µs.
+    """
+    rise = ramps["rampUpTime"]
+    flat = ramps["flatTopTime"]
     fall = ramps.get("rampDownTime") or rise
     delay = ramps.get("acqDelayTime", (rise + flat + fall - count * dwell) / 2)
 
@@ -155,8 +188,12 @@ def _ramp_sampled(count: int, dwell: float, ramps: dict[str, float]) -> np.ndarr
 def _epi_trains(
     heads: np.ndarray, lines: list[np.ndarray], clocks: list[np.ndarray], spacing: float
 ) -> list[list[int]]:
-    """Group EPI lines by excitation, and advance their clocks by the echo spacing."""
-    segments, polarity = heads["idx"]["segment"], np.array([polarity_of(line) for line in lines])
+    """Return the indices of each excitation's EPI lines, in the order of acquisition.
+
+    Each line's sample times in `clocks` are advanced in place, by one echo `spacing` (s) for each line before it.
+    """
+    segments = heads["idx"]["segment"]
+    polarity = np.array([polarity_of(line) for line in lines])
     # Siemens counts odd and even lines, not shots, as segments.
     if len(set(polarity)) > 1 and ranks(np.c_[segments, polarity]).max() == ranks(segments).max() == 1:
         segments = np.zeros_like(segments)
@@ -170,14 +207,20 @@ def _epi_trains(
 
 
 def _joined(heads: np.ndarray, lines: list[np.ndarray], clocks: list[np.ndarray]) -> list[list[int]]:
-    """A readout that carries on where the last one stopped is a further segment of the same shot."""
+    """Return the indices of each shot's readouts.
+
+    A readout that carries on where the last one stopped is a further segment of the same shot. Its sample times in
+    `clocks` are shifted in place to follow on.
+    """
     steps = ranks(np.c_[heads["idx"]["kspace_encode_step_2"], heads["idx"]["kspace_encode_step_1"]])
     trains = [[0]]
     for index in range(1, len(lines)):
-        before, start = lines[index - 1], lines[index][0]
-        near = 3 * np.linalg.norm(np.diff(before[-8:], axis=0), axis=1).max(initial=0)
-        # After a rewinder the next interleaf starts there too, but so did the one that has just ended.
-        is_new = np.linalg.norm(start - lines[trains[-1][0]][0]) < 0.02 * np.abs(before).max()
+        before = lines[index - 1]
+        start = lines[index][0]
+        near = _SEGMENT_GAP * np.linalg.norm(np.diff(before[-_LAST_SAMPLES:], axis=0), axis=1).max(initial=0)
+        # After a rewinder, the next interleaf also starts where the last one stopped. Unlike a further segment, it
+        # starts where that shot started too.
+        is_new = np.linalg.norm(start - lines[trains[-1][0]][0]) < _SAME_START * np.abs(before).max()
         if steps[index] == steps[index - 1] and np.linalg.norm(start - before[-1]) < near and not is_new:
             clocks[index] = clocks[index] - clocks[index][0] + 2 * clocks[index - 1][-1] - clocks[index - 1][-2]
             trains[-1].append(index)

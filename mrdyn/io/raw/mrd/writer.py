@@ -29,15 +29,16 @@ def write_mrd(
 
     Args:
         path: the file.
-        geometry: of the images.
+        geometry: the grid, slices and orientation of the images.
         trajectories: one for each echo, with an axis for the frames if those differ.
         frames: yields the slice, the frame and its k-space, `(echoes, coils, samples)`.
-        shots: readouts in each trajectory.
-        repetition_time: between frames, in s.
+        shots: the number of readouts into which each trajectory is split.
+        repetition_time: the time between frames, in s.
         field_strength: in T.
-        noise: `(coils, count)`.
+        noise: samples without signal, `(coils, count)`.
     """
-    grid, lps = geometry.grid, np.diag([-1.0, -1.0, 1.0]) @ geometry.affine[:3]
+    grid = geometry.grid
+    lps = np.diag([-1.0, -1.0, 1.0]) @ geometry.affine[:3]  # from voxel indices to MRD's LPS coordinates, in mm
     steps = np.linalg.norm(lps[:, :3], axis=0)
     depth = (*grid.shape, 1)[2]
     space = xsd.encodingSpaceType(
@@ -67,6 +68,7 @@ def write_mrd(
             acquisition.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
             dataset.append_acquisition(acquisition)
         for slice_index, frame, kspace in frames:
+            centre_voxel = [grid.shape[0] // 2, grid.shape[1] // 2, slice_index + depth // 2, 1]
             for echo, (trajectory, samples) in enumerate(zip(trajectories, kspace)):
                 trajectory = of_frames(trajectory, frame)
                 for shot, (k, data) in enumerate(zip(trajectory.k.chunk(shots), samples.chunk(shots, dim=1))):
@@ -75,13 +77,10 @@ def write_mrd(
                     )
                     acquisition.sample_time_us = float(trajectory.times[1] - trajectory.times[0]) * 1e6
                     counters = acquisition.idx
-                    counters.slice, counters.repetition, counters.contrast = slice_index, frame, echo
+                    counters.slice = slice_index
+                    counters.repetition = frame
+                    counters.contrast = echo
                     counters.kspace_encode_step_1 = shot
-                    acquisition.position[:] = lps @ [
-                        grid.shape[0] // 2,
-                        grid.shape[1] // 2,
-                        slice_index + depth // 2,
-                        1,
-                    ]
+                    acquisition.position[:] = lps @ centre_voxel
                     acquisition.read_dir[:], acquisition.phase_dir[:], acquisition.slice_dir[:] = (lps[:, :3] / steps).T
                     dataset.append_acquisition(acquisition)

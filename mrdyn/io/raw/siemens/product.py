@@ -1,4 +1,4 @@
-"""Siemens' own Cartesian GRE and EPI, put into MRD's terms as the vendor's converter would."""
+"""Read Siemens' own Cartesian GRE and EPI scans, by translating them into MRD's terms as its converter would."""
 
 import re
 from pathlib import Path
@@ -19,6 +19,7 @@ OTHER_SEQUENCES = (
     "Only Pulseq scans and Siemens' own Cartesian gradient-echo and EPI scans are read; convert any other with "
     "siemens_to_ismrmrd."
 )
+# MRD's flag for each of Siemens' flags.
 _FLAGS = {
     "NOISEADJSCAN": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
     "PHASCOR": ismrmrd.ACQ_IS_PHASECORR_DATA,
@@ -30,22 +31,30 @@ _FLAGS = {
     "REFPHASESTABSCAN": ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
     "PHASESTABSCAN": ismrmrd.ACQ_IS_PHASE_STABILIZATION,
 }
+# Siemens' name for each of MRD's counters.
 _COUNTERS = {
     "kspace_encode_step_1": "Lin", "kspace_encode_step_2": "Par", "average": "Ave", "slice": "Sli",
     "contrast": "Eco", "phase": "Phs", "repetition": "Rep", "set": "Set", "segment": "Seg",
 }  # fmt: skip
+# The protocol's name for each of MRD's times of the readout trapezoid, in µs.
 _RAMPS = {
     "rampUpTime": "alRegridRampupTime",
     "flatTopTime": "alRegridFlattopTime",
     "rampDownTime": "alRegridRampdownTime",
     "acqDelayTime": "alRegridDelaySamplesTime",
 }
-# The protocol's codes.
-_CARTESIAN, _THREE_DIMENSIONAL, _NO_RAMPS, _TRAPEZOID, _INTEGRATED_REFERENCE = 1, 4, 1, 2, 2
+# The codes in the protocol's fields.
+_CARTESIAN = 1  # ucTrajectory
+_THREE_DIMENSIONAL = 4  # ucDimension
+_NO_RAMPS = 1  # alRegridMode: no ramp sampling
+_TRAPEZOID = 2  # alRegridMode: ramp sampling under a trapezoid
+_INTEGRATED_REFERENCE = 2  # ucRefScanMode: the calibration lines are acquired among the imaging lines
+
+_USUAL_READOUT_OVERSAMPLING = 2  # the factor that is assumed if the protocol gives none
 
 
 def read_product(path: Path, measurements: list[dict[str, Any]], options: ReadOptions) -> RawData:
-    """The last measurement, with the noise of any before it."""
+    """Read the file's last measurement, with the noise scans of any before it."""
     protocol = measurements[-1]["hdr"]
     _require_supported(protocol)
     earlier = [block for part in measurements[:-1] for block in part["mdb"] if block.is_flag_set("NOISEADJSCAN")]
@@ -53,49 +62,67 @@ def read_product(path: Path, measurements: list[dict[str, Any]], options: ReadOp
     images = [block for block in blocks if block.is_image_scan()]
     if not images:
         raise InputError("It holds no imaging readouts; give the scan itself.")
-    heads, header = _heads(blocks, protocol["MeasYaps"]["sRXSPEC"]["alDwellTime"]), _header(protocol, images[0].mdh)
+    heads = _heads(blocks, protocol["MeasYaps"]["sRXSPEC"]["alDwellTime"])
+    header = _header(protocol, images[0].mdh)
     acquisitions = Acquisitions(
-        heads,
-        lambda encoding: header,
-        np.zeros(len(heads), int),
-        lambda number: np.zeros((heads["number_of_samples"][number], 0)),
-        lambda numbers: [blocks[number].data for number in numbers],
+        heads=heads,
+        header=lambda encoding: header,
+        path_numbers=np.zeros(len(heads), int),
+        stored=lambda number: np.zeros((heads["number_of_samples"][number], 0)),
+        fetch=lambda numbers: [blocks[number].data for number in numbers],
     )
     return assemble(path, acquisitions, options)
 
 
 def _require_supported(protocol: dict[str, Any]) -> None:
-    meas, yaps = protocol["Meas"], protocol["MeasYaps"]
-    kinds, label = set(re.findall(r"[A-Z]{2}", str(meas.get("tScanningSequence")))), str(meas.get("tSequenceString"))
+    """Refuse all but Cartesian gradient-echo and EPI sequences, and ramp sampling under anything but a trapezoid."""
+    meas = protocol["Meas"]
+    yaps = protocol["MeasYaps"]
+    kinds = set(re.findall(r"[A-Z]{2}", str(meas.get("tScanningSequence"))))
+    label = str(meas.get("tSequenceString"))
     is_gradient_echo = (
         kinds & {"GR", "EP"} and "SE" not in kinds and not re.match(r"\W*(epse|epir|ep_b|tfi|tgse)", label)
     )
     is_cartesian = _code(yaps["sKSpace"].get("ucTrajectory", _CARTESIAN)) == _CARTESIAN
-    if not is_gradient_echo or not is_cartesian or [*meas.get("alRegridMode", []), _NO_RAMPS][0] > _TRAPEZOID:
+    if not is_gradient_echo or not is_cartesian or _regrid_mode(meas) > _TRAPEZOID:
         raise InputError(f"Its sequence is {yaps['tSequenceFileName']}. {OTHER_SEQUENCES}")
 
 
+def _regrid_mode(meas: dict[str, Any]) -> int:
+    """Return the protocol's code for the kind of ramp sampling."""
+    return next(iter(meas.get("alRegridMode", [])), _NO_RAMPS)
+
+
 def _code(value: Any) -> int:
-    """Older software writes its codes as hexadecimal text."""
+    """Return one of the protocol's codes as an integer; older software writes them as hexadecimal text."""
     return int(value, 0) if isinstance(value, str) else int(value)
 
 
 def _header(protocol: dict[str, Any], first: Any) -> Header:
-    meas, yaps = protocol["Meas"], protocol["MeasYaps"]
-    space, slab = yaps["sKSpace"], yaps["sSliceArray"]["asSlice"][0]
+    """Translate the protocol into an MRD header. `first` is the header (MDH) of the first imaging readout."""
+    meas = protocol["Meas"]
+    yaps = protocol["MeasYaps"]
+    space = yaps["sKSpace"]
+    slab = yaps["sSliceArray"]["asSlice"][0]
     fov = [slab[name] / 1e3 for name in ("dReadoutFOV", "dPhaseFOV", "dThickness")]
-    is_volume, columns = _code(space["ucDimension"]) == _THREE_DIMENSIONAL, space["lBaseResolution"]
+    is_volume = _code(space["ucDimension"]) == _THREE_DIMENSIONAL
+    columns = space["lBaseResolution"]
     matrix = [columns, round(columns * fov[1] / fov[0]), space["lImagesPerSlab"] if is_volume else 1]
-    extra = [space.get(f"d{axis}OversamplingForDialog") or 0 for axis in ("Phase", "Slice")]
-    factors = [meas.get("flReadoutOSFactor") or 2, 1 + extra[0], 1 + extra[1] * is_volume]
-    has_ramps = [*meas.get("alRegridMode", []), _NO_RAMPS][0] == _TRAPEZOID
+    phase_oversampling = space.get("dPhaseOversamplingForDialog") or 0
+    slice_oversampling = space.get("dSliceOversamplingForDialog") or 0
+    factors = [
+        meas.get("flReadoutOSFactor") or _USUAL_READOUT_OVERSAMPLING,
+        1 + phase_oversampling,
+        1 + slice_oversampling if is_volume else 1,
+    ]
+    has_ramps = _regrid_mode(meas) == _TRAPEZOID
     is_integrated = _code(yaps.get("sPat", {}).get("ucRefScanMode", 1)) == _INTEGRATED_REFERENCE
     return Header(
         encoded_matrix=[round(size * factor) for size, factor in zip(matrix, factors)],
         encoded_fov=[length * factor for length, factor in zip(fov, factors)],
         matrix=matrix,
         fov=fov,
-        centres=[int(first.CenterLin), int(first.CenterPar) * is_volume],
+        centres=[int(first.CenterLin), int(first.CenterPar) if is_volume else 0],
         frames=yaps.get("lRepetitions", 0) + 1,
         trajectory="epi" if "EP" in meas["tScanningSequence"] else "cartesian",
         trajectory_parameters={name: float(meas[key][0]) for name, key in _RAMPS.items()} if has_ramps else {},
@@ -109,8 +136,9 @@ def _header(protocol: dict[str, Any], first: Any) -> Header:
 
 
 def _heads(blocks: list[Any], dwell_times: list[int]) -> np.ndarray:
-    """`dwell_times` are in ns, one for each echo."""
-    heads, parts = np.zeros(len(blocks), acquisition_header_dtype), [block.mdh for block in blocks]
+    """Translate each data block's header (MDH) into an MRD readout's. `dwell_times` are in ns, one for each echo."""
+    heads = np.zeros(len(blocks), acquisition_header_dtype)
+    parts = [block.mdh for block in blocks]
     heads["flags"] = [sum(1 << (_FLAGS[name] - 1) for name in b.get_active_flags() if name in _FLAGS) for b in blocks]
     heads["scan_counter"] = np.arange(len(blocks))
     for name, key in (

@@ -15,22 +15,21 @@ from mrdyn.io.raw.siemens.pulseq import read_played
 
 
 def read_siemens(path: Path, options: ReadOptions) -> RawData:
-    """With its Pulseq file if it has one; else as the vendor's own Cartesian GRE or EPI."""
+    """Read a .dat file with its Pulseq file if it has one, and otherwise as Siemens' own Cartesian GRE or EPI."""
     sequence = Path(options.sequence or path.with_suffix(".seq"))
     missing = f"Its Pulseq file {sequence} is missing; name it with data.sequence."
     with reading(path, "a Siemens .dat file"):
         if sequence.is_file():
             if options.echo_times or options.dwell_time or options.echo_spacing:
                 raise InputError("Its timing comes from the Pulseq file; leave the times under data. unset.")
-            return read_played(
-                path, _measurements(path, False)[-1]["mdb"], read_sequence(sequence), sequence.name, options
-            )
+            blocks = _measurements(path, with_protocol=False)[-1]["mdb"]
+            return read_played(path, blocks, read_sequence(sequence), sequence.name, options)
         if options.sequence:
             raise InputError(missing)
-        import_extra("twixtools")
+        import_extra("twixtools")  # here, so that the error for a missing package is not suppressed below
         name = None
         with contextlib.suppress(Exception):  # whatever twixtools raises on a file that is not Siemens'
-            measurements = _measurements(path, True)
+            measurements = _measurements(path, with_protocol=True)
             name = measurements[-1]["hdr"]["MeasYaps"]["tSequenceFileName"]
         if name is None:
             raise InputError(f"It has no readable protocol, and no Pulseq file beside it. {OTHER_SEQUENCES}")
@@ -40,6 +39,7 @@ def read_siemens(path: Path, options: ReadOptions) -> RawData:
 
 
 def _measurements(path: Path, with_protocol: bool) -> list[dict[str, Any]]:
+    """Return the file's measurements from twixtools, each with its data blocks ("mdb") and any protocol ("hdr")."""
     with contextlib.redirect_stdout(io.StringIO()):
         return import_extra("twixtools").read_twix(
             str(path),
