@@ -1,10 +1,12 @@
-"""Linear mixtures of coils: noise whitening and compression."""
+"""Coil mixing: noise whitening and coil compression."""
 
 import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, public, require_finite
 from mrdyn.physics.precision import as_complex, full_precision
+
+_LEAST_NOISE_SAMPLES = 4  # per coil; with fewer, `coil_mixing` does not whiten
 
 
 @public
@@ -14,7 +16,7 @@ def whiten(kspace: Tensor, noise: Tensor) -> Tensor:
 
     Args:
         kspace: `(..., coils, samples)`.
-        noise: `(coils, count)`, samples taken without excitation. A silent coil is dropped to zero.
+        noise: `(coils, count)`, samples taken without excitation. A coil with no noise at all is set to zero.
     """
     if noise.ndim != 2 or kspace.ndim < 2 or len(noise) != kspace.shape[-2] or noise.shape[1] < len(noise):
         raise InputError(
@@ -41,14 +43,14 @@ def compress_coils(kspace: Tensor, coils: int, *, calibration: Tensor | None = N
         kspace: the data, best whitened first.
         coils: how many to keep.
         calibration: `(..., all coils, samples)`, the data that define the virtual coils; `kspace` by
-            default. Pass the same for everything that shares coil maps.
+            default. Pass the same calibration data for all scans that share coil maps.
     """
     kspace = as_complex(kspace)
     return principal_coils(kspace if calibration is None else calibration, coils).to(kspace) @ kspace
 
 
 def principal_coils(values: Tensor, coils: int) -> Tensor:
-    """The matrix, `(coils, all coils)`, onto the principal components of `(..., all coils, count)`."""
+    """Return the matrix, `(coils, all coils)`, onto the principal components of `(..., all coils, count)`."""
     if not 1 <= coils <= values.shape[-2]:
         raise InputError(f"Cannot keep {coils} of {values.shape[-2]} coils; ask for 1 to {values.shape[-2]}.")
     rows = values.movedim(-2, 0).flatten(1).to(torch.complex128)
@@ -58,10 +60,14 @@ def principal_coils(values: Tensor, coils: int) -> Tensor:
 
 
 def coil_mixing(kspace: Tensor, noise: Tensor | None, virtual_coils: int | None) -> Tensor:
-    """One matrix, `(virtual coils, coils)`, that whitens by `noise` and then compresses `(..., coils, samples)`."""
+    """Return the coil whitening and compression matrix, `(virtual coils, coils)`, for `(..., coils, samples)`.
+
+    Whitening is left out if `noise`, `(coils, count)`, is missing, zero or too short. Compression is left out unless
+    `virtual_coils` is less than the number of coils.
+    """
     coils = kspace.shape[-2]
     mixing = torch.eye(coils, dtype=kspace.dtype, device=kspace.device)
-    if noise is not None and noise.any() and noise.shape[1] >= 4 * coils:
+    if noise is not None and noise.any() and noise.shape[1] >= _LEAST_NOISE_SAMPLES * coils:
         mixing = whiten(mixing, noise)
     if virtual_coils is not None and virtual_coils < coils:
         mixing = principal_coils(mixing @ kspace, virtual_coils).to(mixing) @ mixing

@@ -18,9 +18,10 @@ from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.implicit import without_derivative
 
 _FIELD_CURVATURE = 4.0  # Hz: the root mean square of second differences between voxels in measured maps
-_R2STAR_STEP = 4.0  # 1/s: the typical first difference of R2*
-_MAX_R2STAR = 200.0  # 1/s
-_MAJORISATIONS = 4
+_R2STAR_STEP = 4.0  # 1/s: the typical difference of R2* between neighbouring voxels
+_MAX_R2STAR = 200.0  # 1/s: estimates are clamped to this
+_MAJORISATIONS = 4  # times that the data term is replaced by a parabola and the penalised fit is solved
+_PHASE_BLUR = 0.7  # voxels: sigma of the Gaussian that calms the noise in the phases for the starting map
 
 
 class FieldFit(NamedTuple):
@@ -73,10 +74,14 @@ def fit_field(
     precise: Tensor | None = None,
     coarse: Tensor | None = None,
 ) -> FieldFit:
-    """`estimate_field_map`, whose first four arguments these are.
+    """Fit a field map as `estimate_field_map` does, and also return the share of the signal that stayed unrefined.
 
-    `near` is the map of the frame before, which this one is within half a wrap of. `precise` is an earlier map from
-    the phase at the echo time, or NaN, and where `coarse` is true that phase is left out. It may run under `each`.
+    The first four arguments are those of `estimate_field_map`. The function may run under `each`.
+
+    Args:
+        near: the previous frame's map in Hz, within half a wrap of this one. `initial` takes precedence.
+        precise: an earlier map in Hz from the phase at the echo time, which settles the wraps; NaN if there is none.
+        coarse: a boolean. If it is true, the phase at the echo time is not used.
     """
     times = checked_echo_times(images, echo_times)
     if smoothness is not None and not smoothness >= 0:
@@ -84,8 +89,10 @@ def fit_field(
     likelihood = _Likelihood(_normalised(images), times)
     if initial is not None:
         field = initial.to(likelihood.curvature)
+    elif near is not None:
+        field = likelihood.guess_near(near)
     else:
-        field = likelihood.first_guess() if near is None else likelihood.guess_near(near)
+        field = likelihood.first_guess()
     noise = noise_of(*likelihood.majoriser(field))
     weight = smoothness_for(noise, _FIELD_CURVATURE) if smoothness is None else smoothness
     for _ in range(_MAJORISATIONS):
@@ -97,7 +104,10 @@ def fit_field(
 
 
 def fit_decay(images: Tensor, echo_times: Sequence[float], field_map: Tensor) -> tuple[Tensor, Tensor]:
-    """R2* (1/s) by a weighted, regularised log fit, and the complex magnetisation at t = 0."""
+    """Return R2* in 1/s and the complex magnetisation at t = 0, from `images`, `(echoes, *grid.shape)`.
+
+    R2* is a weighted, regularised fit to the logarithm of the magnitudes. `echo_times` are in s and `field_map` in Hz.
+    """
     times = for_echoes(checked_echo_times(images, echo_times), images)
     power = squared_magnitude(_normalised(images)) + 1e-12
     centred = times - (power * times).sum(0) / power.sum(0)
@@ -111,7 +121,7 @@ def fit_decay(images: Tensor, echo_times: Sequence[float], field_map: Tensor) ->
 
 
 def checked_echo_times(images: Tensor, echo_times: Sequence[float] | Tensor) -> list[float]:
-    """The echo times as floats, if they suit `images`."""
+    """Check that `images` and `echo_times` suit a fit, and return the times as floats."""
     times = [float(time) for time in echo_times]
     if not images.is_complex() or images.ndim not in (3, 4) or len(images) != len(times):
         raise InputError(
@@ -129,17 +139,21 @@ def checked_echo_times(images: Tensor, echo_times: Sequence[float] | Tensor) -> 
 
 
 def _normalised(images: Tensor) -> Tensor:
+    """Scale the images to a typical magnitude of 1."""
     return images / typical(images.abs()).clamp_min(torch.finfo(images.dtype).tiny)
 
 
 def _without_background(weights: Tensor, power: Tensor) -> Tensor:
     """Fade out voxels below a tenth of the object's magnitude, whose phase is noise or leakage."""
-    level = (power / typical(power.sqrt()).square().clamp_min(1e-30) / 0.01).square()
-    return weights * level / (1 + level)
+    prominence = (power / typical(power.sqrt()).square().clamp_min(1e-30) / 0.01).square()
+    return weights * prominence / (1 + prominence)
 
 
 class _Likelihood:
-    """The data term, scaled so that its curvature in Hz is about 1 in the object."""
+    """The data term over all pairs of echoes, scaled so that its curvature in Hz is about 1 in the object.
+
+    The pairs are sorted by their spacing, closest first. `slopes` holds each pair's phase difference per Hz.
+    """
 
     def __init__(self, images: Tensor, times: list[float]) -> None:
         ordered = sorted(range(len(times)), key=times.__getitem__)
@@ -154,16 +168,20 @@ class _Likelihood:
         self.curvature = (self.weights * self.slopes.square()).sum(0)
 
     def majoriser(self, field: Tensor) -> tuple[Tensor, Tensor]:
-        """The minimiser and curvature of Huber's parabola above the data term, touching it at `field`."""
+        """Return the minimiser and curvature of Huber's parabola above the data term, which touches it at `field`."""
         misfit = wrap(self.slopes * field - self.phases)
         curvature = (self.weights * self.slopes.square() * torch.sinc(misfit / math.pi)).sum(0).clamp_min(0)
         gradient = (self.weights * self.slopes * misfit.sin()).sum(0)
         return field - gradient / (curvature + 1e-12), curvature
 
     def first_guess(self) -> Tensor:
-        """The closest pair, unwrapped; then each wider pair in turn, which is more precise but wraps sooner."""
-        ndim, trust = self.curvature.ndim, (10 * self.curvature).clamp_max(1)
-        field = unwrap(blur(self.products[0], 0.7, ndim).angle(), trust) / self.slopes[0]
+        """Return a starting map in Hz.
+
+        The closest pair of echoes is unwrapped in space. Each wider pair, which is more precise but wraps sooner, then
+        corrects the map in turn.
+        """
+        trust = self._trust()
+        field = unwrap(blur(self.products[0], _PHASE_BLUR, trust.ndim).angle(), trust) / self.slopes[0]
         # Unwrapping cannot tell the overall number of turns, but unevenly spaced echoes can.
         candidates = [self._refined(fill(field + turns * 2 * math.pi / self.slopes[0], trust)) for turns in (0, -1, 1)]
         own, below, above = ((self.weights * (1 - torch.cos(self.slopes * f - self.phases))).sum() for f in candidates)
@@ -172,13 +190,17 @@ class _Likelihood:
         return fill(torch.where(is_clear, other, candidates[0]), trust)
 
     def guess_near(self, field: Tensor) -> Tensor:
-        """The map nearest to `field` that the phases allow. The whole's change comes first, being the surest."""
-        shift = (
-            self.weights[0] * torch.exp(1j * (self.phases[0] - self.slopes[0] * field))
-        ).sum().angle() / self.slopes[0]
-        return fill(self._refined(field + shift), (10 * self.curvature).clamp_max(1))
+        """Return the map nearest to `field` that the phases allow. The global shift, being the surest, comes first."""
+        misfit = self.phases[0] - self.slopes[0] * field
+        shift = (self.weights[0] * torch.exp(1j * misfit)).sum().angle() / self.slopes[0]
+        return fill(self._refined(field + shift), self._trust())
+
+    def _trust(self) -> Tensor:
+        """Return a weight that is 1 in the object and falls to 0 where there is no signal."""
+        return (10 * self.curvature).clamp_max(1)
 
     def _refined(self, field: Tensor) -> Tensor:
+        """Correct `field` by the phase that it leaves unexplained in each pair of echoes, closest pair first."""
         for product, slope in zip(self.products, self.slopes):
-            field = field + blur(product * torch.exp(-1j * slope * field), 0.7, field.ndim).angle() / slope
+            field = field + blur(product * torch.exp(-1j * slope * field), _PHASE_BLUR, field.ndim).angle() / slope
         return field

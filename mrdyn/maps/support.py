@@ -1,4 +1,4 @@
-"""Where the object is, and what a map should be where it is not."""
+"""Masks of the object's support, and the continuation of maps beyond it."""
 
 import torch
 from torch import Tensor
@@ -11,10 +11,13 @@ from mrdyn.physics.precision import squared_magnitude
 from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import without_derivative
 
-_NOISE_FLOOR, _HIGHEST_FLOOR = 1.8, 0.35  # the support stays above this much of the noise, up to a share of the level
-_ONLY_NOISE = 0.5  # of the level; air gives 0.7 to 1.2, but so does a head at an SNR of 2
-_FLAT, _BY_CHANCE = 1.5, 6.0  # air's power at the centre of k-space over that at its edge; standard errors on top
-_STANDS_OUT = 4.0  # times the level; air's peak is below 2
+# Noise and thresholds are relative to the image's typical magnitude.
+_NOISE_FLOOR = 1.8  # the threshold stays above this multiple of the noise
+_HIGHEST_FLOOR = 0.35  # the most that noise raises the threshold to, unless the slice is air or something stands out
+_ONLY_NOISE = 0.5  # noise above which a slice may be air; air gives 0.7 to 1.2, but so does a head at an SNR of 2
+_FLAT_SPECTRUM = 1.5  # the most that air's power at the centre of k-space exceeds that at the edge, as a ratio
+_BY_CHANCE = 6.0  # standard errors allowed on top of that ratio
+_STANDS_OUT = 4.0  # a peak above this is taken for signal; the peak of air is below 2
 
 
 @public
@@ -31,9 +34,10 @@ def support_mask(image: Tensor, *, threshold: float = 0.12, margin: int = 2) -> 
 
 
 def above(image: Tensor, threshold: float | Tensor, margin: int) -> Tensor:
-    """`support_mask`, unchecked."""
+    """Return the mask of `support_mask` without checking the image."""
     magnitude = blur(image.detach().abs(), 1.0, image.ndim)
     bright = magnitude > threshold * typical(magnitude)
+    # A dark voxel is inside the object if it has bright voxels on both sides along at least two axes.
     between = [
         (bright.cumsum(axis) > 0) & (bright.flip(axis).cumsum(axis).flip(axis) > 0) for axis in range(image.ndim)
     ]
@@ -44,22 +48,32 @@ def above(image: Tensor, threshold: float | Tensor, margin: int) -> Tensor:
 
 
 def noise_floor(image: Tensor, noise: Tensor, k: Tensor, kspace: Tensor) -> Tensor:
-    """The lowest useful threshold for `above`, for the image of `(coils, samples)` and its relative `noise`.
+    """Return the lowest useful threshold for `above`, as a share of the image's typical magnitude.
 
-    A large object keeps its faint parts, however noisy. But beyond the head, the typical magnitude is that of the
-    noise, and a map fitted to noise spans kHz, which makes every solve slow. There only what stands out is kept.
+    A large object keeps its faint parts, however noisy. But in a slice beyond the head, the typical magnitude is that
+    of the noise, and a field map fitted to noise spans kHz, which makes every solve slow. There, only what stands out
+    from the noise is kept.
+
+    Args:
+        image: `grid.shape`.
+        noise: the image's noise relative to its typical magnitude.
+        k: the trajectory, `(samples, dims)`.
+        kspace: the data of the image, `(coils, samples)`.
     """
-    magnitude, floor = blur(image.detach().abs(), 1.0, image.ndim), _NOISE_FLOOR * noise
+    magnitude = blur(image.detach().abs(), 1.0, image.ndim)
+    floor = _NOISE_FLOOR * noise
+    # Noise has the same power throughout k-space, whereas an object's power peaks at the centre.
     power = squared_magnitude(kspace / unit_of(kspace, 2)).sum(0)[k.norm(dim=1).argsort()]
-    centre, edge = power[: max(16, len(k) // 100)], power[-len(k) // 4 :]
-    most = _FLAT + _BY_CHANCE / (len(centre) * len(kspace)) ** 0.5
-    is_air = (noise > _ONLY_NOISE) & (centre.mean() < most * edge.mean())
-    otherwise = torch.where(is_air, _STANDS_OUT, floor.clamp_max(_HIGHEST_FLOOR))
-    return torch.where(magnitude.max() > _STANDS_OUT * typical(magnitude), floor, otherwise)
+    centre = power[: max(16, len(k) // 100)]
+    edge = power[-len(k) // 4 :]
+    highest_ratio = _FLAT_SPECTRUM + _BY_CHANCE / (len(centre) * len(kspace)) ** 0.5
+    is_air = (noise > _ONLY_NOISE) & (centre.mean() < highest_ratio * edge.mean())
+    floor_without_peak = torch.where(is_air, _STANDS_OUT, floor.clamp_max(_HIGHEST_FLOOR))
+    return torch.where(magnitude.max() > _STANDS_OUT * typical(magnitude), floor, floor_without_peak)
 
 
 def without_corners(mask: Tensor) -> Tensor:
-    """`mask` without parts that lie wholly outside the inscribed ellipse, where a spiral's aliases fall."""
+    """Remove the parts of `mask` that lie wholly outside the inscribed ellipse, where a spiral's aliases fall."""
     axes = [torch.linspace(-1, 1, size, device=mask.device) * (size > 1) for size in mask.shape]
     kept = mask & (torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0) <= 1)
     for _ in range(max(mask.shape) // 2):
@@ -68,6 +82,7 @@ def without_corners(mask: Tensor) -> Tensor:
 
 
 def _grown(mask: Tensor) -> Tensor:
+    """Dilate a mask by one voxel along each axis."""
     grown = mask.clone()
     for axis, size in enumerate(mask.shape):
         grown.narrow(axis, 1, size - 1).add_(mask.narrow(axis, 0, size - 1))

@@ -10,7 +10,7 @@ from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 
 
 def wrap(phase: Tensor) -> Tensor:
-    """`phase` brought into [-pi, pi)."""
+    """Wrap `phase` into [-pi, pi)."""
     return torch.remainder(phase + math.pi, 2 * math.pi) - math.pi
 
 
@@ -34,9 +34,10 @@ def unwrap(phase: Tensor, weights: Tensor) -> Tensor:
 
 
 def common_phase(images: Tensor) -> Tensor:
-    """The phase that the coils' `(coils, *grid.shape)` share from voxel to voxel, for a typical magnitude of 1.
+    """Return the phase in radians that coil images, `(coils, *grid.shape)`, share from voxel to voxel.
 
-    Any one combination of coils may vanish somewhere, and its phase winds round that point. This one cannot.
+    The images must be scaled to a typical magnitude of 1. Any fixed combination of coils may vanish somewhere, and its
+    phase then winds round that point. This phase is integrated from the steps between neighbours, so it cannot wind.
     """
     products = [
         (images.narrow(axis, 1, size - 1) * images.narrow(axis, 0, size - 1).conj()).sum(0)
@@ -44,12 +45,13 @@ def common_phase(images: Tensor) -> Tensor:
         if axis and size > 1
     ]
     power = images.norm(dim=0).square().clamp_max(1)
-    steps, trust = [part.angle() for part in products], [part.abs().clamp_max(1) + 1e-3 for part in products]
+    steps = [product.angle() for product in products]
+    trust = [product.abs().clamp_max(1) + 1e-3 for product in products]
     return _integrated(steps, trust, torch.zeros_like(power), power + 1e-3)
 
 
 def _integrated(steps: list[Tensor], trust: list[Tensor], phase: Tensor, weights: Tensor) -> Tensor:
-    """The map whose differences are nearest `steps`, starting from `phase`."""
+    """Return the map whose differences along each axis best match `steps`, weighted by `trust`, starting at `phase`."""
     differences = Differences(1, phase.ndim, torch.ones_like(phase, dtype=torch.bool))
     # A faint pull towards the start settles regions that no trusted path reaches.
     anchor = 1e-5 * weights + 1e-7

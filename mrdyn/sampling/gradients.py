@@ -47,7 +47,8 @@ def time_optimal_trajectory(
     starts = np.concatenate([[0], np.cumsum(durations)])
     acceleration = np.diff(speed) / durations
 
-    # The limits hold at the steps; slow down by what the sampled waveform still exceeds them by.
+    # The limits hold at the integration steps, but the sampled waveform may still exceed them, so it is slowed down
+    # until it does not.
     stretch = 1.0
     while True:
         count = max(3, math.ceil(starts[-1] * stretch / dwell_time) + 1)
@@ -64,12 +65,13 @@ def time_optimal_trajectory(
 
 
 def waveforms(k: Tensor, dwell_time: float) -> tuple[Tensor, Tensor]:
-    """Gradient (T/m) and slew rate (T/m/s) of one shot that starts from rest, each `(samples - 1, dims)`."""
+    """Return the gradient (T/m) and slew rate (T/m/s), each `(samples - 1, dims)`, of a shot that starts from rest."""
     gradient = k.diff(dim=0) / (GYROMAGNETIC_RATIO * dwell_time)
     return gradient, gradient.diff(dim=0, prepend=torch.zeros_like(gradient[:1])) / dwell_time
 
 
 def _by_arc_length(points: np.ndarray) -> CubicSpline:
+    """Return a cubic spline through `points`, `(points, dims)`, whose parameter is the arc length."""
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise InputError(f"The curve has shape {points.shape}; give it as (points, 2) or (points, 3).")
     chords = np.linalg.norm(np.diff(points, axis=0), axis=1)
@@ -82,21 +84,26 @@ def _by_arc_length(points: np.ndarray) -> CubicSpline:
     return CubicSpline(np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(fine, axis=0), axis=1))]), fine)
 
 
-def _fastest_speed(path: CubicSpline, arc: np.ndarray, max_speed: float, max_change: float) -> np.ndarray:
-    """Speed at each arc length: accelerate forwards, then brake backwards, with the slew that turns leave."""
+def _fastest_speed(path: CubicSpline, arc: np.ndarray, max_speed: float, max_acceleration: float) -> np.ndarray:
+    """Return the highest speed through k-space, in cycles/m/s, at each arc length in `arc`.
+
+    A forward sweep limits the acceleration and a backward sweep the braking. Both use only the part of the slew rate
+    that following the curve's bends leaves over.
+    """
     curvature = np.linalg.norm(path(arc, 2), axis=1)
-    squared = np.minimum(max_speed**2, max_change / np.maximum(curvature, 1e-30)).tolist()
+    squared = np.minimum(max_speed**2, max_acceleration / np.maximum(curvature, 1e-30)).tolist()
     squared[0] = 0.0
-    bends, steps = curvature.tolist(), np.diff(arc).tolist()
+    bends = curvature.tolist()
+    steps = np.diff(arc).tolist()
     forwards = ((index, index + 1) for index in range(len(steps)))
     backwards = ((index + 1, index) for index in reversed(range(len(steps))))
     for sweep in (forwards, backwards):
         for here, there in sweep:
-            # Solve (gain / 2 step)² + (bend · (squared + gain))² = max_change² for the gain:
-            # taking the turn at the new speed keeps the step within the limit and free of chatter.
+            # Solve (gain / (2 step))² + (bend · (squared + gain))² = max_acceleration² for the gain in squared speed.
+            # Taking the bend at the new speed keeps the step within the limit and free of chatter.
             along = 0.25 / steps[min(here, there)] ** 2
             across = max(bends[here], bends[there]) ** 2
-            room = (along + across) * max_change**2 - along * across * squared[here] ** 2
+            room = (along + across) * max_acceleration**2 - along * across * squared[here] ** 2
             reached = (along * squared[here] + math.sqrt(max(room, 0.0))) / (along + across)
             squared[there] = min(squared[there], reached)
     return np.sqrt(squared)

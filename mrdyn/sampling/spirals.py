@@ -30,8 +30,8 @@ def spiral(
         echo_time: when the centre is sampled, in s. By default the readout starts at t = 0.
         shots: interleaves, each after its own excitation.
         undersampling: distance between turns in units of 1 / fov.
-        max_gradient: in T/m.
-        max_slew: in T/m/s.
+        max_gradient: the largest gradient amplitude, in T/m.
+        max_slew: the largest slew rate, in T/m/s.
         dwell_time: time between samples, in s.
 
     Returns:
@@ -49,17 +49,20 @@ def spiral(
     curve = torch.view_as_real(torch.polar(radius * progress, 2 * math.pi * turns * progress))
     shot = time_optimal_trajectory(curve, max_gradient=max_gradient, max_slew=max_slew, dwell_time=dwell_time)
 
-    k, lead = torch.view_as_complex(shot.k.contiguous()), 0.0
+    k = torch.view_as_complex(shot.k.contiguous())
+    time_to_centre = 0.0
     if direction == "in":
-        k, lead = k.flip(0), float(shot.times[-1])
-    echo_time = lead if echo_time is None else echo_time
+        k = k.flip(0)
+        time_to_centre = float(shot.times[-1])
+    echo_time = time_to_centre if echo_time is None else echo_time
     require_seconds("Echo times", echo_time)
-    if echo_time < lead:
+    if echo_time < time_to_centre:
         raise InputError(
-            f"This spiral needs {lead * 1e3:.1f} ms to reach the centre, more than echo_time={echo_time} s; "
-            "use a later echo, more shots or a higher max_slew."
+            f"This spiral needs {time_to_centre * 1e3:.1f} ms to reach the centre, "
+            f"more than echo_time={echo_time} s; use a later echo, more shots or a higher max_slew."
         )
     angles = [2 * math.pi * index / shots for index in range(shots)]
     rotated = torch.cat([k * complex(math.cos(angle), math.sin(angle)) for angle in angles])
+    times = (shot.times + (echo_time - time_to_centre)).repeat(shots)
     # Squeezing one axis of a round spiral lowers its gradient and slew, so the limits still hold.
-    return Trajectory(torch.view_as_real(rotated) * radii / radius, (shot.times + (echo_time - lead)).repeat(shots))
+    return Trajectory(torch.view_as_real(rotated) * radii / radius, times)

@@ -28,14 +28,14 @@ def yarn_ball(
     the point r (sin φ sin θ, cos φ sin θ, cos θ) is turned by γ about the first axis.
 
     Args:
-        radius: in cycles/m.
-        turns: of θ.
+        radius: the largest distance from the centre of k-space, in cycles/m.
+        turns: how many full turns θ makes.
         azimuth_ratio: φ / θ.
         tilt_ratio: γ / θ.
-        exponent: of the radius' growth.
-        echo_time: of the first sample, in s.
-        max_gradient: in T/m.
-        max_slew: in T/m/s.
+        exponent: the power of θ with which the radius grows.
+        echo_time: the time of the first sample, in s.
+        max_gradient: the largest gradient amplitude, in T/m.
+        max_slew: the largest slew rate, in T/m/s.
         dwell_time: time between samples, in s.
 
     Returns:
@@ -44,9 +44,8 @@ def yarn_ball(
     require_positive(radius=radius, turns=turns, exponent=exponent)
     progress = torch.linspace(0, 1, max(4000, int(400 * turns)), dtype=torch.float64, device="cpu") ** 1.5
     curve = radius * unit_yarn(progress, turns, azimuth_ratio, tilt_ratio, exponent)
-    return time_optimal_trajectory(curve, max_gradient=max_gradient, max_slew=max_slew, dwell_time=dwell_time).shifted(
-        -echo_time
-    )
+    shot = time_optimal_trajectory(curve, max_gradient=max_gradient, max_slew=max_slew, dwell_time=dwell_time)
+    return shot.shifted(-echo_time)
 
 
 def unit_yarn(
@@ -56,10 +55,12 @@ def unit_yarn(
     tilt_ratio: float | Tensor,
     exponent: float | Tensor,
 ) -> Tensor:
-    """The curve of radius 1 at `progress` = θ / θmax, `(points, 3)`."""
+    """Return the curve of `yarn_ball` for a radius of 1, as `(points, 3)`, at `progress` = θ / θmax."""
     polar = 2 * math.pi * turns * progress
-    azimuth, tilt = azimuth_ratio * polar, tilt_ratio * polar
-    across, up = azimuth.cos() * polar.sin(), polar.cos()
+    azimuth = azimuth_ratio * polar
+    tilt = tilt_ratio * polar
+    across = azimuth.cos() * polar.sin()
+    up = polar.cos()
     directions = [
         azimuth.sin() * polar.sin(),
         across * tilt.cos() - up * tilt.sin(),
