@@ -1,4 +1,4 @@
-"""Open arrays in .npy, .npz, MATLAB and BART files. Those that the format allows are read piece by piece."""
+"""Open arrays in .npy, .npz, MATLAB and BART files. Where the format allows, only the part asked for is read."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +15,7 @@ from mrdyn.io.guards import reading, require_within
 from mrdyn.io.remarks import MissingSettingsError
 
 ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".cfl", ".hdr")
+_SMALL_ARRAY = 16  # elements; an array of up to this size is not chosen by default if the file has a larger one
 
 
 class Array(NamedTuple):
@@ -25,13 +26,13 @@ class Array(NamedTuple):
     read: Callable[[tuple[slice, ...]], np.ndarray]
 
     def whole(self) -> np.ndarray:
-        """All of it."""
+        """Read the whole array into memory."""
         require_within("array elements held in memory", math.prod(self.shape))
         return self.read((slice(None),) * len(self.shape))
 
 
 def list_arrays(path: Path) -> dict[str, Array]:
-    """The numeric arrays in a file, by name; MATLAB's as `struct.field`, `cell{1}` and `structs(2).field`."""
+    """Return a file's numeric arrays by name. MATLAB's are named `struct.field`, `cell{1}` and `structs(2).field`."""
     suffix = path.suffix.lower()
     if suffix not in ARRAY_SUFFIXES:
         raise InputError(f"{path} is not an array file; give one of {', '.join(ARRAY_SUFFIXES)}.")
@@ -51,12 +52,18 @@ def list_arrays(path: Path) -> dict[str, Array]:
 
 
 def open_array(path: Path, variable: str | None, option: str, *, prefer_complex: bool = False) -> Array:
-    """The array named `variable`, or the only candidate; `option` is the config key that names it."""
+    """Open the array named `variable`, or the file's only likely candidate if that is None.
+
+    `option` is the config key that chooses the array, for the error message. With `prefer_complex`, real arrays are
+    candidates only if no complex one is.
+    """
     arrays = list_arrays(path)
     if variable is None:
+        # The members of a cell array that is also listed as one stacked array are not candidates of their own.
         whole = [name for name in arrays if name.partition("{")[0] not in arrays or "{" not in name]
-        names = [name for name in whole if math.prod(arrays[name].shape) > 16] or list(arrays)
-        names = [name for name in names if prefer_complex and arrays[name].is_complex] or names
+        names = [name for name in whole if math.prod(arrays[name].shape) > _SMALL_ARRAY] or list(arrays)
+        if prefer_complex:
+            names = [name for name in names if arrays[name].is_complex] or names
         variable = names[0] if len(names) == 1 else None
     if variable not in arrays:
         largest = sorted(arrays, key=lambda name: -math.prod(arrays[name].shape))[:8]
@@ -67,14 +74,17 @@ def open_array(path: Path, variable: str | None, option: str, *, prefer_complex:
 
 
 def _mapped(open_: Callable[[], np.ndarray]) -> Array:
+    """Wrap the memory-mapped array that `open_` returns."""
     values = open_()
     if values.dtype.kind not in "iufc":
         raise InputError(f"It holds {values.dtype} values; give a numeric array.")
-    # Mapping the file anew for each read lets go of the pages that were touched.
+    # Mapping the file anew for each read releases the memory pages that earlier reads touched.
     return Array(values.shape, values.dtype.kind == "c", lambda key: np.array(open_()[key]))
 
 
 def _zipped(path: Path) -> Iterator[tuple[str, Array]]:
+    """Yield the numeric arrays of a .npz file. Only their headers are read until their values are asked for."""
+
     @cache
     def load(name: str) -> np.ndarray:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
@@ -92,6 +102,7 @@ def _zipped(path: Path) -> Iterator[tuple[str, Array]]:
 
 
 def _bart(path: Path) -> Array:
+    """Open a BART pair of .hdr and .cfl files, which holds complex64 values in column-major order."""
     with reading(path.with_suffix(".hdr"), "a BART header"):
         lines = [line.strip() for line in path.with_suffix(".hdr").read_text().splitlines()]
         shape = tuple(map(int, lines[lines.index("# Dimensions") + 1].split()))
@@ -102,6 +113,7 @@ def _bart(path: Path) -> Array:
 
 
 def _matlab_value(name: str, value: Any) -> Iterator[tuple[str, Array]]:
+    """Yield the numeric arrays, with their names, within a value that SciPy loaded from a MATLAB file."""
     if isinstance(value, dict | matlab.matlab.mat_struct):
         for key, field in (value if isinstance(value, dict) else vars(value)).items():
             if not key.startswith("_"):
@@ -114,6 +126,7 @@ def _matlab_value(name: str, value: Any) -> Iterator[tuple[str, Array]]:
 
 
 def _matlab_hdf5(path: Path, name: str, node: Any) -> Iterator[tuple[str, Array]]:
+    """Yield the numeric arrays, with their names, within a node of a MATLAB 7.3 (HDF5) file."""
     if isinstance(node, h5py.Group):
         for key, member in node.items():
             if not key.startswith("#"):
@@ -130,7 +143,11 @@ def _members(
     members: Sequence[Any] | np.ndarray,
     walk: Callable[[str, Any], Iterator[tuple[str, Array]]],
 ) -> Iterator[tuple[str, Array]]:
-    """The arrays in a cell or struct array. A lone member needs no number, and alike cells are also one array."""
+    """Yield the arrays in a cell or struct array, numbered from 1 as in MATLAB.
+
+    A lone member gets no number. Members that are all arrays of one shape are also listed as one array, stacked along a
+    new last axis.
+    """
     if len(members) == 1:
         yield from walk(name, members[0])
         return
@@ -147,7 +164,7 @@ def _members(
 
 
 def _read_hdf5(path: Path, name: str, key: tuple[slice, ...]) -> np.ndarray:
-    """MATLAB stores column-major arrays, which HDF5 shows transposed."""
+    """Read part of a MATLAB 7.3 array. MATLAB stores arrays column-major, so HDF5 shows them transposed."""
     with h5py.File(path, "r") as file:
         values = np.asarray(file[name][key[::-1]]).T
     return values["real"] + 1j * values["imag"] if values.dtype.names else values

@@ -1,4 +1,4 @@
-"""Where voxels lie."""
+"""The position and orientation of an image's voxels in the scanner."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,12 @@ from mrdyn.sampling.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Where a stack of slices, or one volume, lies.
+    """The position and orientation of a stack of slices, or of one volume.
 
     Attributes:
-        grid: of one slice, or of the volume.
-        slices: how many; 1 for a volume.
-        affine: from voxel indices to RAS in mm.
+        grid: the grid of one slice, or of the volume.
+        slices: the number of slices; 1 for a volume.
+        affine: the 4 x 4 matrix from voxel indices to RAS coordinates in mm.
         oriented: false if the file gave no directions, so that the affine holds only voxel sizes.
     """
 
@@ -26,7 +26,7 @@ class Geometry:
 
     @staticmethod
     def unoriented(grid: Grid, slices: int = 1, slice_spacing: float | None = None) -> "Geometry":
-        """Image axes along x, y and z, with the centre at the origin."""
+        """Return a geometry centred on the origin, with the image axes along x, y and z. `slice_spacing` is in m."""
         steps = np.array([*grid.voxel_size, slice_spacing or grid.voxel_size[0]][:3]) * 1e3
         affine = np.diag([*steps, 1.0])
         affine[:3, 3] = -steps * (np.array([*grid.shape, slices][:3]) // 2)
@@ -34,23 +34,24 @@ class Geometry:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The three axes of the NIfTI volume."""
+        """The shape of the NIfTI volume, `(nx, ny, nz)`."""
         return (*self.grid.shape, self.slices)[:3]
 
     def part(self, volume: Tensor, index: int) -> Tensor:
-        """Slice `index` of `(..., *shape)`, or all of it if the grid is 3D."""
+        """Return slice `index` of `volume`, `(..., nx, ny, nz)`, or the whole volume if the grid is 3D."""
         return volume if self.grid.ndim == 3 else volume[..., index]
 
     def by_slice(self, volume: Tensor) -> Tensor:
-        """A volume of this `shape` as `(slices, *grid.shape)`."""
+        """Rearrange `volume`, `(nx, ny, nz)`, as `(slices, *grid.shape)`."""
         return volume[None] if self.grid.ndim == 3 else volume.movedim(2, 0).contiguous()
 
     def matches(self, other: "Geometry") -> bool:
-        """Whether voxels coincide, to a tenth of their size."""
+        """Whether the voxels of the two geometries coincide, to a tenth of their size."""
         if self.shape != other.shape:
             return False
         corners = np.array(np.meshgrid(*[(0, size - 1) for size in self.shape], [1])).reshape(4, -1)
-        return bool(np.abs((self.affine - other.affine) @ corners).max() < 100 * min(self.grid.voxel_size))
+        tolerance = 100 * min(self.grid.voxel_size)  # a tenth of a voxel, from m to mm
+        return bool(np.abs((self.affine - other.affine) @ corners).max() < tolerance)
 
     def __str__(self) -> str:
         steps = " x ".join(f"{step:.3g}" for step in np.linalg.norm(self.affine[:3, :3], axis=0))

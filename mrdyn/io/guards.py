@@ -1,4 +1,4 @@
-"""Limits on what a file may claim, and one way to report a file that cannot be read."""
+"""Limits on the sizes that a file's header may claim, and one way to report a file that cannot be read."""
 
 import math
 from collections.abc import Iterator, Sequence

@@ -11,9 +11,12 @@ from mrdyn.checks import InputError
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.nifti import read_nifti, resample
 
+_LEAST_COVERAGE = 0.5  # share of a parcel that must have been acquired for the parcel to be kept
+_FEWEST_KEPT = 0.05  # share of the parcels; if fewer are kept, the atlas is taken to miss the image
+
 
 class Atlas(NamedTuple):
-    """`labels` on the target's voxels, holding only the parcels that were acquired, and `parcels`, all labels."""
+    """An atlas on an image's voxels. `labels` holds only the acquired parcels; `parcels` lists all in the file."""
 
     labels: Tensor
     parcels: list[int]
@@ -25,7 +28,10 @@ class Atlas(NamedTuple):
 
 
 def read_atlas(path: Path, target: Geometry, acquired: np.ndarray | None = None) -> Atlas:
-    """Resample by nearest neighbour, and drop parcels of which less than half lies in `acquired` voxels."""
+    """Read an atlas and resample it onto `target` by nearest neighbour.
+
+    `acquired` is a mask of the target's shape, all of it by default. Parcels less than half inside it are dropped.
+    """
     image = read_nifti(path)
     values = np.nan_to_num(image.values[..., 0])
     if (
@@ -41,16 +47,19 @@ def read_atlas(path: Path, target: Geometry, acquired: np.ndarray | None = None)
     native = values.round().astype(np.int64)
     parcels, counts = np.unique(native[native > 0], return_counts=True)
     labels, covered = resample(native, image.affine, target, order=0)
-    labels = labels * covered * (True if acquired is None else acquired)
+    labels = labels * covered
+    if acquired is not None:
+        labels = labels * acquired
 
-    # The share is counted on the atlas's own voxels, where even a small parcel has many.
+    # Each parcel's acquired share is counted on the atlas's own voxels, where even a small parcel has many.
     inside = np.ones(target.shape, np.uint8) if acquired is None else acquired.astype(np.uint8)
     reached, within = resample(inside, target.affine, image.geometry(3), order=0)
     share = np.bincount(np.searchsorted(parcels, native[native > 0]), (reached * within)[native > 0]) / counts
-    if (share >= 0.5).mean() < 0.05:
+    is_kept = share >= _LEAST_COVERAGE
+    if is_kept.mean() < _FEWEST_KEPT:
         centre = ", ".join(f"{value:.0f}" for value in (image.affine @ [*np.argwhere(native).mean(0), 1])[:3])
         raise InputError(
             f"The atlas {path} misses the image: its header puts its centre at ({centre}) mm, and the image is "
             f"{target}; mend the atlas's origin, or register it to the image."
         )
-    return Atlas(torch.from_numpy(labels * np.isin(labels, parcels[share >= 0.5])), parcels.tolist())
+    return Atlas(torch.from_numpy(labels * np.isin(labels, parcels[is_kept])), parcels.tolist())

@@ -14,17 +14,17 @@ from mrdyn.io.images.nifti import Image, read_nifti
 from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.io.text import parse_number
 
-_RISING = ("siemens", "philips")  # their phase images rise with the field, as fMRIPrep takes them to
-_INTEGER_PI = 4096
+_VENDORS_WITH_RISING_PHASE = ("siemens", "philips")  # their phase rises with the field, as fMRIPrep also assumes
+_INTEGER_PI = 4096  # the integer that stands for pi in Siemens' phase images
 
 
 class EchoImages(NamedTuple):
-    """Complex images in our convention.
+    """Complex echo images in mrdyn's sign convention: the phase falls with time where the field is positive.
 
     Attributes:
         values: `(frames, echoes, nx, ny, nz)`.
         echo_times: in s.
-        header: of the first file.
+        header: the first phase file, for its geometry and sidecar; it holds only its first volume.
         sign: -1 if the files' phase rises with the field and was reversed, else 1.
         remarks: how the files were interpreted.
     """
@@ -41,30 +41,35 @@ def read_echo_images(
 ) -> EchoImages:
     """Read one file for each echo, one file whose fourth axis is the echoes, or a BIDS phase difference.
 
-    Echo times come from `echo_times`, else from the sidecars, and `sign` by default from their manufacturer.
-    Without magnitudes every voxel counts alike.
+    The echo times in s come from `echo_times`, or from the sidecars if that is empty. `sign` is -1 if the files' phase
+    rises with the field and 1 if it falls; by default the sidecars' manufacturer decides. Without magnitude files,
+    every voxel has a magnitude of 1.
     """
-    images, weights = ([read_nifti(path) for path in paths] for paths in (phases, magnitudes))
+    images = [read_nifti(path) for path in phases]
+    magnitude_images = [read_nifti(path) for path in magnitudes]
     first = images[0]
     is_difference = len(images) == 1 and "echotime1" in first.sidecar
     is_difference &= "phasediff" in phases[0].name or "echotime" not in first.sidecar or first.values.shape[3] == 1
     times = list(echo_times) or _sidecar_times(phases, images, is_difference)
     require_seconds("The echo times", max(times))
-    for path, image in zip([*phases, *magnitudes], [*images, *weights]):
+    for path, image in zip([*phases, *magnitudes], [*images, *magnitude_images]):
         if image.values.shape != first.values.shape or not np.allclose(image.affine, first.affine, atol=0.05):
             raise InputError(f"{path} has another shape or position than {phases[0]}; give files of one scan.")
 
-    sidecars = [image.sidecar for image in images + weights]
+    sidecars = [image.sidecar for image in images + magnitude_images]
     vendor = next((str(sidecar["manufacturer"]).strip() for sidecar in sidecars if sidecar.get("manufacturer")), "")
-    sign, remarks = _sign(vendor, "signconvention" in first.sidecar, sign)
-    radians, said = zip(*(to_radians(image, path, vendor) for image, path in zip(images, phases)))
-    phase, remarks = np.stack(radians), [*(remark for part in said for remark in part), *remarks]
-    magnitude = np.stack([image.values for image in weights]) if weights else np.ones_like(phase[:1])
+    sign, sign_remarks = _sign(vendor, "signconvention" in first.sidecar, sign)
+    radians, unit_remarks = zip(*(to_radians(image, path, vendor) for image, path in zip(images, phases)))
+    phase = np.stack(radians)  # (files, nx, ny, nz, volumes)
+    remarks = [remark for of_file in unit_remarks for remark in of_file] + sign_remarks
+    magnitude = np.stack([image.values for image in magnitude_images]) if magnitude_images else np.ones_like(phase[:1])
     if len(images) == 1 and len(times) == 2 and (is_difference or first.values.shape[3] == 1):
         remarks.append(f"{phases[0].name} is read as the phase of the second echo minus that of the first.")
         phase = np.concatenate([np.zeros_like(phase), phase])
     elif len(images) == 1 and len(times) == first.values.shape[3]:
-        phase, magnitude = phase.swapaxes(0, 4), magnitude.swapaxes(0, 4)
+        # The single file's fourth axis holds echoes, not frames.
+        phase = phase.swapaxes(0, 4)
+        magnitude = magnitude.swapaxes(0, 4)
     if len(phase) != len(times) or len(magnitude) not in (1, len(times)):
         raise InputError(
             f"There are {len(times)} echo times for {len(phases)} phase and {len(magnitudes)} magnitude files of "
@@ -76,17 +81,27 @@ def read_echo_images(
 
 
 def _sign(vendor: str, is_ours: bool, given: int | None) -> tuple[int, list[str]]:
-    known = 1 if is_ours else -1 if vendor.lower().startswith(_RISING) else None
+    """Return the sign that brings the phase into mrdyn's convention, and a remark on how it was chosen.
+
+    The user's `given` sign comes first, then a sidecar that mrdyn wrote (`is_ours`), then the vendor's convention.
+    """
+    known = None
+    if is_ours:
+        known = 1
+    elif vendor.lower().startswith(_VENDORS_WITH_RISING_PHASE):
+        known = -1
     sign = given or known or 1
     taken = f"The phase is taken to {'fall' if sign > 0 else 'rise'} with time where the field is positive"
     if given and known == -given:
         return sign, [
             Doubt(f"{taken}, as sign={given} says; its sidecar implies the opposite, so consider leaving sign unset.")
         ]
-    if given or known:
-        return sign, [
-            f"{taken}, as {f'sign={given} says' if given else 'mrdyn writes it' if is_ours else f'{vendor} stores it'}."
-        ]
+    if given:
+        return sign, [f"{taken}, as sign={given} says."]
+    if is_ours:
+        return sign, [f"{taken}, as mrdyn writes it."]
+    if known:
+        return sign, [f"{taken}, as {vendor} stores it."]
     cause = f"the convention of {vendor} is not known" if vendor else "no sidecar names the Manufacturer"
     return sign, [
         Doubt(f"{taken}, since {cause}; a map must be positive above the nasal cavity, or else needs sign=-1.")
@@ -94,27 +109,29 @@ def _sign(vendor: str, is_ours: bool, given: int | None) -> tuple[int, list[str]
 
 
 def to_radians(image: Image, path: Path, vendor: str) -> tuple[np.ndarray, list[str]]:
-    """The phase and how it was read. Wrapped phase fills one turn, which reveals its scale against any sidecar."""
+    """Return a phase image in radians, and remarks on how its unit was inferred.
+
+    Wrapped phase fills exactly one turn, so its range reveals its scale even if the sidecar says otherwise.
+    """
     values = image.values[np.isfinite(image.values)]
     low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
-    peak, is_whole = max(high, -low), bool((values == values.round()).all())
+    peak = max(high, -low)
+    is_whole = bool((values == values.round()).all())
     steps = np.concatenate([np.abs(np.diff(image.values, axis=axis)).ravel() for axis in range(3)])
-    wraps, read_as = bool((steps > 0.9 * (high - low)).any()), f"The phase in {path.name} is read as"
+    wraps = bool((steps > 0.9 * (high - low)).any())
+    read_as = f"The phase in {path.name} is read as"
 
     def integers(top: float, is_signed: bool) -> np.ndarray:
-        """Scanners store 0 to 2^n - 1, or -2^n to 2^n - 1, for -pi to pi."""
+        """Convert to radians from a scanner's integers, where 0 (or -`top`) to `top` - 1 stands for -pi to pi."""
         return image.values * (math.pi / top) if is_signed else image.values * (2 * math.pi / top) - math.pi
 
-    # Unwrapped phase in radians may pass a turn, but neither wraps there nor runs to thousands.
+    # Unwrapped phase in radians may span more than a turn, but then it neither wraps nor runs to thousands.
     could_be_radians = high - low < 2 * math.pi + 1e-3 or not (is_whole or wraps or peak > 1000)
     says_radians = str(image.sidecar.get("units", "")).lower() in ("rad", "radian", "radians")
-    if (
-        low == high
-        or (says_radians and could_be_radians)
-        or (0.95 < (high - low) / (2 * math.pi) < 1.0002 and not is_whole)
-    ):
+    spans_two_pi = 0.95 < (high - low) / (2 * math.pi) < 1.0002
+    if low == high or (says_radians and could_be_radians) or (spans_two_pi and not is_whole):
         return image.values, []
-    # dcm2niix doubles Siemens' 0 to 4095 as it makes them signed.
+    # dcm2niix doubles Siemens' 0 to 4095 as it makes them signed, so values that are all even count as signed.
     is_signed = low < 0 or (is_whole and not (values % 2).any())
     if is_whole and 7 < peak <= _INTEGER_PI and vendor.lower().startswith("siemens"):
         return integers(_INTEGER_PI, is_signed), [f"{read_as} integers, with {_INTEGER_PI} standing for pi."]
@@ -139,6 +156,7 @@ def to_radians(image: Image, path: Path, vendor: str) -> tuple[np.ndarray, list[
 
 
 def _sidecar_times(paths: Sequence[Path], images: Sequence[Image], is_difference: bool) -> list[float]:
+    """Return the echo times in s that the sidecars state; a phase difference states two."""
     times = []
     for number, (path, image) in enumerate(zip(paths, images), 1):
         sidecar = image.sidecar

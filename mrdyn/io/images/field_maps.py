@@ -20,9 +20,11 @@ from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.maps.support import extend_map
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 
-_SPIKE = 40.0  # Hz from the local median
-_MOST_UNSTATED_HERTZ = 1500.0
+_SPIKE = 40.0  # Hz from the local median, beyond which a voxel of a masked map is replaced
+_MOST_UNSTATED_HERTZ = 1500.0  # a map that states no unit and exceeds this is more likely in rad/s, and is refused
+_LEAST_COVERAGE = 0.2  # share of the scan's voxels that a map must cover
 _TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": GYROMAGNETIC_RATIO}
+# For the BIDS suffix of a phase file, the suffixes of all phase files in its set.
 _PHASE_SUFFIXES = {
     "_phasediff.": ["_phasediff."],
     "_phase1.": ["_phase1.", "_phase2."],
@@ -31,20 +33,21 @@ _PHASE_SUFFIXES = {
 
 
 def companions(path: Path) -> tuple[list[Path], list[Path]]:
-    """The phase and magnitude files of a BIDS phase-difference or two-phase set; empty for a plain map."""
+    """Return the phase and magnitude files of a BIDS phase-difference or two-phase set; none for a plain map."""
     for suffix, parts in _PHASE_SUFFIXES.items():
         if suffix in path.name:
             magnitudes = [path.with_name(path.name.replace(suffix, f"_magnitude{echo}.")) for echo in (1, 2)]
-            return [path.with_name(path.name.replace(suffix, part)) for part in parts], [
-                m for m in magnitudes if m.is_file()
-            ]
+            phases = [path.with_name(path.name.replace(suffix, part)) for part in parts]
+            return phases, [magnitude for magnitude in magnitudes if magnitude.is_file()]
     return [], []
 
 
 def read_field_map(
     path: Path, target: Geometry | None, unit: str | None, flips: Sequence[int], sign: int | None = None
 ) -> tuple[Tensor, list[str]]:
-    """A map in Hz, of the target's shape, with no step where the file is masked, and remarks on it.
+    """Return a field map in Hz on the target's voxels, and remarks on how it was read.
+
+    A map that is masked in the file is continued smoothly, so that it has no step at the mask's edge.
 
     Args:
         path: NIfTI (a map, or a BIDS `_phasediff` or `_phase1` file) or an array file.
@@ -61,6 +64,7 @@ def read_field_map(
             raise InputError(f"data.field_map_flip is {list(flips)}; list axes from 0, 1 and 2.")
         values = torch.from_numpy(image.values[..., 0]).flip(list(flips))
         known = torch.isfinite(values)
+        # Many exact zeros mean that the map was masked.
         if 0.01 < (values == 0).float().mean() < 1:
             known &= values != 0
         if not known.all():
@@ -68,12 +72,17 @@ def read_field_map(
             known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
         notes.append(f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz.")
-        values, placement = (values, []) if target is None else _onto(values, image, target)
-        return values, notes + placement
+        if target is None:
+            return values, notes
+        values, placement_notes = _onto(values, image, target)
+        return values, notes + placement_notes
 
 
 def _spikes(values: Tensor, known: Tensor) -> Tensor:
-    """Lone voxels far from their neighbours, as a mask's ragged edge lets through; they would become hot spots."""
+    """Return a mask of lone voxels that lie far from their neighbours' median.
+
+    A mask's ragged edge lets such voxels through, and continuing the map from them would make hot spots.
+    """
     rough = torch.where(known, values, 0).numpy()
     nearest = tuple(ndimage.distance_transform_edt(~known.numpy(), return_distances=False, return_indices=True))
     deviation = np.abs(rough - ndimage.median_filter(rough[nearest], size=(3, 3, 1)))
@@ -81,6 +90,7 @@ def _spikes(values: Tensor, known: Tensor) -> Tensor:
 
 
 def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, list[str]]:
+    """Read a map and convert it to Hz, or estimate it from BIDS phase images. Return it with remarks."""
     phases, magnitudes = companions(path)
     if phases:
         echoes = read_echo_images(phases, magnitudes, [], sign)
@@ -93,7 +103,8 @@ def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, li
             image = Image(values.reshape(*[*values.shape, 1, 1][:3], -1), np.zeros((4, 4)), False, None, {})
     else:
         image = read_nifti(path)
-    stated, notes = unit or image.sidecar.get("units"), list[str]()
+    stated = unit or image.sidecar.get("units")
+    notes: list[str] = []
     if image.sidecar.get("softwareversions") == "mrdyn 0.1.0":
         notes.append(
             Doubt(
@@ -117,12 +128,15 @@ def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, li
 
 
 def _onto(values: Tensor, image: Image, target: Geometry) -> tuple[Tensor, list[str]]:
-    affine, same_shape = image.affine, tuple(values.shape) == target.shape
+    """Bring the map `values`, placed by the header of `image`, onto the target's voxels. Return it with remarks."""
+    affine = image.affine
+    same_shape = tuple(values.shape) == target.shape
     is_placeholder = np.allclose(affine, np.eye(4))
     if not (image.oriented and target.oriented) or (is_placeholder and same_shape):
         if same_shape:
             return values, ["The field map is matched to the scan voxel by voxel, for want of a common orientation."]
-        steps, ndim = np.linalg.norm(affine[:3, :3], axis=0), target.grid.ndim
+        steps = np.linalg.norm(affine[:3, :3], axis=0)  # mm
+        ndim = target.grid.ndim
         same_fov = np.allclose((steps * values.shape)[:ndim] / 1e3, target.grid.fov, rtol=0.02)
         if not same_fov or (ndim == 2 and values.shape[2] != target.slices):
             raise InputError(
@@ -132,7 +146,7 @@ def _onto(values: Tensor, image: Image, target: Geometry) -> tuple[Tensor, list[
         affine = Geometry.unoriented(image.geometry(ndim).grid, target.slices, 1e-3).affine
         target = Geometry.unoriented(target.grid, target.slices, 1e-3)
     sampled, covered = resample(values.numpy(), affine, target, order=1)
-    if covered.mean() < 0.2:
+    if covered.mean() < _LEAST_COVERAGE:
         raise InputError(f"The map covers {covered.mean():.0%} of the scan ({target}); give one of the same session.")
     note = f"The field map covers {covered.mean():.0%} of the scan; its edge values are used beyond."
     return torch.from_numpy(sampled), [] if covered.all() else [note]

@@ -21,10 +21,20 @@ from mrdyn.storage import atomic
 
 _TO_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _TO_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
+_MOST_COMPRESSION = 1100  # deflate packs at most about a thousand bytes into one
+_DATA_OFFSET = 352  # bytes before the voxels: the NIfTI-1 header and four that say it has no extension
 
 
 class Image(NamedTuple):
-    """`values` `(nx, ny, nz, volumes)`, the `affine` to RAS in mm, and what the header and sidecar add."""
+    """An image with what its header and sidecars say.
+
+    Attributes:
+        values: `(nx, ny, nz, volumes)`.
+        affine: the matrix from voxel indices to RAS coordinates in mm.
+        oriented: false if the file gives no directions for its axes.
+        repetition_time: in s, or None if it is not stated.
+        sidecar: the entries of the JSON sidecars, with keys in lower case.
+    """
 
     values: np.ndarray
     affine: np.ndarray
@@ -33,8 +43,9 @@ class Image(NamedTuple):
     sidecar: dict[str, Any]
 
     def geometry(self, ndim: int) -> Geometry:
-        """As a stack of slices (`ndim` 2) or as one volume (3)."""
-        shape, steps = self.values.shape[:3], np.linalg.norm(self.affine[:3, :3], axis=0) / 1e3
+        """Return the image's geometry as a stack of slices (`ndim` 2) or as one volume (`ndim` 3)."""
+        shape = self.values.shape[:3]
+        steps = np.linalg.norm(self.affine[:3, :3], axis=0) / 1e3  # m
         grid = Grid(shape[:ndim], (steps * shape)[:ndim].tolist())
         return Geometry(grid, shape[2] if ndim == 2 else 1, self.affine, self.oriented)
 
@@ -45,27 +56,31 @@ def read_nifti(path: Path) -> Image:
         image: Any = nibabel.load(path)
         require_modest(image.shape[:3])
         require_within("array elements held in memory", math.prod(image.shape))
-        # Deflate packs at most about a thousand bytes into one.
-        stored = math.prod(image.shape) * image.get_data_dtype().itemsize
-        if stored > path.stat().st_size * (1100 if path.suffix.lower() == ".gz" else 1) or not stored:
+        claimed_bytes = math.prod(image.shape) * image.get_data_dtype().itemsize
+        compression = _MOST_COMPRESSION if path.suffix.lower() == ".gz" else 1
+        if claimed_bytes > path.stat().st_size * compression or not claimed_bytes:
             raise InputError(f"Its header claims the shape {image.shape}, which the file cannot hold; copy it again.")
         if image.get_data_dtype().kind == "c":
             raise InputError("It holds complex values; give magnitude and phase as two files.")
         values = np.array(image.get_fdata(dtype=np.float32)).reshape(*[*image.shape, 1, 1][:3], -1)
-        (length_unit, time_unit), affine = image.header.get_xyzt_units(), image.affine.copy()
+        length_unit, time_unit = image.header.get_xyzt_units()
+        affine = image.affine.copy()
         affine[:3] *= _TO_MILLIMETRES.get(length_unit, 1.0)
         if not np.isfinite(affine).all() or abs(np.linalg.det(affine)) < 1e-12:
             raise InputError("Its affine is singular; mend the header's sform.")
         sidecar = read_sidecar(path)
-        step = float([*image.header.get_zooms(), 0, 0, 0][3]) * _TO_SECONDS.get(time_unit, 0.0)
-        step = parse_number(sidecar.get("repetitiontime", step), "The sidecar's RepetitionTime")
+        header_interval = float([*image.header.get_zooms(), 0, 0, 0][3]) * _TO_SECONDS.get(time_unit, 0.0)
+        repetition_time = parse_number(sidecar.get("repetitiontime", header_interval), "The sidecar's RepetitionTime")
         is_coded = bool(image.header["sform_code"] or image.header["qform_code"])
         oriented = is_coded and sidecar.get("orientationknown") is not False
-        return Image(values, affine, oriented, step or None, sidecar)
+        return Image(values, affine, oriented, repetition_time or None, sidecar)
 
 
 def resample(values: np.ndarray, affine: np.ndarray, target: Geometry, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """A volume on the target's voxels, continued past its edges, and which of them it really covers."""
+    """Interpolate a volume onto the target's voxels with splines of the given `order`.
+
+    Return the result, in which edge values continue beyond the volume, and a mask of the voxels that it really covers.
+    """
     voxels = np.indices(target.shape).reshape(3, -1)
     mapping = np.linalg.solve(affine, target.affine)
     source = (mapping[:3, :3] @ voxels + mapping[:3, 3:]).round(4)
@@ -81,14 +96,14 @@ def write_nifti(
     repetition_time: float | None,
     pieces: Iterable[tuple[int, int, np.ndarray]],
 ) -> None:
-    """Write float32 data of any size in constant memory; what no piece fills is NaN.
+    """Write float32 data of any size in constant memory. Voxels that `pieces` does not fill are NaN.
 
     Args:
         path: a .nii.gz file.
-        geometry: of the image.
+        geometry: the position and shape of the image.
         frames: length of the fourth axis, or None for a single volume.
         repetition_time: in s.
-        pieces: yields a slice, a first frame, and values `(frames, *grid.shape)`.
+        pieces: yields the index of a slice, the index of a first frame, and values `(frames, *grid.shape)`.
     """
     header = nibabel.Nifti1Header()
     header.set_data_dtype(np.float32)
@@ -97,14 +112,15 @@ def write_nifti(
     header.set_sform(geometry.affine, code)
     header.set_qform(geometry.affine, code)
     header.set_xyzt_units("mm", "sec" if repetition_time else "unknown")
-    header["pixdim"][4], header["vox_offset"] = repetition_time or 1, 352
+    header["pixdim"][4] = repetition_time or 1
+    header["vox_offset"] = _DATA_OFFSET
     blank = np.full(geometry.grid.size, np.nan, np.float32).tobytes()
     with atomic(path) as partial, tempfile.TemporaryFile(dir=path.parent) as raw:
         raw.write(header.binaryblock + bytes(4))
         raw.writelines(blank for _ in range(geometry.slices * (frames or 1)))
         for slice_index, first, values in pieces:
             for frame, image in enumerate(values, first):
-                raw.seek(352 + (frame * geometry.slices + slice_index) * len(blank))
+                raw.seek(_DATA_OFFSET + (frame * geometry.slices + slice_index) * len(blank))
                 raw.write(image.astype(np.float32).tobytes(order="F"))
         raw.seek(0)
         with partial.open("wb") as file, gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
