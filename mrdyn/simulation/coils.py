@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-_HELMET = (125.0, 145.0, 135.0)  # semi-axes, mm
+_HELMET = (125.0, 145.0, 135.0)  # mm: the semi-axes of the ellipsoid on which the loops lie
 
 
 class CoilArray:
@@ -13,20 +13,25 @@ class CoilArray:
 
     def __init__(self, count: int) -> None:
         index = torch.arange(count) + 0.5
-        height, angle = 0.85 - 1.4 * index / count, math.pi * (3 - math.sqrt(5)) * index
+        # Equal steps in height and turns by the golden angle spread the loops evenly.
+        height = 0.85 - 1.4 * index / count
+        angle = math.pi * (3 - math.sqrt(5)) * index
         ring = (1 - height**2).sqrt()
         self.normals = torch.stack([ring * angle.cos(), ring * angle.sin(), height], -1)
         self.centres = self.normals * torch.tensor(_HELMET)
-        self.radius = 250 / math.sqrt(count)
+        self.radius = 250 / math.sqrt(count)  # of each loop, in mm
 
     def maps(self, points: Tensor) -> Tensor:
-        """Bx - i By of each loop at `points`, `(..., 3)` in mm, as `(coils, ...)`; about 1 in sum of squares."""
+        """Return each loop's sensitivity Bx - i By at `points`, `(..., 3)` in mm, as `(coils, ...)`.
+
+        The sum of squares over the coils is about 1.
+        """
         if len(self.centres) == 1:
             return torch.ones((1, *points.shape[:-1]), dtype=torch.complex64)
         return self._transverse_field(points) / self._transverse_field(torch.tensor([40.0, 40.0, 0.0])).norm()
 
     def noise_mixing(self) -> Tensor:
-        """M, `(coils, coils)`, such that M n has the array's covariance for white n; mean variance 1."""
+        """Return the matrix, `(coils, coils)`, that gives white noise the array's covariance, of mean variance 1."""
         count = len(self.centres)
         coupling = 0.4 * torch.exp(-torch.cdist(self.centres, self.centres) / (2 * self.radius))
         gains = torch.polar(1 + 0.15 * torch.sin(2.4 * torch.arange(count)), 0.7 * torch.arange(count).float())
@@ -34,7 +39,7 @@ class CoilArray:
         return mixing * math.sqrt(count) / mixing.norm()
 
     def _transverse_field(self, points: Tensor) -> Tensor:
-        # A dipole softened by the loop's radius: exact on the loop's axis and far from it.
+        # Each loop is a dipole softened by its radius, which is exact on the loop's axis and far from the loop.
         offsets = points[..., None, :] - self.centres
         squared = offsets.square().sum(-1, keepdim=True)
         along = (offsets * self.normals).sum(-1, keepdim=True)

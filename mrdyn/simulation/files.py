@@ -15,26 +15,27 @@ from mrdyn.storage import write_text
 
 
 def write_subject(folder: Path, simulation: Simulation) -> None:
-    """Write `scan.h5`, `prior.h5` and `events.tsv`, with the truth beside them as `truth_*.nii.gz`."""
-    subject, protocol = Subject(simulation), simulation.protocol
+    """Write the series `scan.h5`, the reference scan `prior.h5`, `events.tsv`, and the truth as `truth_*.nii.gz`."""
+    subject = Subject(simulation)
+    protocol = simulation.protocol
     scanner = subject.scanner
     geometry = Geometry(scanner.grid, protocol.slices, scanner.affine)
     truth: dict[str, list[tuple[int, int, np.ndarray]]] = {}
 
-    def keep(part: int, frame: int, **maps: Tensor) -> None:
+    def keep_truth(slice_index: int, frame: int, **maps: Tensor) -> None:
         for name, values in maps.items():
-            truth.setdefault(name, []).append((part, frame, values.reshape(-1, *scanner.grid.shape).numpy()))
+            truth.setdefault(name, []).append((slice_index, frame, values.reshape(-1, *scanner.grid.shape).numpy()))
 
     def priors() -> Iterator[tuple[int, int, Tensor]]:
-        for part in range(protocol.slices):
-            kspace, tissue = subject.prior(part)
-            keep(part, 0, prior_fieldmap=tissue.field_map, brain=tissue.brain, active=tissue.active)
-            yield part, 0, kspace
+        for slice_index in range(protocol.slices):
+            kspace, tissue = subject.prior(slice_index)
+            keep_truth(slice_index, 0, prior_fieldmap=tissue.field_map, brain=tissue.brain, active=tissue.active)
+            yield slice_index, 0, kspace
 
     def series() -> Iterator[tuple[int, int, Tensor]]:
-        for part, frames, kspace, tissues in subject.series(hidden=None):
-            keep(part, frames.start, fieldmap=tissues.field_map, r2star=tissues.r2star)
-            yield from ((part, frame, data) for frame, data in zip(frames, kspace))
+        for slice_index, frames, kspace, tissues in subject.series(hidden=None):
+            keep_truth(slice_index, frames.start, fieldmap=tissues.field_map, r2star=tissues.r2star)
+            yield from ((slice_index, frame, data) for frame, data in zip(frames, kspace))
 
     for name, trajectories, frames in (
         ("prior", scanner.prior_trajectories, priors()),
@@ -50,8 +51,8 @@ def write_subject(folder: Path, simulation: Simulation) -> None:
             field_strength=protocol.field_strength,
             noise=subject.noise,
         )
-    for name, pieces in truth.items():
+    for name, blocks in truth.items():
         count = protocol.frames if name in ("fieldmap", "r2star") else None
-        write_nifti(folder / f"truth_{name}.nii.gz", geometry, count, protocol.repetition_time, pieces)
+        write_nifti(folder / f"truth_{name}.nii.gz", geometry, count, protocol.repetition_time, blocks)
     rows = "".join(f"{onset:g}\t{duration:g}\ttask\n" for onset, duration in subject.events)
     write_text(folder / "events.tsv", "onset\tduration\ttrial_type\n" + rows)

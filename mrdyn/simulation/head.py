@@ -1,4 +1,4 @@
-"""A simulated subject."""
+"""A simulated head: its tissue, relaxation and B0 field in any slice and pose."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,16 @@ from mrdyn.simulation.anatomy import Volume
 
 ISOCENTRE = (0.0, -18.0, 10.0)  # in MNI space, mm
 
-# Grey matter, white matter, cerebrospinal fluid, and scalp with its fat suppressed.
-_DENSITY = (0.85, 0.68, 1.0, 0.22)
+# The four tissues are grey matter, white matter, cerebrospinal fluid, and scalp with its fat suppressed.
+_DENSITY = (0.85, 0.68, 1.0, 0.22)  # magnetisation relative to that of cerebrospinal fluid
 _R2STAR = (17.0, 21.0, 5.0, 35.0)  # 1/s at 3 T
-_DEPHASING_TIME, _MAX_DEPHASING = 0.03, 60.0  # s, 1/s
+
+_DEPHASING_TIME = 0.03  # s: the typical echo time at which a decay rate matches the through-slice dephasing
+_MAX_DEPHASING = 60.0  # 1/s: the most that through-slice dephasing adds to R2*
 
 
 class Tissue(NamedTuple):
-    """Maps of one slice. `brain` and `active` are fractions from 0 to 1."""
+    """The maps of one slice. `r2star` is in 1/s and `field_map` in Hz; `brain` and `active` are fractions of 1."""
 
     magnetization: Tensor
     r2star: Tensor
@@ -42,7 +44,7 @@ class Head:
         def normal(*shape: int) -> Tensor:
             return torch.randn(*shape, generator=generator)
 
-        # The template is larger than most heads.
+        # The scale of 1.07 shrinks the anatomy, because the template is larger than most heads.
         self._linear = rotation_of(normal(3) * torch.tensor([0.09, 0.04, 0.05])) * (1.07 + 0.035 * normal(3))
         self._offset = torch.tensor(ISOCENTRE) + 3 * normal(3)
         warp = functional.interpolate(2.5 * normal(1, 3, 11, 11, 11), size=(31, 31, 31), mode="trilinear")
@@ -56,7 +58,8 @@ class Head:
         distance = anatomy.distance_from_brain().at(template)[0]
         maps = fields.susceptibility_field(fields.air_fraction(template, distance, generator), field_strength)
         self._field = anatomy.on_lattice(maps)
-        # The shim is a least-squares fit over the brain, with a small error; it stays with the scanner.
+        # The shim is a least-squares fit over the brain to the field for B0 along z (the last of the six maps), with a
+        # small error. It stays with the scanner when the head moves.
         inside = distance < 0
         basis = fields.shim_basis(points[inside]).double()
         fit = torch.linalg.solve(basis.T @ basis, basis.T @ maps[5][inside].double()).float()
@@ -64,7 +67,7 @@ class Head:
         self._texture = anatomy.on_lattice(fields.texture(distance, generator)[None] * field_strength / 3)
 
     def slice_at(self, points: Tensor, thickness: float, pose: Tensor) -> Tissue:
-        """The maps at `points`, `(nx, ny, 3)` in mm from the isocentre, averaged over `thickness` mm in z.
+        """Return the maps at `points`, `(nx, ny, 3)` in mm from the isocentre, for a slice of `thickness` mm in z.
 
         `pose` is the head's translation in mm and its rotation vector in radians, `(6,)`.
         """
@@ -89,25 +92,35 @@ class Head:
         return Tissue(torch.polar(density, phase), r2star, field[1], brain, active)
 
     def _to_template(self, points: Tensor) -> Tensor:
+        """Map points of this head, in mm from the isocentre, into MNI space."""
         return points @ self._linear.T + self._offset + self._warp.at(points).movedim(0, -1)
 
 
 def in_head_frame(points: Tensor, thickness: float, pose: Tensor) -> tuple[Tensor, Tensor]:
-    """Three layers through a slice, `(3, nx, ny, 3)` in mm: in the scanner, and in the head at `pose`."""
+    """Return three layers of points through a slice's thickness, `(3, nx, ny, 3)` in mm, in two frames of reference.
+
+    The first is the scanner's, and the second that of the head at `pose`.
+    """
     layers = points + torch.tensor([-1 / 3, 0, 1 / 3]).reshape(3, 1, 1, 1) * torch.tensor([0, 0, thickness])
     return layers, (layers - pose[:3]) @ rotation_of(pose[3:])
 
 
 def dephasing(layers: Tensor) -> Tensor:
-    """The rate in 1/s that matches, at a typical echo time, the sinc of the field's slope across three `layers`."""
+    """Return the R2* in 1/s that stands for through-slice dephasing, from the field in Hz on three `layers`.
+
+    At a typical echo time, its decay matches the sinc that the field's slope across the slice causes.
+    """
     return ((torch.pi * 1.5 * (layers[2] - layers[0])) ** 2 * _DEPHASING_TIME / 6).clamp_max(_MAX_DEPHASING)
 
 
 def task_region(points: Tensor, centre: tuple[float, float]) -> Tensor:
-    """A column of the left hemisphere through the hand area at `centre` (x, y), so that most slices cut it."""
+    """Return the share of each point that responds to the task.
+
+    The region is a column through the left hemisphere's hand area at `centre`, (x, y) in mm, so most slices cut it.
+    """
     return ((17 - (points[..., :2] - torch.tensor(centre)).norm(dim=-1)) / 3).clamp(0, 1)
 
 
 def rotation_of(vector: Tensor) -> Tensor:
-    """By SciPy, so that the truth shares no code with the estimate of motion."""
+    """Return the matrix of a rotation vector in radians. SciPy makes it, to share no code with the motion estimate."""
     return torch.from_numpy(Rotation.from_rotvec(vector.tolist()).as_matrix()).float()

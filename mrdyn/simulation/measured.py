@@ -18,19 +18,19 @@ from mrdyn.simulation.anatomy import Volume
 from mrdyn.simulation.head import Tissue, dephasing, in_head_frame, task_region
 from mrdyn.simulation.settings import HeadFiles
 
-_STEP = 1.5  # mm, of the lattice that the files are resampled on
-_R2STAR = 19.0  # 1/s
-_BACKGROUND = 0.1  # of the brain's magnitude; what is weaker is the measurement's noise
-_HARMONIC_UNIT = 2.5  # mm
-_AS_MEASURED = 0.003  # a smoothness that only bridges voxels with no signal
+_STEP = 1.5  # mm between the points of the lattice that the files are resampled on
+_R2STAR = 19.0  # 1/s everywhere, before through-slice dephasing
+_BACKGROUND = 0.1  # share of the brain's median magnitude; weaker signal outside it is the measurement's noise
+_HARMONIC_UNIT = 2.5  # mm: the unit of length of the solid harmonics in a breathing file
+_AS_MEASURED = 0.003  # a field-map smoothness so weak that it only bridges voxels with no signal
 
 
 class MeasuredHead:
     """Anatomy and field from files, with the brain's centre at the isocentre. The field moves rigidly with the head.
 
     Args:
-        files: which, and how to scale the field.
-        fov: in m; a single slice in an array file spans it.
+        files: the magnitude and field-map files, and the factor that scales the field.
+        fov: the field of view in m, which a single slice in an array file is taken to span.
         seed: picks the phase at t = 0.
     """
 
@@ -53,10 +53,11 @@ class MeasuredHead:
         self._transmit_phase = 0.3 * torch.randn(9, generator=torch.Generator().manual_seed(seed))
 
     def slice_at(self, points: Tensor, thickness: float, pose: Tensor) -> Tissue:
-        """As `Head.slice_at`."""
+        """Return the maps of one slice. The arguments are those of `Head.slice_at`."""
         in_head = in_head_frame(points, thickness, pose)[1]
         density, field, brain = self._maps.at(in_head)
-        density, brain = density.mean(0), brain[1].clamp(0, 1)
+        density = density.mean(0)
+        brain = brain[1].clamp(0, 1)
         phase = fields.shim_basis(in_head[1]) @ self._transmit_phase
         magnetization = torch.polar(density * (density > _BACKGROUND / 10), phase)
         active = task_region(in_head[1], (-35.0, -4.0)) * brain
@@ -64,28 +65,33 @@ class MeasuredHead:
 
 
 class MeasuredCoils:
-    """One slice's `coil_maps`, `(coils, nx, ny)`, stretched over the field of view in m and the same at any height."""
+    """One slice's measured coil maps, `(coils, nx, ny)`, stretched over `fov` (m) and the same at any height."""
 
     def __init__(self, path: Path, fov: float) -> None:
         maps = torch.from_numpy(_array(path, "coil_maps").astype(np.complex64))
         if maps.ndim != 3:
             raise InputError(f"The coil maps in {path} have shape {tuple(maps.shape)}; give (coils, nx, ny).")
-        self.count, step = len(maps), 1e3 * fov / max(maps.shape[1:])
+        self.count = len(maps)
+        step = 1e3 * fov / max(maps.shape[1:])  # mm
         origin = (*(-step * (size // 2) for size in maps.shape[1:]), 0.0)
         parts = torch.cat([maps.real, maps.imag]) / maps.norm(dim=0).max()
         self._maps = Volume(parts[..., None].expand(-1, -1, -1, 2), origin, (step, step, 1.0))
 
     def maps(self, points: Tensor) -> Tensor:
-        """At `points`, `(..., 3)` in mm, as `(coils, ...)`."""
+        """Return the sensitivities at `points`, `(..., 3)` in mm, as `(coils, ...)`."""
         return torch.complex(*self._maps.at(points).chunk(2))
 
     def noise_mixing(self) -> Tensor:
-        """The noise is white."""
+        """Return the identity, since these coils' noise is taken to be white."""
         return torch.eye(self.count, dtype=torch.complex64)
 
 
 class MeasuredBreathing:
-    """The leading spatial pattern of the run that `seed` picks from `(runs, frames, 16)` solid harmonics."""
+    """The spatial pattern of a measured breathing field.
+
+    The file holds `(runs, frames, 16)` coefficients of solid harmonics. `seed` picks a run, and the pattern is the
+    first principal component of that run's changes.
+    """
 
     def __init__(self, path: Path, seed: int) -> None:
         runs = torch.from_numpy(_array(path, "harmonics")).double()
@@ -102,13 +108,15 @@ class MeasuredBreathing:
         self._weights = courses[0] @ (run - run.mean(0)) * len(on_ball) ** 0.5 / strengths[0]
 
     def __call__(self, points: Tensor) -> Tensor:
-        """The field at `points` in mm, with a root mean square of 1 within 60 mm of the isocentre."""
+        """Return the pattern at `points` in mm. Its root mean square within 60 mm of the isocentre is 1."""
         return (self._basis(points) @ self._weights).float()
 
     @staticmethod
     def _basis(points: Tensor) -> Tensor:
+        """Return the solid harmonics up to third order at `points` in mm, `(..., 16)`, in the file's order."""
         x, y, z = (points.double() / _HARMONIC_UNIT).unbind(-1)
-        cone, saddle = 4 * z * z - x * x - y * y, x * x - y * y
+        cone = 4 * z * z - x * x - y * y
+        saddle = x * x - y * y
         second = [x * y, y * z, x * z, saddle, 2 * z * z - x * x - y * y]
         third = [x * y * z, z * saddle, y * (3 * x * x - y * y), y * cone, x * cone]
         last = [z * (2 * z * z - 3 * x * x - 3 * y * y), x * (x * x - 3 * y * y)]
@@ -116,12 +124,14 @@ class MeasuredBreathing:
 
 
 def _array(path: Path, key: str) -> np.ndarray:
+    """Read the array named `key`, or else the file's only candidate, and check that it is finite."""
     values = open_array(path, key if key in list_arrays(path) else None, f"the name {key}").whole()
     require_finite(str(path), torch.from_numpy(np.array(values)))
     return np.array(values)
 
 
 def _image(path: Path, key: str, fov: float) -> Image:
+    """Read a NIfTI volume, or the one slice under `key` in an array file, which is taken to span `fov` (m)."""
     if path.suffix.lower() not in ARRAY_SUFFIXES:
         return read_nifti(path)
     values = _array(path, key)
@@ -131,7 +141,7 @@ def _image(path: Path, key: str, fov: float) -> Image:
 
 
 def _field(path: Path, anatomy: Image, fov: float) -> np.ndarray:
-    """In Hz on the anatomy's voxels, as rough as it was measured."""
+    """Return the field map in Hz on the anatomy's voxels, as rough as it was measured."""
     phases, magnitudes = companions(path)
     if phases:
         echoes = read_echo_images(phases, magnitudes, [], None)
@@ -146,7 +156,10 @@ def _field(path: Path, anatomy: Image, fov: float) -> np.ndarray:
 
 
 def _brain(magnitude: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """The largest thick part of the head; the dark skull cuts the scalp off."""
+    """Return a brain mask: the largest thick, bright part of the head, which the dark skull separates from the scalp.
+
+    `steps` are the voxel sizes in mm.
+    """
     nearby = ndimage.gaussian_filter(magnitude, 20 / steps, mode="nearest")
     bright = (magnitude > 0.63 * nearby) & (magnitude > 0.1 * np.percentile(magnitude, 98))
     parts, _ = ndimage.label(ndimage.distance_transform_edt(bright, steps) > 12)
@@ -158,9 +171,13 @@ def _brain(magnitude: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def _on_lattice(maps: np.ndarray, affine: np.ndarray) -> Volume:
-    """`(channels, nx, ny, nz)`, the last being the brain, by cubic splines on a fine, unturned lattice."""
+    """Resample `maps`, `(channels, nx, ny, nz)`, by cubic splines onto a fine lattice along the scanner's axes.
+
+    The last channel must be the brain mask.
+    """
     corners = affine[:3] @ np.array(np.meshgrid(*[(-1, size) for size in maps.shape[1:]], [1])).reshape(4, -1)
-    origin, shape = corners.min(1), np.ceil(np.ptp(corners, axis=1) / _STEP).astype(int) + 1
+    origin = corners.min(1)
+    shape = np.ceil(np.ptp(corners, axis=1) / _STEP).astype(int) + 1
     lattice = np.diag([_STEP] * 3 + [1])
     lattice[:3, 3] = origin
     mapping = np.linalg.solve(affine, lattice)

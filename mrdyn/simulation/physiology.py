@@ -11,7 +11,7 @@ from mrdyn.simulation.settings import Physiology
 
 
 class Course(NamedTuple):
-    """The state of each frame, relative to the prior scan.
+    """The state of the head in each frame, relative to that during the reference scan (`prior`).
 
     Attributes:
         breathing: `(frames,)`, Hz at the isocentre.
@@ -27,25 +27,25 @@ class Course(NamedTuple):
 
 
 def at_rest() -> Course:
-    """One frame in which nothing has changed."""
+    """Return a course of one frame in which nothing has changed."""
     return Course(torch.zeros(1), torch.zeros(1), torch.zeros(1, 6), torch.zeros(1))
 
 
 def task_blocks(physiology: Physiology, duration: float) -> list[tuple[float, float]]:
-    """Onset and length of each block in s: rest and task alternate, rest first."""
+    """Return the onset and length in s of each task block. Rest and task alternate, starting with rest."""
     block = physiology.block_duration
     return [((2 * cycle + 1) * block, block) for cycle in range(math.ceil((duration / block - 1) / 2))]
 
 
 def draw_course(physiology: Physiology, frames: int, repetition_time: float, seed: int) -> Course:
-    """A random course whose peaks are those of `physiology`."""
+    """Draw a random course whose peak values are those of `physiology`. `repetition_time` is in s."""
     generator = torch.Generator().manual_seed(seed)
     times = torch.arange(frames) * repetition_time
-    period = 3.5 + 1.5 * torch.rand(1, generator=generator)
+    period = 3.5 + 1.5 * torch.rand(1, generator=generator)  # of a breath, in s
     wander = (0.15 * math.sqrt(repetition_time) * torch.randn(frames, generator=generator)).cumsum(0)
     breathing = physiology.breathing * torch.sin(2 * math.pi * times / period + wander - wander[0])
 
-    # A slow walk with a few sudden movements.
+    # The head's motion is a slow random walk with a few sudden movements.
     sudden = torch.rand(frames, 1, generator=generator) < 3 / frames
     walk = (torch.randn(frames, 6, generator=generator) * (1 + sudden * math.sqrt(frames))).cumsum(0)
     peaks = (physiology.translation * 1e3, math.radians(physiology.rotation))

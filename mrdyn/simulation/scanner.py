@@ -22,11 +22,15 @@ from mrdyn.simulation.physiology import Course, at_rest
 from mrdyn.simulation.settings import Protocol
 
 # The signal is summed on a finer grid and at a tighter tolerance than any reconstruction uses.
-_REFINEMENT, _TOLERANCE = 2, 5e-5
+_REFINEMENT = 2  # simulated voxels per reconstructed voxel, along each in-plane axis
+_TOLERANCE = 5e-5  # relative error of the simulated signal
 
 
 class Scanner:
-    """One head under one protocol. Noise depends only on the seed, the slice and the frame."""
+    """Acquires the series and the reference scan (`prior`) of one head under one protocol.
+
+    The noise of each scan depends only on the seed, the slice and the frame.
+    """
 
     def __init__(
         self,
@@ -39,8 +43,11 @@ class Scanner:
         require_positive(slices=protocol.slices, frames=protocol.frames, coils=protocol.coils)
         if not protocol.echo_times or not protocol.prior_echo_times or protocol.snr < 0:
             raise InputError("The protocol needs echo_times, prior_echo_times and an snr from 0 up; set them.")
-        self.head, self.protocol, self.seed = head, protocol, seed
-        self.coils, self._breathing = coils or CoilArray(protocol.coils), breathing or fields.breathing_pattern
+        self.head = head
+        self.protocol = protocol
+        self.seed = seed
+        self.coils = coils or CoilArray(protocol.coils)
+        self._breathing = breathing or fields.breathing_pattern
         self.grid = Grid((protocol.matrix,) * 2, (protocol.fov,) * 2)
         readouts = self._readouts(protocol.echo_times, protocol.undersampling)
         self.trajectories = [self._as_stored(self._turned(part)) for part in readouts]
@@ -50,12 +57,13 @@ class Scanner:
             is_prior: FieldCorrectedNufft(self._fine, Trajectory.concatenate(parts), tolerance=_TOLERANCE)
             for is_prior, parts in ((False, self.trajectories), (True, self.prior_trajectories))
         }
-        self._noise_mixing = self.coils.noise_mixing() * self._noise_level()
+        self._noise_mixing = self.coils.noise_mixing() * self._noise_deviation()
 
     @property
     def affine(self) -> np.ndarray:
-        """From voxel indices to RAS in mm."""
-        protocol, angle = self.protocol, math.radians(self.protocol.in_plane_rotation)
+        """The matrix from voxel indices to RAS coordinates in mm."""
+        protocol = self.protocol
+        angle = math.radians(protocol.in_plane_rotation)
         affine = np.diag([0, 0, protocol.slice_spacing * 1e3, 1])
         rotation = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
         affine[:2, :2] = rotation * self.grid.voxel_size[0] * 1e3
@@ -64,27 +72,30 @@ class Scanner:
         return affine
 
     def noise(self, samples: int, *key: int) -> Tensor:
-        """Correlated noise, `(coils, samples)`; the same `key` gives the same noise."""
+        """Return noise that is correlated between coils, `(coils, samples)`. The same `key` gives the same noise."""
         generator = np.random.default_rng([self.seed, *key])
         white = generator.standard_normal((len(self._noise_mixing), samples, 2), dtype=np.float32) / math.sqrt(2)
         return self._noise_mixing @ torch.view_as_complex(torch.from_numpy(white))
 
     def prior(self, slice_index: int) -> tuple[Tensor, Tissue]:
-        """The multi-echo prior, `(echoes, coils, samples)`, and its truth."""
+        """Return a slice's multi-echo reference scan, `(echoes, coils, samples)`, and its true maps."""
         kspace, truth = self._acquire(slice_index, at_rest(), [0], is_prior=True)
         return kspace[0], Tissue(*(part[0] for part in truth))
 
     def series(self, slice_index: int, course: Course, frames: Sequence[int] | None = None) -> tuple[Tensor, Tissue]:
-        """K-space, `(frames, echoes, coils, samples)`, and the truth at the reconstruction's voxel centres."""
+        """Return a slice's k-space, `(frames, echoes, coils, samples)`, and its true maps at the voxel centres."""
         return self._acquire(slice_index, course, range(len(course.drift)) if frames is None else frames, False)
 
     def _acquire(
         self, slice_index: int, course: Course, frames: Sequence[int], is_prior: bool
     ) -> tuple[Tensor, Tissue]:
         points = self._points(slice_index)
-        coil_maps, pattern = self.coils.maps(points), self._breathing(points)
+        coil_maps = self.coils.maps(points)
+        pattern = self._breathing(points)
         echoes = len(self.prior_trajectories if is_prior else self.trajectories)
-        spectra, truths, pose = [], [], None
+        kspaces = []
+        truths = []
+        pose = None
         for frame in frames:
             if pose is None or not torch.equal(pose, course.poses[frame]):
                 pose = course.poses[frame]
@@ -100,14 +111,15 @@ class Scanner:
                 coil_maps=coil_maps,
                 mask=tissue.magnetization != 0,
             )
+            # The operator scales by N^(-1/2), so the finer grid's signal is `_REFINEMENT` times too large.
             signal = operator(tissue.magnetization) * (phases / _REFINEMENT)
             signal = signal + self.noise(signal.shape[-1], int(is_prior), slice_index, frame)
-            spectra.append(signal.unflatten(-1, (echoes, -1)).transpose(0, 1))
+            kspaces.append(signal.unflatten(-1, (echoes, -1)).transpose(0, 1))
             truths.append([part[::_REFINEMENT, ::_REFINEMENT] for part in tissue])
-        return torch.stack(spectra), Tissue(*map(torch.stack, zip(*truths)))
+        return torch.stack(kspaces), Tissue(*map(torch.stack, zip(*truths)))
 
     def _played(self, is_prior: bool, frame: int) -> tuple[FieldCorrectedNufft, Tensor | float]:
-        """The operator on the trajectory that the gradients really follow, and the phase of each sample."""
+        """Return the operator on the trajectory that the gradients really follow, and each sample's phase factor."""
         if self.protocol.frame_rotation and not is_prior:
             turned = of_frames(Trajectory.concatenate(self.trajectories), frame)
             return FieldCorrectedNufft(self._fine, turned, tolerance=_TOLERANCE), 1.0
@@ -116,18 +128,15 @@ class Scanner:
         first, last = torch.tensor(self.protocol.ghost, dtype=torch.float32).reshape(2, 2)
         delay, phase = first.lerp(last, frame / max(1, self.protocol.frames - 1))
         nominal = Trajectory.concatenate(self.prior_trajectories if is_prior else self.trajectories)
-        polarity = (
-            nominal.k[:, 0]
-            .reshape(-1, self.protocol.matrix)
-            .diff()[:, 0]
-            .sign()
-            .repeat_interleave(self.protocol.matrix)
-        )
+        # A gradient delay and a phase that both follow each line's direction make EPI's Nyquist ghost.
+        lines = nominal.k[:, 0].reshape(-1, self.protocol.matrix)
+        polarity = lines.diff()[:, 0].sign().repeat_interleave(self.protocol.matrix)
         k = nominal.k + delay * polarity[:, None] * torch.tensor([1 / self.protocol.fov, 0])
         operator = FieldCorrectedNufft(self._fine, Trajectory(k, nominal.times), tolerance=_TOLERANCE)
         return operator, torch.exp(0.5j * phase * polarity.float())
 
     def _readouts(self, echo_times: Sequence[float], undersampling: float) -> list[Trajectory]:
+        """Return the nominal trajectory of each echo."""
         if self.protocol.direction == "epi":
             if self.protocol.shots != 1 or undersampling != int(undersampling) or len(self.protocol.ghost) != 4:
                 raise InputError(
@@ -144,12 +153,12 @@ class Scanner:
         return [first.shifted(min(echo_times) - time) for time in echo_times]
 
     def _as_stored(self, trajectory: Trajectory) -> Trajectory:
-        """Rounded as an MRD file holds it, so that a scan in memory and its files give the same results."""
+        """Round a trajectory as an MRD file does, so that a scan in memory and its files give the same results."""
         fov = self.protocol.fov
         return Trajectory((trajectory.k * fov).float().double() / fov, trajectory.times)
 
     def _turned(self, trajectory: Trajectory) -> Trajectory:
-        """With an axis for the frames, if the spiral turns from one to the next."""
+        """Add a leading axis of frames to the trajectory if the spiral turns from one frame to the next."""
         if not self.protocol.frame_rotation:
             return trajectory
         if self.protocol.direction == "epi":
@@ -159,14 +168,14 @@ class Scanner:
         return Trajectory(torch.view_as_real(k), trajectory.times)
 
     def _points(self, slice_index: float) -> Tensor:
-        """The fine grid's voxel centres in mm, `(nx, ny, 3)`."""
+        """Return the centres of the fine grid's voxels in one slice, `(nx, ny, 3)` in mm."""
         index = torch.arange(self._fine.shape[0]) / _REFINEMENT
         voxels = torch.stack(torch.meshgrid(index, index, torch.tensor([float(slice_index)]), indexing="ij"), -1)
         affine = torch.from_numpy(self.affine).float()
         return voxels[:, :, 0] @ affine[:3, :3].T + affine[:3, 3]
 
-    def _noise_level(self) -> float:
-        """The deviation of a sample that gives the protocol's SNR in a slice through the brain's centre."""
+    def _noise_deviation(self) -> float:
+        """Return the standard deviation of a sample that gives the protocol's SNR in the brain's central slice."""
         if self.protocol.snr == 0:
             return 0.0
         points = self._points(0) * torch.tensor([1.0, 1.0, 0.0])

@@ -9,26 +9,27 @@ class Protocol:
 
     Attributes:
         matrix: voxels along each in-plane axis.
-        fov: in m.
-        slices: how many.
-        slice_spacing: between slice centres, in m.
+        fov: the field of view along each in-plane axis, in m.
+        slices: the number of slices.
+        slice_spacing: the distance between slice centres, in m.
         slice_offset: height of the stack's middle above the brain's centre, in m.
         slice_thickness: in m.
-        in_plane_rotation: of the image axes, in degrees.
+        in_plane_rotation: the rotation of the image axes within the slice, in degrees.
         direction: "in" or "out" for a spiral, or "epi".
         shots: interleaves of each image.
-        undersampling: of the series; the prior is always fully sampled.
-        echo_times: of the series, in s.
-        prior_echo_times: of the multi-echo prior, in s.
-        repetition_time: between frames, in s.
-        frames: of the series.
-        coils: receive channels.
+        undersampling: the series' undersampling factor. The reference scan (`prior`) is always fully sampled.
+        echo_times: the echo times of the series, in s.
+        prior_echo_times: the echo times of the reference scan, in s.
+        repetition_time: the time between frames, in s.
+        frames: the number of frames in the series.
+        coils: the number of receive channels.
         snr: mean magnitude in the brain at the first echo over its noise, in a fully sampled image; 0 is no noise.
         field_strength: in T; it scales the susceptibility field.
-        echo_spacing: of EPI, in s.
-        ghost: of EPI at the start and at the end of the series: the gradient's delay in samples, and the phase between
-            forward and reversed lines in radians, as [delay, phase, last delay, last phase].
-        frame_rotation: of a spiral from each frame to the next, in degrees; 137.5 is the golden angle.
+        echo_spacing: the time between EPI lines, in s.
+        ghost: the causes of EPI's Nyquist ghost at the start and at the end of the series, as [delay, phase, last
+            delay, last phase]. The gradient's delay is in samples, and the phase between forward and reversed lines
+            in radians.
+        frame_rotation: the spiral's rotation from each frame to the next, in degrees; 137.5 is the golden angle.
     """
 
     matrix: int = 80
@@ -59,11 +60,11 @@ class Physiology:
 
     Attributes:
         breathing: amplitude at the brain's centre in Hz; about 1 is normal and 3 is deep.
-        drift: over the whole series, in Hz.
+        drift: the change of the field over the whole series, in Hz.
         translation: largest displacement of the head, in m.
         rotation: largest rotation of the head, in degrees.
         r2star_change: peak change in the active region, in 1/s.
-        block_duration: of rest and of task, in s.
+        block_duration: the length of each block of rest and of task, in s.
     """
 
     breathing: float = 1.0
@@ -80,7 +81,8 @@ class HeadFiles:
 
     Attributes:
         magnitude: the anatomy: a NIfTI volume, or one slice in an array file (under `image`, if it has several).
-        field_map: its field: as `data.field_map`, or a slice in Hz (under `field_map`).
+        field_map: the anatomy's field map: any file that `data.field_map` takes, or one slice in Hz in an array file
+            (under `field_map`).
         field_scale: multiplies that field, as for another field strength.
         coil_maps: an array file with `(coils, nx, ny)` (under `coil_maps`); it sets the number of coils.
         breathing: an array file with `(runs, frames, 16)` solid harmonics, whose spatial pattern is used.
@@ -100,7 +102,7 @@ class HeadFiles:
 
 @dataclass
 class Simulation:
-    """A subject, by its `seed`, and its scan."""
+    """The settings of one simulated subject and its scan. `seed` picks the subject."""
 
     seed: int = 100000
     protocol: Protocol = field(default_factory=Protocol)
@@ -109,7 +111,7 @@ class Simulation:
 
 
 def demonstration() -> Simulation:
-    """The library's default: deep breathing and head motion under the paper's sequence, cut down to seconds."""
+    """Return the library's default: the paper's sequence under deep breathing and motion, cut to run in seconds."""
     return Simulation(
         protocol=Protocol(slices=2, slice_spacing=0.024, slice_offset=-0.008, frames=8, coils=8),
         physiology=Physiology(breathing=3.0, translation=0.002, rotation=2.0),
@@ -117,7 +119,7 @@ def demonstration() -> Simulation:
 
 
 def first_run() -> Simulation:
-    """The command's default: a head that lies nearly still while the field changes, so that the gain is plain."""
+    """Return the command's default: a nearly still head in a changing field, which shows the gain plainly."""
     return Simulation(
         protocol=Protocol(slices=2, slice_spacing=0.024, slice_offset=-0.008, frames=20, coils=8),
         physiology=Physiology(breathing=4.0, drift=10.0, translation=1e-4, rotation=0.1),

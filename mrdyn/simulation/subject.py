@@ -19,7 +19,8 @@ from mrdyn.simulation.physiology import draw_course, task_blocks
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Simulation, demonstration
 
-_NOISE_SAMPLES, _FRAMES_AT_ONCE = 4096, 8
+_NOISE_SAMPLES = 4096  # per coil, in the noise measurement
+_FRAMES_AT_ONCE = 8  # frames of a slice that are simulated in one block
 _Settings = TypeVar("_Settings")
 
 
@@ -33,9 +34,9 @@ class Truth:
         magnetization: `(slices, frames, *grid.shape)`, complex, at t = 0, without the coils.
         brain: `(slices, frames, *grid.shape)`, the share of each voxel that is brain.
         active: `(slices, frames, *grid.shape)`, the share that responds to the task.
-        prior_field_map: `(slices, *grid.shape)` in Hz, during the prior.
-        poses: `(frames, 6)`, the head's translation in m and rotation vector in radians since the prior, in RAS
-            and about its origin.
+        prior_field_map: `(slices, *grid.shape)` in Hz, during the reference scan (`prior`).
+        poses: `(frames, 6)`, the head's translation in m and rotation vector in radians since the reference scan, in
+            RAS coordinates and about their origin.
         events: onset and duration of each block of the task, in s.
     """
 
@@ -55,8 +56,8 @@ class SimulatedScan:
 
     Attributes:
         scan: the series.
-        prior: one multi-echo frame of the same slices, acquired just before it.
-        truth: a `Truth`.
+        prior: the reference scan: one multi-echo frame of the same slices, acquired just before the series.
+        truth: the `Truth` that both were made from.
     """
 
     scan: Scan
@@ -68,8 +69,11 @@ class Subject:
     """A head in a scanner, with the course of its physiology."""
 
     def __init__(self, simulation: Simulation) -> None:
-        seed, self.protocol, physiology = simulation.seed, simulation.protocol, simulation.physiology
-        files, fov = simulation.head, self.protocol.fov
+        self.protocol = simulation.protocol
+        seed = simulation.seed
+        physiology = simulation.physiology
+        files = simulation.head
+        fov = self.protocol.fov
         is_measured = files.magnitude is not None or files.field_map is not None
         self.scanner = Scanner(
             MeasuredHead(files, fov, seed) if is_measured else Head(seed, self.protocol.field_strength),
@@ -83,32 +87,43 @@ class Subject:
         self.noise = self.scanner.noise(_NOISE_SAMPLES, 2) if self.protocol.snr else None
 
     def prior(self, index: int) -> tuple[Tensor, Tissue]:
-        """A slice's k-space, `(echoes, coils, samples)`, and its truth."""
+        """Return the reference scan of slice `index`, `(echoes, coils, samples)`, and its true maps."""
         kspace, tissue = self.scanner.prior(index)
         return kspace, tissue._replace(field_map=field_in_tissue(tissue))
 
     def series(self, hidden: bool | None) -> Iterator[tuple[int, range, Tensor, Tissue]]:
-        """Each slice and a few frames at a time, with k-space `(frames, echoes, coils, samples)` and truth."""
-        slices, frames = self.protocol.slices, range(self.protocol.frames)
+        """Yield the series slice by slice, a few frames at a time.
+
+        Each item holds the slice's index, the frames, their k-space `(frames, echoes, coils, samples)` and their true
+        maps. `hidden` hides the progress bar; None hides it unless the output is a terminal.
+        """
+        slices = self.protocol.slices
+        frames = range(self.protocol.frames)
         with tqdm(desc="Simulating", total=slices * len(frames), unit="frame", disable=hidden) as bar:
             for index in range(slices):
-                for block in (frames[start : start + _FRAMES_AT_ONCE] for start in frames[::_FRAMES_AT_ONCE]):
+                for start in frames[::_FRAMES_AT_ONCE]:
+                    block = frames[start : start + _FRAMES_AT_ONCE]
                     kspace, tissues = self.scanner.series(index, self.course, block)
                     fields = torch.stack([field_in_tissue(Tissue(*maps)) for maps in zip(*tissues)])
                     yield index, block, kspace, tissues._replace(field_map=fields)
                     bar.update(len(block))
 
     def in_memory(self, progress: bool) -> SimulatedScan:
-        """All of it."""
-        scanner, protocol = self.scanner, self.protocol
+        """Simulate the reference scan and the whole series, and return them with the truth."""
+        scanner = self.scanner
+        protocol = self.protocol
 
         def whole(parts: list[Tensor]) -> Tensor:
             return torch.cat(parts).unflatten(0, (protocol.slices, protocol.frames))
 
-        priors, blocks = [self.prior(index) for index in range(protocol.slices)], list(self.series(not progress))
-        tissue = Tissue(*(whole(list(parts)) for parts in zip(*(block[3] for block in blocks))))
-        shared: dict[str, Any] = {"affine": scanner.affine, "repetition_time": protocol.repetition_time}
-        shared["noise"] = self.noise
+        priors = [self.prior(index) for index in range(protocol.slices)]
+        _, _, kspaces, tissues = zip(*self.series(hidden=not progress))
+        tissue = Tissue(*(whole(list(parts)) for parts in zip(*tissues)))
+        shared: dict[str, Any] = {
+            "affine": scanner.affine,
+            "repetition_time": protocol.repetition_time,
+            "noise": self.noise,
+        }
         truth = Truth(
             field_maps=tissue.field_map,
             r2star=tissue.r2star,
@@ -120,7 +135,7 @@ class Subject:
             events=self.events,
         )
         return SimulatedScan(
-            scan=Scan(scanner.grid, scanner.trajectories, whole([block[2] for block in blocks]), **shared),
+            scan=Scan(scanner.grid, scanner.trajectories, whole(list(kspaces)), **shared),
             prior=Scan(scanner.grid, scanner.prior_trajectories, torch.stack([k[None] for k, _ in priors]), **shared),
             truth=truth,
         )
@@ -134,7 +149,9 @@ def simulate_scan(
     head: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> SimulatedScan:
-    """A spiral series of a simulated head, its prior, and the truth; on the CPU, and with no file written.
+    """Simulate a spiral series of a head, with its reference scan (`prior`) and the truth.
+
+    The simulation runs on the CPU and writes no file.
 
     By default it is two slices and eight frames of the FieldMapNet paper's sequence with eight coils,
     under deep breathing and 2 mm and 2° of motion.
@@ -142,23 +159,28 @@ def simulate_scan(
     Args:
         seed: picks the subject and the noise. Seeds from 100000 up were never trained on.
         protocol: changes to that scan, named as under `simulation.protocol.`, such as `{"frames": 20}`.
-        physiology: likewise for `simulation.physiology.`, such as `{"translation": 0, "rotation": 0}`.
+        physiology: changes named as under `simulation.physiology.`, such as `{"translation": 0, "rotation": 0}`.
         head: measured files, named as under `simulation.head.`, such as `{"magnitude": ..., "field_map": ...}`.
-        progress: whether to show a bar.
+        progress: whether to show a progress bar.
     """
     default = demonstration()
-    parts = changed(default.protocol, protocol), changed(default.physiology, physiology), changed(default.head, head)
-    return Subject(Simulation(seed, *parts)).in_memory(progress)
+    simulation = Simulation(
+        seed,
+        changed(default.protocol, protocol),
+        changed(default.physiology, physiology),
+        changed(default.head, head),
+    )
+    return Subject(simulation).in_memory(progress)
 
 
 def changed(settings: _Settings, changes: Mapping[str, Any] | None) -> _Settings:
-    """A dataclass with a user's changes, whose names are checked."""
+    """Return a copy of the dataclass `settings` with a user's `changes`, refusing names that it does not have."""
     for name in changes or {}:
         require_choice(f"The name in {type(settings).__name__.lower()}", name, list(vars(settings)))
     return dataclasses.replace(settings, **(changes or {}))  # type: ignore[type-var]
 
 
 def field_in_tissue(tissue: Tissue) -> Tensor:
-    """The true field where there is signal, continued smoothly through air and bone, where it acts on nothing."""
+    """Return the true field map where there is signal, continued smoothly through air and bone, which give none."""
     has_signal = tissue.magnetization != 0
     return extend_map(tissue.field_map, has_signal) if has_signal.any() else torch.zeros_like(tissue.field_map)
