@@ -1,4 +1,4 @@
-"""nMapping: parcel coefficients straight from k-space."""
+"""nMapping: estimate parcel coefficients straight from k-space, without reconstructing an image."""
 
 import math
 from typing import NamedTuple
@@ -17,9 +17,14 @@ from mrdyn.physics.precision import PhysicsModule, as_complex, complex_dtype, fu
 from mrdyn.sampling.trajectory import Trajectory
 from mrdyn.solvers.implicit import without_derivative
 
-_WORST_CONDITION = 1e4
-_NOISE_OVER_ERROR = 300
+_WORST_CONDITION = 1e4  # an encoding matrix with a larger condition number is refused
 _FEWEST_SAMPLES = 1000  # kept for each virtual coil; with fewer, a typical readout is undersampled along its length
+# The signal covariance K is computed to a relative tolerance that keeps its errors this many times below the noise
+# variance, within the two limits that follow.
+_NOISE_OVER_ERROR = 300
+_TIGHTEST_TOLERANCE = 1e-7
+_LOOSEST_TOLERANCE = 1e-3
+_DIAGONAL_FLOOR = 30  # the least that is added to K's diagonal, in units of the tolerance times the mean diagonal
 
 
 class ParcelDecoder(PhysicsModule):
@@ -27,13 +32,13 @@ class ParcelDecoder(PhysicsModule):
 
     Without `variance` it is the paper's least squares, which takes each parcel for uniform. With it, voxels
     are taken to fluctuate independently with variance v, and the estimate of the parcel means with the least
-    error is (F diag(v) P)ᴴ K⁻¹ y, where K = F diag(v) Fᴴ + σ² I and P averages over parcels.
+    error is (F diag(v) P)ᴴ K⁻¹ y, where F encodes voxels, K = F diag(v) Fᴴ + σ² I and P averages over parcels.
 
-    Least squares is differentiable by all that the encoder holds; minimum variance only by y and `mean`; and
-    either only by y if there is a `field_order`.
+    Least squares is differentiable with respect to y and all that the encoder holds, and minimum variance only
+    with respect to y and `mean`. With a `field_order`, either is differentiable only with respect to y.
 
     Args:
-        encoder: E.
+        encoder: the encoding E from parcel coefficients to k-space.
         variance: v, `grid.shape`, over the whole head and not only the atlas.
         noise_std: σ, the root mean square of the complex noise in one sample.
         mean: the image about which voxels fluctuate, `grid.shape`. Without it, minimum-variance time
@@ -43,12 +48,12 @@ class ParcelDecoder(PhysicsModule):
         dtype: complex precision of the set-up and of the stored matrix.
         field_order: 0 to 3. Each frame's change of field is then fitted as solid harmonics up to this order, and
             its signal removed. It needs `mean`, of the whole head. Least squares then uses 2 · max_rows rows.
-        motion: whether that fit includes a small rigid motion.
-        reference: k-space of one or more frames, `(..., coils, samples)`. What the fit leaves of it is taken for
-            the error of `mean` and the maps, and kept out of the fit of every frame.
+        motion: whether the fit of the field includes a small rigid motion.
+        reference: k-space of one or more frames, `(..., coils, samples)`. The part of it that the fit cannot explain
+            is taken for the error of `mean` and the maps, and is kept out of the fit of every frame.
 
     Attributes:
-        condition_number: of the encoding matrix.
+        condition_number: the ratio of the encoding matrix's largest singular value to its smallest.
         noise_amplification: `(parcels,)`, each parcel's noise relative to what it would be if it were alone.
     """
 
@@ -75,24 +80,27 @@ class ParcelDecoder(PhysicsModule):
         super().__init__()
         require_positive(max_rows=max_rows)
         _check_choices(encoder, variance, noise_std, mean, field_order, reference)
-        samples, maps = len(encoder.operator.times), coil_maps_of(encoder, dtype)
-        self.real, self.kspace_shape = real, (len(maps), samples)
+        samples = len(encoder.operator.times)
+        maps = coil_maps_of(encoder, dtype)
+        self.real = real
+        self.kspace_shape = (len(maps), samples)
         mean = None if mean is None else mean.to(maps)
         with full_precision():
+            # Plain least squares uses all of k-space. The others use fewer rows: some samples of some virtual coils.
             rows = None
             if variance is not None:
                 variance = _checked_variance(variance, encoder)
                 peak = float(variance.detach().max())
-                relative = (variance.detach() / peak).to(maps.real.dtype)
-                rows = _rows(maps.detach(), relative.sqrt(), samples, max_rows)
+                relative_variance = (variance.detach() / peak).to(maps.real.dtype)
+                rows = _rows(maps.detach(), relative_variance.sqrt(), samples, max_rows)
             elif field_order is not None and mean is not None:
                 rows = _rows(maps.detach(), mean.detach().abs(), samples, 2 * max_rows)
             if rows is not None:
                 maps = torch.tensordot(rows.mixing, maps, 1)
-            gains = maps if variance is None else torch.cat([maps, maps * relative])
-            columns = encoding_matrix(encoder, gains, slice(None) if rows is None else rows.samples).to(
-                torch.complex128
-            )
+            # One pass gives both E and, for minimum variance, the same matrix weighted by the variance.
+            gains = maps if variance is None else torch.cat([maps, maps * relative_variance])
+            kept_samples = slice(None) if rows is None else rows.samples
+            columns = encoding_matrix(encoder, gains, kept_samples).to(torch.complex128)
             encoding = columns[: len(maps)].flatten(0, 1)
             gram = encoding.mH @ encoding
             gram = gram.real.to(gram.dtype) if real else gram
@@ -101,8 +109,9 @@ class ParcelDecoder(PhysicsModule):
             if variance is None or rows is None:
                 matrix = torch.linalg.solve(gram, encoding.mH)
             else:
-                cross, noise = columns[len(maps) :].flatten(0, 1), float(noise_std) ** 2
-                matrix = _minimum_variance(encoder, maps, rows.samples, cross, relative, noise / peak)
+                cross = columns[len(maps) :].flatten(0, 1)
+                relative_noise = float(noise_std) ** 2 / peak
+                matrix = _minimum_variance(encoder, maps, rows.samples, cross, relative_variance, relative_noise)
                 self._unmixing = unmixing(matrix, encoding.detach())
                 sources = (variance, noise_std) if isinstance(noise_std, Tensor) else (variance,)
                 matrix = without_derivative("The minimum-variance decoder", matrix, encoding, *sources)
@@ -112,24 +121,26 @@ class ParcelDecoder(PhysicsModule):
             if mean is None or rows is None:
                 return
             if field_order is None:
-                still = rows.of(encoder.operator(mean))
+                mean_signal = rows.of(encoder.operator(mean))
             else:
                 with torch.no_grad():
                     nuisance = nuisance_model(encoder.operator, mean, maps, rows.samples, encoding, field_order, motion)
                     if reference is not None:
                         require_trailing("reference", reference, self.kspace_shape, "coils, samples")
                         nuisance = nuisance.with_reference(rows.of(reference.to(mean)).reshape(-1, len(nuisance.still)))
+                # The fit works on the kept rows, so it needs the compact matrix that acts on those alone.
                 compact = without_derivative("A decoder with field_order", matrix.to(dtype), mean)
                 for name, values in (rows._asdict() | nuisance._asdict() | {"compact": compact}).items():
                     self._hold(f"_fit_{name}", values)
-                still = nuisance.still
+                mean_signal = nuisance.still
             if variance is not None:
-                self.offset = (encoder.project(mean.to(matrix)) - matrix @ still.to(matrix)).to(dtype)
+                # The offset makes the signal of the mean image decode to that image's parcel means.
+                self.offset = (encoder.project(mean.to(matrix)) - matrix @ mean_signal.to(matrix)).to(dtype)
 
     @public
     @full_precision()
     def forward(self, kspace: Tensor) -> Tensor:
-        """`(..., coils, samples)` to `(..., parcels)`."""
+        """Decode k-space, `(..., coils, samples)`, to coefficients, `(..., parcels)`."""
         if hasattr(self, "_fit_compact"):
             return self.decode(kspace)[0]
         require_trailing("k-space", kspace, self.kspace_shape, "coils, samples")
@@ -138,7 +149,7 @@ class ParcelDecoder(PhysicsModule):
     @public
     @full_precision()
     def decode(self, kspace: Tensor) -> tuple[Tensor, FrameFit]:
-        """As a call, and with each frame's field, pose and misfit too. It needs a `field_order`."""
+        """Decode as `forward` does, and also return each frame's field, pose and misfit. It needs a `field_order`."""
         if not hasattr(self, "_fit_compact"):
             raise InputError("This decoder fits no field; give it mean and field_order, or call it directly.")
         require_trailing("k-space", kspace, self.kspace_shape, "coils, samples")
@@ -146,14 +157,15 @@ class ParcelDecoder(PhysicsModule):
         leading = kspace.shape[:-2]
         rows = Rows(held["mixing"], held["samples"]).of(kspace.to(held["compact"]).reshape(-1, *self.kspace_shape))
         require_finite("k-space", rows)
-        cleaned, found = Nuisance(*(held[name] for name in Nuisance._fields)).removed(rows)
+        nuisance = Nuisance(*(held[name] for name in Nuisance._fields))
+        cleaned, fit = nuisance.removed(rows)
         courses = self._coefficients(cleaned, held["compact"])
-        courses, *parts = (part.to(kspace.device).reshape((*leading, *part.shape[1:])) for part in (courses, *found))
+        courses, *parts = (part.to(kspace.device).reshape((*leading, *part.shape[1:])) for part in (courses, *fit))
         return courses, FrameFit(*parts)
 
     @public
     def connectivity(self, courses: Tensor) -> Tensor:
-        """The correlation between parcels, `(parcels, parcels)`, from decoded courses `(frames, parcels)`.
+        """Return the correlation between parcels, `(parcels, parcels)`, of decoded time courses `(frames, parcels)`.
 
         Minimum variance buys its low noise by mixing neighbours, which then seem connected. So its mixing is
         undone before Pearson's correlation is taken. Least squares mixes nothing.
@@ -172,9 +184,10 @@ class ParcelDecoder(PhysicsModule):
 
 
 def stored(decoder: ParcelDecoder) -> dict[str, Tensor]:
-    """The tensors that `restored` needs."""
+    """Return the tensors from which `restored` rebuilds the decoder."""
     state = {name: getattr(decoder, name) for name in decoder._held if getattr(decoder, name) is not None}
-    state = {name: values for name, values in state.items() if name != "matrix" or "_fit_compact" not in state}
+    if "_fit_compact" in state:
+        state.pop("matrix", None)  # a decoder that fits the field uses only the compact matrix
     like = decoder.noise_amplification
     return state | {
         "condition": like.new_tensor(decoder.condition_number),
@@ -183,18 +196,19 @@ def stored(decoder: ParcelDecoder) -> dict[str, Tensor]:
 
 
 def static_misfit(decoder: ParcelDecoder) -> float:
-    """The share of the reference's weighted signal that a decoder's mean image and maps do not explain."""
+    """Return the share of the reference frames' weighted signal that the mean image and the maps do not explain."""
     weights, still, offset = (getattr(decoder, f"_fit_{name}") for name in ("weights", "still", "offset"))
     return float((squared_magnitude(offset) @ weights / (squared_magnitude(still + offset) @ weights)).sqrt())
 
 
 def restored(state: dict[str, Tensor]) -> ParcelDecoder:
-    """A decoder of real coefficients, without its set-up."""
+    """Rebuild a decoder of real coefficients from the tensors of `stored`, without repeating its set-up."""
     decoder = ParcelDecoder.__new__(ParcelDecoder)
     PhysicsModule.__init__(decoder)
     vars(decoder).update({"offset": None, "_unmixing": None, "real": True} | state)
     coils, samples = state["shape"].long().tolist()
-    decoder.kspace_shape, decoder.condition_number = (coils, samples), float(state["condition"])
+    decoder.kspace_shape = (coils, samples)
+    decoder.condition_number = float(state["condition"])
     return decoder
 
 
@@ -206,6 +220,7 @@ def _check_choices(
     field_order: int | None,
     reference: Tensor | None,
 ) -> None:
+    """Refuse arguments of `ParcelDecoder` that do not go together."""
     if not noise_std >= 0 or (variance is None and (noise_std or (mean is not None and field_order is None))):
         raise InputError("noise_std (from 0 up) and mean belong to the minimum-variance estimate; give variance too.")
     if mean is not None:
@@ -238,6 +253,7 @@ def map_parcels(
 
 
 def _condition_number(gram: Tensor, encoder: ParcelEncoder) -> float:
+    """Return the condition number of E from `gram`, which is EᴴE. Refuse parcels that cannot be separated."""
     silent = encoder.parcels[gram.diagonal().real == 0].tolist()
     if silent:
         raise InputError(
@@ -253,23 +269,29 @@ def _condition_number(gram: Tensor, encoder: ParcelEncoder) -> float:
 
 
 class Rows(NamedTuple):
-    """The part of k-space that is used: `mixing`, `(virtual coils, coils)`, and the indices of some `samples`."""
+    """The part of k-space that a decoder uses. Its rows are the kept samples of each virtual coil in turn.
+
+    Attributes:
+        mixing: the coil compression matrix, `(virtual coils, coils)`.
+        samples: the indices of the kept samples.
+    """
 
     mixing: Tensor
     samples: Tensor
 
     def of(self, kspace: Tensor) -> Tensor:
-        """`(..., coils, samples)` to `(..., rows)`."""
+        """Reduce k-space, `(..., coils, samples)`, to `(..., rows)`."""
         return (self.mixing.to(kspace) @ kspace[..., self.samples.to(kspace.device)]).flatten(-2)
 
     def spread(self, matrix: Tensor, samples: int) -> Tensor:
-        """A matrix that acts on rows, as one that acts on all coils and `samples`."""
+        """Expand `matrix`, `(parcels, rows)`, to one that acts on all of k-space, `(parcels, coils * samples)`."""
         whole = matrix.new_zeros((len(matrix), self.mixing.shape[1], samples))
         whole[:, :, self.samples] = self.mixing.T.to(matrix) @ matrix.unflatten(1, (len(self.mixing), -1))
         return whole.flatten(1)
 
 
 def _rows(maps: Tensor, importance: Tensor, samples: int, max_rows: int) -> Rows:
+    """Choose at most `max_rows` rows: evenly spaced samples of the principal coils, weighted by `importance`."""
     coils = max(1, min(len(maps), max_rows // min(samples, _FEWEST_SAMPLES)))
     kept = torch.linspace(0, samples - 1, min(samples, max_rows // coils), device=maps.device).round().long()
     return Rows(principal_coils((maps * importance).flatten(1), coils).to(maps.dtype), kept)
@@ -287,20 +309,25 @@ def _checked_variance(variance: Tensor, encoder: ParcelEncoder) -> Tensor:
 def _minimum_variance(
     encoder: ParcelEncoder, maps: Tensor, samples: Tensor, cross: Tensor, variance: Tensor, noise_variance: float
 ) -> Tensor:
-    """The decoding matrix, `(parcels, rows)`, from F diag(v) W as `cross`."""
-    operator, device = encoder.operator, variance.device
-    path = Trajectory(operator.k.to(device)[samples], operator.times.to(device)[samples])
+    """Compute the minimum-variance decoding matrix, `(parcels, rows)`.
+
+    `cross` is F diag(v) W, `(rows, parcels)`, where W turns coefficients into an image. `maps` are those of the
+    virtual coils, and `samples` are the indices of the kept samples.
+    """
+    operator = encoder.operator
+    device = variance.device
+    trajectory = Trajectory(operator.k.to(device)[samples], operator.times.to(device)[samples])
     thinned = FieldCorrectedNufft(
-        encoder.grid, path, field_map=operator.field_map, r2star=operator.r2star, coil_maps=maps
+        encoder.grid, trajectory, field_map=operator.field_map, r2star=operator.r2star, coil_maps=maps
     )
     # K's errors only have to stay well below the noise that is added to it.
-    decay = torch.exp(-2 * rates_of(operator, device).real * path.times.min())
+    decay = torch.exp(-2 * rates_of(operator, device).real * trajectory.times.min())
     signal = float((variance * decay * squared_magnitude(maps).mean(0)).mean())
-    tolerance = min(max(noise_variance / signal / _NOISE_OVER_ERROR, 1e-7), 1e-3)
+    tolerance = min(max(noise_variance / signal / _NOISE_OVER_ERROR, _TIGHTEST_TOLERANCE), _LOOSEST_TOLERANCE)
     # K takes millions of points, each used once, for which finufft on the host beats tables on any device.
     covariance = signal_covariance(thinned.cpu(), variance.cpu(), tolerance).to(device)
-    # The floor stands for the error of K's entries, so that a noise-free K stays positive.
-    floor = 30 * tolerance * float(covariance.diagonal().real.mean())
+    # The floor covers the error of K's entries, so that K stays positive definite even without noise.
+    floor = _DIAGONAL_FLOOR * tolerance * float(covariance.diagonal().real.mean())
     covariance.diagonal().add_(max(noise_variance, floor))
     factor = torch.linalg.cholesky(covariance)
     del covariance

@@ -1,4 +1,4 @@
-"""Bring maps from a prior scan into step with the first frame of a series."""
+"""Match the maps from the reference scan to the first frame of a series, in gain and centre frequency."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_OFFSETS = (-60.0, 60.0, 2401)  # Hz: first, last and count
+_LARGEST_OFFSET = 60.0  # Hz; the centre frequency is searched this far either way
+_OFFSET_TRIALS = 2401  # offsets that are tried, which makes steps of 0.05 Hz
+_TRIALS_AT_ONCE = 64  # bounds the memory of the search
+_ONE_SAMPLE_IN = 20  # only the strongest sample in this many is used
 
 
 class Alignment(NamedTuple):
@@ -18,16 +21,22 @@ class Alignment(NamedTuple):
 
 
 def align(model: Tensor, measured: Tensor, times: Tensor) -> Alignment:
-    """Fit what may differ between two scans, the gain and the centre frequency, to `(coils, samples)` at `times`."""
-    # The strongest samples carry the fit, and leave noise out of the misfit.
-    strong = model.abs().amax(0).topk(max(1, len(times) // 20)).indices
-    model, measured, times = model[:, strong].to(torch.complex128), measured[:, strong], times[strong].double()
-    offsets = torch.linspace(*_OFFSETS, dtype=times.dtype, device=times.device)
-    products, power = (model.conj() * measured).sum(0), model.abs().square().sum().clamp_min(1e-300)
-    gains = (
-        torch.cat([torch.exp(2j * math.pi * part[:, None] * times) @ products for part in offsets.split(64)]) / power
-    )
+    """Fit the complex gain and the change of centre frequency, which may both differ between two scans.
+
+    `model` is the k-space that the reference scan predicts and `measured` is that of the series, both
+    `(coils, samples)`. `times` are those of the samples, in s.
+    """
+    # The strongest samples decide the fit, and using only them keeps noise out of the misfit.
+    strong = model.abs().amax(0).topk(max(1, len(times) // _ONE_SAMPLE_IN)).indices
+    model = model[:, strong].to(torch.complex128)
+    measured = measured[:, strong]
+    times = times[strong].double()
+    offsets = torch.linspace(-_LARGEST_OFFSET, _LARGEST_OFFSET, _OFFSET_TRIALS, dtype=times.dtype, device=times.device)
+    products = (model.conj() * measured).sum(0)
+    power = model.abs().square().sum().clamp_min(1e-300)
+    matches = [torch.exp(2j * math.pi * part[:, None] * times) @ products for part in offsets.split(_TRIALS_AT_ONCE)]
+    gains = torch.cat(matches) / power
     best = gains.abs().argmax()
     explained = gains[best].abs().square() * power / measured.to(model).abs().square().sum().clamp_min(1e-300)
-    misfit = (1 - explained).clamp_min(0).sqrt() * measured.any()
+    misfit = (1 - explained).clamp_min(0).sqrt() * measured.any()  # 0 if nothing was measured
     return Alignment(gains[best].to(measured.dtype), offsets[best].to(measured.real.dtype), misfit)
