@@ -1,4 +1,4 @@
-"""Large arrays that are cheap to touch for the first time."""
+"""Allocate large arrays so that their first use causes few page faults."""
 
 import math
 
@@ -6,12 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LARGE = 2**24  # bytes
-_ALIGNMENT = 64  # as torch's own; the last bits of a product depend on it
+_LARGE = 2**24  # bytes; smaller arrays are left to torch
+_ALIGNMENT = 64  # bytes, as in torch's own allocator; the last bits of a matrix product depend on the alignment
 
 
 def large_empty(like: Tensor, *shape: int) -> Tensor:
-    """`like.new_empty(shape)`. NumPy asks Linux for huge pages, which fault in five times faster than torch's."""
+    """Return the equivalent of `like.new_empty(shape)`.
+
+    A large array on the CPU comes from NumPy, which asks Linux for huge pages. These fault in five times faster
+    than torch's pages.
+    """
     size = math.prod(shape) * like.element_size()
     if like.device.type != "cpu" or size < _LARGE:
         return like.new_empty(shape)

@@ -29,8 +29,8 @@ class ParcelEncoder(PhysicsModule):
 
     Attributes:
         parcels: the label of each coefficient, ascending; 1, 2, ... for soft weights.
-        operator: A.
-        grid: as given.
+        operator: A, the signal model from voxels to k-space.
+        grid: the atlas's grid.
     """
 
     parcels: Tensor
@@ -64,7 +64,8 @@ class ParcelEncoder(PhysicsModule):
             if values is not None:
                 require_trailing(name, values, grid.shape, "the grid")
                 require_finite(name, values)
-                if values.ndim > grid.ndim + (name in ("labels", "coil_maps")):
+                leading_axes = 1 if name in ("labels", "coil_maps") else 0
+                if values.ndim > grid.ndim + leading_axes:
                     raise InputError(f"{name} has shape {tuple(values.shape)}; give one map for all frames.")
         self.grid = grid
         self.operator = FieldCorrectedNufft(
@@ -81,23 +82,23 @@ class ParcelEncoder(PhysicsModule):
                 "or give soft weights as (parcels, *grid.shape)."
             )
         self._hold("parcels", labels[labels > 0].long().unique())
-        # Index 0 is the background.
+        # Each voxel's parcel is counted from 1, which leaves index 0 for the background.
         self._hold("_index", torch.searchsorted(self.parcels, labels.long().flatten(), right=True))
 
     @public
     def forward(self, coefficients: Tensor) -> Tensor:
-        """`(..., parcels)` to k-space `(..., coils, samples)`."""
+        """Encode coefficients, `(..., parcels)`, as k-space, `(..., coils, samples)`."""
         return self.operator(self.paint(coefficients))
 
     @public
     def adjoint(self, kspace: Tensor) -> Tensor:
-        """Eᴴ y: `(..., coils, samples)` to `(..., parcels)`."""
+        """Apply Eᴴ to k-space, `(..., coils, samples)`, which gives `(..., parcels)`."""
         return self._collect(self.operator.adjoint(kspace))
 
     @public
     @full_precision()
     def paint(self, coefficients: Tensor) -> Tensor:
-        """The complex image of coefficients: `(..., parcels)` to `(..., *grid.shape)`."""
+        """Fill each parcel with its coefficient: `(..., parcels)` to a complex image, `(..., *grid.shape)`."""
         require_trailing("The coefficients", coefficients, (len(self.parcels),), "parcels")
         values = as_complex(coefficients)
         if self.soft_labels is None:
@@ -111,23 +112,23 @@ class ParcelEncoder(PhysicsModule):
     @public
     @full_precision()
     def project(self, image: Tensor) -> Tensor:
-        """The coefficients that paint `image` best; for plain labels, its parcel means. `(..., parcels)`."""
+        """Return the coefficients, `(..., parcels)`, for which `paint` is closest to `image`.
+
+        For whole-number labels without a weighting, these are the image's parcel means.
+        """
         require_trailing("The image", image, self.grid.shape, "the grid")
         sums = self._collect(as_complex(image))
         coefficients = sums @ inverse_overlap(self, sums).T
-        return (
-            coefficients
-            if image.is_complex() or (self.weighting is not None and self.weighting.is_complex())
-            else coefficients.real
-        )
+        is_complex = image.is_complex() or (self.weighting is not None and self.weighting.is_complex())
+        return coefficients if is_complex else coefficients.real
 
     def matrix(self, *, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """E as `(coils * samples, parcels)`, by the exact sum over a few voxels at a time."""
+        """Compute E as a matrix, `(coils * samples, parcels)`, by the exact sum over a few voxels at a time."""
         return encoding_matrix(self, coil_maps_of(self, dtype)).flatten(0, 1)
 
     @full_precision()
     def _collect(self, image: Tensor) -> Tensor:
-        """The adjoint of `paint`."""
+        """Sum an image over each parcel, which is the adjoint of `paint`."""
         flat = (image if self.weighting is None else image * self.weighting.to(image).conj()).flatten(-self.grid.ndim)
         if self.soft_labels is not None:
             return flat @ self.soft_labels.flatten(1).to(flat).mH
@@ -136,8 +137,9 @@ class ParcelEncoder(PhysicsModule):
 
 
 def inverse_overlap(encoder: ParcelEncoder, like: Tensor) -> Tensor:
-    """(WᴴW)⁻¹, `(parcels, parcels)`, where W paints."""
+    """Return (WᴴW)⁻¹, `(parcels, parcels)`, where W is `encoder.paint`, in the dtype and on the device of `like`."""
     if encoder.soft_labels is None:
+        # Parcels of whole-number labels do not overlap, so WᴴW is diagonal.
         return torch.diag(1 / encoder._collect(encoder.paint(like.new_ones(len(encoder.parcels)))))
     identity = torch.eye(len(encoder.parcels), dtype=like.dtype, device=like.device)
     return torch.linalg.inv(torch.cat([encoder._collect(encoder.paint(rows)) for rows in identity.split(8)]).T)
@@ -145,14 +147,19 @@ def inverse_overlap(encoder: ParcelEncoder, like: Tensor) -> Tensor:
 
 @full_precision()
 def encoding_matrix(encoder: ParcelEncoder, gains: Tensor, samples: Tensor | slice = slice(None)) -> Tensor:
-    """The signal of each parcel under each of `gains`, `(count, *grid.shape)`, as `(count, samples, parcels)`."""
+    """Compute the signal of each parcel at the chosen `samples`, as `(count, samples, parcels)`.
+
+    `gains`, `(count, *grid.shape)`, take the place of the operator's coil maps.
+    """
     direct = DirectSum(encoder.operator, samples, gains)
     gains = (gains if encoder.weighting is None else gains * encoder.weighting.to(gains)).flatten(1)
     if encoder.soft_labels is None:
+        # These are the voxels of each parcel; the first group is the background, and is dropped.
         groups = encoder._index.argsort(stable=True).split(torch.bincount(encoder._index).tolist())[1:]
         columns = torch.stack([direct(members, lambda chosen: gains[:, chosen]) for members in groups], -1)
     else:
         soft = encoder.soft_labels.flatten(1)
+        # Voxels of zero weight add no signal, but they do have a gradient.
         used = ((soft != 0).any(0) | soft.requires_grad).nonzero().flatten()
         columns = direct(used, lambda chosen: (gains[:, None, chosen] * soft[:, chosen].to(gains)).flatten(0, 1))
         columns = columns.unflatten(1, (len(gains), -1))
@@ -160,6 +167,7 @@ def encoding_matrix(encoder: ParcelEncoder, gains: Tensor, samples: Tensor | sli
 
 
 def coil_maps_of(encoder: ParcelEncoder, dtype: torch.dtype) -> Tensor:
-    """`(coils, *grid.shape)`, on the device of the labels."""
-    maps, device = encoder.operator.coil_maps, encoder.parcels.device
+    """Return the coil maps, `(coils, *grid.shape)`, on the labels' device; one uniform coil if there are none."""
+    maps = encoder.operator.coil_maps
+    device = encoder.parcels.device
     return torch.ones((1, *encoder.grid.shape), dtype=dtype, device=device) if maps is None else maps.to(device, dtype)

@@ -13,26 +13,29 @@ from mrdyn.physics.nufft.gridding import GriddingNufft, choose_kernels, grid_and
 from mrdyn.sampling.grid import image_axes
 
 BACKENDS = ("auto", "finufft", "torchkbnufft")
-_MANY_TRANSFORMS, _MOST_TABLE_ENTRIES = 48, 10_000_000
+_MANY_TRANSFORMS = 48  # from this many transforms at a time, interpolation tables repay their set-up
+_MOST_TABLE_ENTRIES = 10_000_000  # samples times kernel points; beyond this, "auto" makes no tables
+_FINUFFT_ADJOINT = 1  # finufft's type 1: from non-uniform samples to a grid
+_FINUFFT_FORWARD = 2  # finufft's type 2: from a grid to non-uniform samples
 
 
 class Nufft(Protocol):
     """y[m] = sum over voxels of x[index] exp(-i omega[m] . (index - shape // 2)), with no scale factor."""
 
     def arrange(self, kspace: Tensor) -> Tensor:
-        """`(..., samples)` unchanged, but in the memory order that this transform works in."""
+        """Return `kspace`, `(..., samples)`, with the same values in the memory order that this transform works in."""
 
     def forward(self, images: Tensor) -> Tensor:
-        """`(count, *shape)` to `(count, samples)`."""
+        """Transform images, `(count, *shape)`, to k-space, `(count, samples)`."""
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """`(count, samples)` to `(count, *shape)`."""
+        """Apply the adjoint to k-space, `(count, samples)`, which gives `(count, *shape)`."""
 
 
 def choose_backend(
     shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float, transforms: int, backend: str
 ) -> str:
-    """The library for `transforms` transforms at a time: `backend`, or if that is "auto" the faster one."""
+    """Name the library to use: `backend`, or if that is "auto" the faster one for `transforms` transforms at a time."""
     if omega.device.type != "cpu":
         if backend == "finufft":
             raise InputError(f"finufft runs on the CPU only, not on {omega.device}; use backend='auto'.")
@@ -54,7 +57,7 @@ def plan_nufft(shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolera
 
 
 def grid_cells(omega: Tensor, size: tuple[int, ...], tolerance: float) -> Tensor | None:
-    """The flat index of each sample in the FFT of an array of `size`, if all lie on its frequencies."""
+    """Return each sample's flat index in the FFT of an array of `size`, or None if any lies off that grid."""
     lengths = omega.new_tensor(size)
     cycles = omega * lengths / (2 * math.pi)
     if (cycles - cycles.round()).abs().max() * 2 * math.pi > tolerance:
@@ -64,12 +67,17 @@ def grid_cells(omega: Tensor, size: tuple[int, ...], tolerance: float) -> Tensor
 
 
 class CartesianFft:
-    """See `Nufft`; for samples at the `cells` of an FFT of `size`, which no axis of `shape` exceeds."""
+    """A `Nufft` by a plain FFT, for samples that lie on a Cartesian grid.
+
+    The image is zero-padded to `size`, which no axis of `shape` may exceed. `cells` come from `grid_cells`.
+    """
 
     def __init__(
         self, shape: tuple[int, ...], omega: Tensor, cells: Tensor, size: tuple[int, ...], dtype: torch.dtype
     ) -> None:
-        self.cells, self.size, self.axes = cells, size, image_axes(len(size))
+        self.cells = cells
+        self.size = size
+        self.axes = image_axes(len(size))
         self.inside: tuple[Any, ...] = (..., *map(slice, shape))
         self.centring = torch.exp(1j * (omega @ omega.new_tensor([length // 2 for length in shape]))).to(dtype)
 
@@ -86,12 +94,15 @@ class CartesianFft:
 
 
 class _Finufft:
+    """A `Nufft` by finufft, on the CPU."""
+
     def __init__(self, shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float) -> None:
         # Rounding the coordinates costs accuracy in proportion to the size; single precision may not do.
         rounding = 0.5 * max(shape)
         if tolerance < rounding * torch.finfo(dtype).eps:
             dtype = torch.complex128
-        self.shape, self.dtype = shape, dtype
+        self.shape = shape
+        self.dtype = dtype
         self.tolerance = max(tolerance, rounding * torch.finfo(dtype).eps)
         self.points = list(omega.T.to(dtype.to_real()).contiguous().numpy())
         # A small oversampled grid pays where samples are few, but its wider kernel amplifies rounding.
@@ -103,14 +114,14 @@ class _Finufft:
         return kspace
 
     def forward(self, images: Tensor) -> Tensor:
-        return self._execute(2, images, (len(self.points[0]),))
+        return self._execute(_FINUFFT_FORWARD, images, (len(self.points[0]),))
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return self._execute(1, samples, self.shape)
+        return self._execute(_FINUFFT_ADJOINT, samples, self.shape)
 
     def _execute(self, kind: int, values: Tensor, shape: tuple[int, ...]) -> Tensor:
         count = len(values)
-        # A forked worker has none of its parent's threads, and would wait for them for ever.
+        # Each process needs its own plans: a forked worker has none of its parent's threads, and would wait for ever.
         key = kind, count, os.getpid(), torch.get_num_threads()
         if key not in self.plans:
             plan = finufft.Plan(
@@ -118,7 +129,7 @@ class _Finufft:
                 self.shape,
                 n_trans=count,
                 eps=self.tolerance,
-                isign=1 if kind == 1 else -1,
+                isign=1 if kind == _FINUFFT_ADJOINT else -1,
                 dtype=str(self.dtype).removeprefix("torch."),
                 upsampfac=self.oversampling,
                 nthreads=torch.get_num_threads(),

@@ -17,15 +17,22 @@ from torch.nn import functional
 from mrdyn.checks import ignoring_warnings
 from mrdyn.sampling.grid import image_axes
 
-_OVERSAMPLINGS = (1.25, 1.33, 1.4, 1.5, 2.0)
-_WIDEST = 16
-_SMALL_SHARE = 0.3  # of the oversampled grid
-_TAP_COST = 0.2  # of a table entry, against an FFT's point and stage
-_SCALINGS: dict["Kernel", np.ndarray] = {}  # they do not depend on the trajectory, and hold one row each
+_OVERSAMPLINGS = (1.25, 1.33, 1.4, 1.5, 2.0)  # the grid oversampling factors to choose from; the last is the fallback
+_WIDEST_KERNEL = 16  # grid points
+_SMALL_SHARE = 0.3  # if the samples reach less than this share of the oversampled grid, small DFTs replace the FFT
+_TAP_COST = 0.2  # the cost of one entry of the interpolation table, relative to one point in one stage of an FFT
+# The deapodisation of each kernel is kept, since it does not depend on the trajectory and is only one row.
+_SCALINGS: dict["Kernel", np.ndarray] = {}
 
 
 class Kernel(NamedTuple):
-    """One axis: the sizes of the image and of the oversampled grid, and the kernel's width in grid points."""
+    """The interpolation kernel along one axis.
+
+    Attributes:
+        size: the length of the image, in voxels. Formulas use `size | 1`, which rounds it up to an odd number.
+        padded: the length of the oversampled grid.
+        width: the kernel's width, in grid points.
+    """
 
     size: int
     padded: int
@@ -33,31 +40,35 @@ class Kernel(NamedTuple):
 
     @staticmethod
     def design(size: int, oversampling: float, tolerance: float) -> "Kernel":
-        """The narrowest kernel with a typical error of `tolerance`, on a fast grid of at least this oversampling."""
-        padded = 2 * next_fast_len(math.ceil(max(oversampling * (size | 1), _WIDEST + 1) / 2), real=True)
-        # Beyond twofold oversampling, the error falls more slowly than this law says.
+        """Return the narrowest kernel with a typical error of `tolerance`.
+
+        The grid has at least this `oversampling`, and an even length for which the FFT is fast.
+        """
+        padded = 2 * next_fast_len(math.ceil(max(oversampling * (size | 1), _WIDEST_KERNEL + 1) / 2), real=True)
+        # The error falls as exp(-decay · width). Beyond twofold oversampling it falls more slowly than the formula for
+        # the decay says, hence the cap.
         decay = math.pi * math.sqrt(min(0.5, 1 - (size | 1) / padded))
-        return Kernel(size, padded, min(_WIDEST, math.ceil((1.2 - math.log(tolerance)) / decay)))
+        return Kernel(size, padded, min(_WIDEST_KERNEL, math.ceil((1.2 - math.log(tolerance)) / decay)))
 
     @property
     def shape_factor(self) -> float:
-        """Beatty's β / width."""
+        """The Kaiser-Bessel parameter β by Beatty's formula, divided by the width."""
         return math.pi * math.sqrt((1 - 0.5 * (self.size | 1) / self.padded) ** 2 - 0.8 / self.width**2)
 
     @property
     def amplification(self) -> float:
-        """How much more the edge of the image is scaled than its centre; rounding errors grow as much."""
+        """The deapodisation at the edge of the image over that at its centre. Rounding errors grow by this factor."""
         edge = math.sqrt(max(0, self.shape_factor**2 - (math.pi * self.size / self.padded / 2) ** 2))
         return math.exp(self.width * (self.shape_factor - edge))
 
 
 def choose_kernels(shape: tuple[int, ...], samples: int, dtype: torch.dtype, tolerance: float) -> list[Kernel]:
-    """The cheapest kernels that meet `tolerance` in this precision. Few samples favour a small grid."""
+    """Return the cheapest kernels, one for each axis, that meet `tolerance`. Few samples favour a small grid."""
     *tight, safe = ([Kernel.design(size, factor, tolerance) for size in shape] for factor in _OVERSAMPLINGS)
     accurate = [
         kernels
         for kernels in tight
-        if all(kernel.width < _WIDEST for kernel in kernels)
+        if all(kernel.width < _WIDEST_KERNEL for kernel in kernels)
         and math.prod(kernel.amplification for kernel in kernels) * torch.finfo(dtype).eps <= tolerance
     ]
 
@@ -69,40 +80,45 @@ def choose_kernels(shape: tuple[int, ...], samples: int, dtype: torch.dtype, tol
 
 
 def grid_and_taps(kernels: list[Kernel]) -> tuple[int, int]:
-    """The points of the oversampled grid, and how many of them one sample touches."""
+    """Count the points of the oversampled grid, and the points that one sample's kernel touches (its taps)."""
     return math.prod(kernel.padded for kernel in kernels), math.prod(kernel.width for kernel in kernels)
 
 
 class GriddingNufft:
-    """See `Nufft`. The tables are made on the host and kept on the device of `omega`."""
+    """A `Nufft` by table interpolation. The tables are made on the host and kept on the device of `omega`."""
 
     def __init__(self, shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float) -> None:
-        kernels, count = choose_kernels(shape, len(omega), dtype, tolerance), len(omega)
-        self.padded, self.axes = tuple(kernel.padded for kernel in kernels), image_axes(len(shape))
+        count = len(omega)
+        kernels = choose_kernels(shape, count, dtype, tolerance)
+        self.padded = tuple(kernel.padded for kernel in kernels)
+        self.axes = image_axes(len(shape))
         starts = [kernel.padded // 2 - kernel.size // 2 for kernel in kernels]
         self.inside: tuple[Any, ...] = (..., *(slice(start, start + size) for start, size in zip(starts, shape)))
 
         real = np.float32 if dtype == torch.complex64 else np.float64
-        points, weights, scaling = np.zeros((count, 1), np.int32), np.ones((count, 1), real), np.ones(())
+        # The kernel is separable, so each sample's grid points and weights, and the deapodisation, grow axis by axis.
+        points = np.zeros((count, 1), np.int32)
+        weights = np.ones((count, 1), real)
+        scaling = np.ones(())
         tables = [_axis_table(kernel, coordinates) for kernel, coordinates in zip(kernels, omega.T.cpu())]
-        reached = [np.unique(near) for near, _, _ in tables]
+        reached = [np.unique(neighbours) for neighbours, _, _ in tables]
         # A readout that stays near the centre of k-space needs few points of the grid, which small DFTs give faster.
-        is_small = math.prod(map(len, reached)) < _SMALL_SHARE * math.prod(self.padded)
+        uses_dfts = math.prod(map(len, reached)) < _SMALL_SHARE * math.prod(self.padded)
         self.dfts: list[Tensor] = []
-        for kernel, start, (near, factors, profile), used in zip(kernels, starts, tables, reached):
-            if is_small:
+        for kernel, start, (neighbours, factors, profile), used in zip(kernels, starts, tables, reached):
+            if uses_dfts:
                 dft = np.exp(-2j * np.pi * np.outer(used, start + np.arange(kernel.size)) / kernel.padded) * profile
                 self.dfts.append(torch.from_numpy(dft).to(dtype).to(omega.device))
-                near = np.searchsorted(used, near).astype(np.int32)
-            points = (points[:, :, None] * (len(used) if is_small else kernel.padded) + near[:, None]).reshape(
-                count, -1
-            )
+                neighbours = np.searchsorted(used, neighbours).astype(np.int32)
+            length = len(used) if uses_dfts else kernel.padded
+            points = (points[:, :, None] * length + neighbours[:, None]).reshape(count, -1)
             weights = (weights[:, :, None] * factors[:, None].astype(real)).reshape(count, -1)
             scaling = scaling[..., None] * profile
-        self.padded = tuple(map(len, reached)) if is_small else self.padded
+        self.padded = tuple(map(len, reached)) if uses_dfts else self.padded
         rows = np.arange(count + 1) * points.shape[1]
         matrix = sparse.csr_matrix((weights.ravel(), points.ravel(), rows), (count, math.prod(self.padded)))
-        self.interpolate, self.spread = _Rows(matrix, omega.device), _Rows(matrix.tocsc(), omega.device)
+        self.interpolate = _SparseMatrix(matrix, omega.device)
+        self.spread = _SparseMatrix(matrix.tocsc(), omega.device)
         self.nbytes = 2 * (points.nbytes + weights.nbytes)
         self.scaling = torch.from_numpy(scaling).to(dtype).to(omega.device)
 
@@ -111,13 +127,13 @@ class GriddingNufft:
 
     def forward(self, images: Tensor) -> Tensor:
         if self.dfts:
-            # Each product takes the last axis and puts its result first, which leaves the transforms last.
+            # Each product transforms the last axis and puts it first, so the axis that counts the images ends up last.
             for dft in reversed(self.dfts):
                 images = (dft @ images.flatten(0, -2).T).unflatten(1, images.shape[:-1])
             return self.interpolate(images.flatten(0, -2)).T
         grid = images.new_zeros((len(images), *self.padded))
         torch.mul(images, self.scaling, out=grid[self.inside])
-        # Transposes keep the grid's axes apart: torch copies a plain matrix's transpose on one thread.
+        # The grid's axes are flattened only after the transpose: torch copies a plain matrix's transpose on one thread.
         spectra = torch.fft.fftn(grid, dim=self.axes).movedim(0, -1).contiguous()
         return self.interpolate(spectra.flatten(0, -2)).T
 
@@ -127,7 +143,7 @@ class GriddingNufft:
             for dft in self.dfts:
                 spectra = (spectra.flatten(1).T @ dft.conj()).unflatten(0, spectra.shape[1:])
             return spectra
-        # Axis by axis, so that the padding is dropped before the next transform.
+        # The inverse FFT goes axis by axis, so that each axis's padding is dropped before the next is transformed.
         spectra = spectra.movedim(-1, 0)
         for axis, part in zip(self.axes, self.inside[1:]):
             spectra = torch.fft.ifft(spectra, dim=axis, norm="forward").narrow(axis, part.start, part.stop - part.start)
@@ -135,7 +151,7 @@ class GriddingNufft:
 
 
 def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each sample's grid points and their weights, `(samples, width)`, and the image's scaling, `(size,)`."""
+    """Return each sample's grid points and their weights, `(samples, width)`, and the deapodisation, `(size,)`."""
     # An odd size puts the centre of the scaling on a voxel.
     layout: dict[str, Any] = {"im_size": [kernel.size | 1], "grid_size": [kernel.padded]}
     layout |= {"numpoints": kernel.width, "kbwidth": kernel.shape_factor}
@@ -153,13 +169,16 @@ def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, 
     return points[order].astype(np.int32), weights[order], _SCALINGS[kernel]
 
 
-class _Rows:
-    """A real sparse matrix, along its compressed axis, times a complex `(columns, count)`."""
+class _SparseMatrix:
+    """A real sparse matrix that multiplies complex values, `(columns, count)`.
+
+    The compressed axis is taken as the rows, so a CSR matrix acts as itself and a CSC matrix as its transpose.
+    """
 
     def __init__(self, matrix: sparse.csr_matrix | sparse.csc_matrix, device: torch.device) -> None:
-        self.starts, self.columns, self.weights = (
-            torch.from_numpy(part).to(device) for part in (matrix.indptr[:-1], matrix.indices, matrix.data)
-        )
+        self.starts = torch.from_numpy(matrix.indptr[:-1]).to(device)
+        self.columns = torch.from_numpy(matrix.indices).to(device)
+        self.weights = torch.from_numpy(matrix.data).to(device)
 
     def __call__(self, values: Tensor) -> Tensor:
         table = torch.view_as_real(values.resolve_conj().contiguous()).flatten(1)

@@ -13,11 +13,11 @@ from mrdyn.physics.nufft.backends import Nufft
 
 
 class Planes(NamedTuple):
-    """Planes across image `axis`.
+    """The planes of a stack, which are perpendicular to image `axis`.
 
     Attributes:
         axis: 0, 1 or 2.
-        heights: of the planes, `(planes,)` in radians a voxel.
+        heights: the planes' k-space positions along that axis, `(planes,)` in radians a voxel.
         samples: the indices of each plane's samples, `(planes, length)`.
     """
 
@@ -26,16 +26,22 @@ class Planes(NamedTuple):
     samples: Tensor
 
     def across(self, values: tuple) -> tuple:
-        """The two entries of `values` that belong to the plane's own axes."""
+        """Given one value for each of the three axes, return those of the two in-plane axes."""
         return values[: self.axis] + values[self.axis + 1 :]
 
 
 def as_planes(omega: Tensor, shape: tuple[int, ...], tolerance: float) -> Planes | None:
-    """The planes of a 3D trajectory, if no phase errs by more than `tolerance` for taking it as such."""
+    """Split a 3D trajectory into planes that repeat one path, or return None if it is no such stack.
+
+    `omega` is `(samples, dims)` in radians a voxel. Taking it for a stack may change no phase by more than `tolerance`.
+    """
+    if len(shape) != 3:
+        return None
     slack = tolerance / max(shape)
-    for axis in reversed(range(3 if len(shape) == 3 else 0)):
+    for axis in reversed(range(3)):
         heights, order = omega[:, axis].sort(stable=True)
         count = 1 + int((heights.diff() > slack).sum())
+        # A stack has at most two planes a voxel, all of one length, and more than one sample in each.
         if count > 2 * shape[axis] or len(order) % count or len(order) == count:
             continue
         samples = order.reshape(count, -1).sort(1).values
@@ -48,13 +54,16 @@ def as_planes(omega: Tensor, shape: tuple[int, ...], tolerance: float) -> Planes
 
 
 class StackedNufft:
-    """See `Nufft`; `plane` transforms one plane of `shape`."""
+    """A `Nufft` made of a DFT along the stack and the 2D transform `plane` within each plane."""
 
     def __init__(self, shape: tuple[int, ...], planes: Planes, plane: Nufft, dtype: torch.dtype) -> None:
-        self.axis, self.plane, size = 1 + planes.axis, plane, shape[planes.axis]
+        self.axis = 1 + planes.axis  # images have a leading axis that counts them
+        self.plane = plane
+        size = shape[planes.axis]
         positions = torch.arange(size, device=planes.heights.device) - size // 2
         self.dft = torch.exp(-1j * planes.heights[:, None] * positions).to(dtype)
-        self.samples, self.places = planes.samples, planes.samples.flatten().argsort()
+        self.samples = planes.samples
+        self.places = planes.samples.flatten().argsort()  # restores the order of acquisition
 
     def arrange(self, kspace: Tensor) -> Tensor:
         return kspace
