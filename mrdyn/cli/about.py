@@ -11,7 +11,7 @@ CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 
 
 def described(group: str) -> str:
-    """Each choice of a config group, with the lines of its file that begin with `#:`."""
+    """Return help text that lists each choice of a config group, with the lines of its file that begin with `#:`."""
     entries = []
     for path in sorted((CONFIGS / group).glob("*.yaml")):
         lines = [line[2:].strip() for line in path.read_text(encoding="utf-8").splitlines() if line.startswith("#:")]

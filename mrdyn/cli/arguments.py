@@ -1,4 +1,4 @@
-"""Between what a user types and what Hydra takes, and from Hydra's complaints back to plain words."""
+"""Translate the command line into what Hydra accepts, and Hydra's errors into plain messages."""
 
 import dataclasses
 import difflib
@@ -10,19 +10,22 @@ from pathlib import Path
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 
+# Settings whose values are paths or names, and so need quoting. Group 1 is the key and group 4 the value.
 _PATH_KEYS = re.compile(
     r"(output|data\.(kspace|prior|field_map|coil_maps|(?:trajectory_)?variable|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
     r"|magnitude|phase|files|priors|trial_type)|simulation\.head\.(?:magnitude|field_map|coil_maps|breathing)|method\.checkpoint|network\.initial)=(.*)",
     re.DOTALL,
 )
-_FOLDER_OPTIONS = ("--config-dir", "-cd", "--config-path", "-cp")
-_LIST_KEYS = ("data.magnitude", "data.phase", "data.files", "data.priors")
+_FOLDER_OPTIONS = ("--config-dir", "-cd", "--config-path", "-cp")  # the argument after these is never a setting
+_LIST_KEYS = ("data.magnitude", "data.phase", "data.files", "data.priors")  # settings that take a list of paths
+_SUGGESTION_CUTOFF = 0.75  # the least similarity, from 0 to 1, at which a known key is suggested for a mistyped one
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
-    """The settings, quoted and together, and then the options, which Hydra does not allow between them."""
+    """Quote the `key=value` settings and put them before the options, since Hydra allows no option between them."""
     is_sweep = bool({"-m", "--multirun"} & set(arguments))
-    settings, options = [], []
+    settings = []
+    options = []
     for before, argument in zip(["", *arguments], arguments):
         if "=" in argument and not argument.startswith("-") and before not in _FOLDER_OPTIONS:
             settings.append(_quoted(argument, is_sweep))
@@ -32,7 +35,7 @@ def for_hydra(arguments: Sequence[str]) -> list[str]:
 
 
 def setting_names(schema: type, prefix: str = "") -> Iterator[str]:
-    """The dotted keys of a dataclass."""
+    """Yield the dotted key of every setting in the dataclass `schema`, including those of nested dataclasses."""
     for field in dataclasses.fields(schema):
         if isinstance(field.type, type) and dataclasses.is_dataclass(field.type):
             yield from setting_names(field.type, f"{prefix}{field.name}.")
@@ -41,7 +44,7 @@ def setting_names(schema: type, prefix: str = "") -> Iterator[str]:
 
 
 def unknown_keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
-    """Keys that `+` has added to typed settings, where nothing would read them."""
+    """Yield the keys that Hydra's `+key=value` has added to typed settings, where nothing would read them."""
     schema = OmegaConf.get_type(config)
     if schema is None or not dataclasses.is_dataclass(schema):
         return
@@ -53,16 +56,18 @@ def unknown_keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
 
 
 def no_such_setting(key: str, known: Sequence[str]) -> str:
-    """The message for a key that this run does not have."""
+    """Return the error message for a key that this run does not have. `known` holds the keys of all methods."""
     if key in known:
         return f"{key} belongs to another method; leave it out or choose that method."
-    close = difflib.get_close_matches(key, known, n=1, cutoff=0.75)
-    return f"There is no setting {key}; {f'did you mean {close[0]}?' if close else '--cfg job lists them all.'}"
+    close = difflib.get_close_matches(key, known, n=1, cutoff=_SUGGESTION_CUTOFF)
+    advice = f"did you mean {close[0]}?" if close else "--cfg job lists them all."
+    return f"There is no setting {key}; {advice}"
 
 
 def explained(error: HydraException, known: Sequence[str]) -> str:
-    """What went wrong and how to mend it, without Hydra's advice to force the key in with `+`."""
-    text, cause = str(error), str(error.__cause__ or "").partition("\n")[0]
+    """Say what went wrong and how to mend it, without Hydra's advice to force the key in with `+`."""
+    text = str(error)
+    cause = str(error.__cause__ or "").partition("\n")[0]
     if isinstance(error, OverrideParseException) and "=" not in error.override:
         return f"{error.override} is not a setting; write key=value, as the examples of --help do."
     if isinstance(error, MissingConfigException) and error.options:
@@ -81,18 +86,21 @@ def _quoted(argument: str, is_sweep: bool) -> str:
     if not match:
         return argument
     key, value = match[1], match[4]
+    # In a sweep, commas separate the values, so only a path that exists is taken as one value.
     if value in ("", "null") or value[0] in "'\"" or (is_sweep and not Path(value).exists()):
         return argument
     if key in _LIST_KEYS and value[0] == "[" and value[-1] == "]":
-        items = (
-            []
-            if set(value) & set("'\"") or re.search(r"[\[,]\s*\{", value)
-            else [item.strip() for item in value[1:-1].split(",") if item]
-        )
+        # A list that holds quotes or dicts is already in Hydra's syntax.
+        if set(value) & set("'\"") or re.search(r"[\[,]\s*\{", value):
+            return argument
+        items = [item.strip() for item in value[1:-1].split(",") if item]
         return f"{key}=[{','.join(map(_literal, items))}]" if items else argument
     return f"{key}=[{_literal(value)}]" if key in _LIST_KEYS else f"{key}={_literal(value)}"
 
 
 def _literal(text: str) -> str:
+    """Expand `~` in `text` and quote it for Hydra, escaping interpolations and quotes."""
     expanded = os.path.expanduser(text).replace("${", "\\${")  # noqa: PTH111
-    return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), expanded) + "'"
+    # Hydra reads backslashes as escapes only before a quote, which includes the closing one, so those are doubled.
+    escaped = re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), expanded)
+    return f"'{escaped}'"

@@ -15,7 +15,10 @@ from mrdyn.io.text import read_text
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
-    """Hydra lets only a class of the same name stand for its own."""
+    """Hydra's reader of config files, with our decoding of text and our error messages.
+
+    It has the name of its base class, because Hydra accepts a replacement only under the same name.
+    """
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
@@ -25,11 +28,13 @@ class FileConfigSource(file_config_source.FileConfigSource):
         try:
             config = OmegaConf.load(io.StringIO(text, newline=None))
         except (yaml.YAMLError, OSError) as error:
-            mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or error
+            mark = getattr(error, "problem_mark", None)
+            problem = getattr(error, "problem", None) or error
             where = f"{path}, line {mark.line + 1}," if mark else str(path)
             mend = "indent with spaces" if "\\t" in str(problem) else "mend it, as key: value with closed brackets"
             raise InputError(f"{where} is not valid YAML ({problem}); {mend}.") from error
-        # Hydra stops looking for `# @package` at the first other line, be it a comment or the marker of a document.
+        # Hydra stops looking for `# @package` at the first other line, even a comment or YAML's `---`. So it is
+        # given only the directives from the file's opening lines.
         opening = re.match(r"(?:\s*(?:#|%|---)[^\r\n]*)*", text)
         directives = re.findall(r"#\s*@package[ \t]+\S+", opening[0] if opening else "")
         header = self._get_header_dict("\n".join(directives))
@@ -37,5 +42,5 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
 
 def register() -> None:
-    """Put it in the place of Hydra's."""
+    """Make Hydra read config files with this module's `FileConfigSource`."""
     SourcesRegistry.instance().types["file"] = FileConfigSource

@@ -33,6 +33,7 @@ from mrdyn.training.task import Task
 from mrdyn.workflow.folder import RunFolder
 from mrdyn.workflow.ranks import is_first
 
+# The files and folders that a training run writes into its output folder.
 _PRODUCTS = (
     "config.yaml",
     "checkpoint.safetensors",
@@ -42,19 +43,25 @@ _PRODUCTS = (
     "tensorboard",
     "pictures",
 )
-# Stands for the shipped weights of any release, so that a run which began from them keeps its name and resumes.
-_SHIPPED = "b1610da169cb3cbe3a4ca77936324edae6946100214cee4a717a86d2d73a1f22"
-# Keys that format version 1 began without.
+# A fingerprint uses this in place of the digest of the shipped weights, whatever the release, so that a run which
+# began from them keeps its name and resumes.
+_SHIPPED_DIGEST = "b1610da169cb3cbe3a4ca77936324edae6946100214cee4a717a86d2d73a1f22"
+# Settings that format version 1 began without. They enter a fingerprint only when they differ from their defaults.
 _ADDED_KEYS = {
     "data": ("options",),
     "network": ("anchored", "module", "module_arguments"),
     "task": ("loss_arguments", "optimizer", "optimizer_arguments"),
     "trainer": ("accumulate_grad_batches", "strategy", "callbacks", "loggers"),
 }
-_LABELS = {"mae": ("echoes", "truth"), "kspace": ("none", "echoes", "truth"), "unrolled": ("images",)}
-_LABELS["ssdu"] = ("samples", "images")
+# The values of `data.labels` that each loss can train on. Any other loss takes those of "mae".
+_LABELS_FOR_LOSS = {
+    "mae": ("echoes", "truth"),
+    "kspace": ("none", "echoes", "truth"),
+    "unrolled": ("images",),
+    "ssdu": ("samples", "images"),
+}
 # Lightning's advice that does not apply: the data is in memory, and its order follows from the step.
-_ADVICE = ".*(many workers|is not resumable|isinstance.treespec|is not empty|persistent_workers)"
+_IGNORED_WARNINGS = ".*(many workers|is not resumable|isinstance.treespec|is not empty|persistent_workers)"
 
 
 def fit(config: TrainConfig) -> None:
@@ -64,25 +71,29 @@ def fit(config: TrainConfig) -> None:
     require_choice(
         f"With task.loss={config.task.loss}, data.labels",
         config.data.labels,
-        _LABELS.get(config.task.loss, _LABELS["mae"]),
+        _LABELS_FOR_LOSS.get(config.task.loss, _LABELS_FOR_LOSS["mae"]),
     )
     torch.manual_seed(config.seed)
     own_loss = own_code(config.task.loss) if "." in config.task.loss else None
     task = Task(build_network(config.network), config.task, own_loss, own_code(config.task.optimizer))
     data = ExampleData(config.data, config.task.uses_physics, config.seed)
-    folder, continues = _destination(config, data)
+    folder, earlier_fingerprint = _destination(config, data)
     checkpoint, best, weights = (folder.path / f"{name}.safetensors" for name in ("checkpoint", "best", "network"))
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    with folder.claimed(config.overwrite, continues) if is_first() else nullcontext(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _ADVICE)
+    with (
+        folder.claimed(config.overwrite, earlier_fingerprint) if is_first() else nullcontext(),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", _IGNORED_WARNINGS)
         if folder.finished and not config.overwrite:
             log.info(f"This run is already finished; add overwrite=true to repeat it. Weights: {weights}")
             return
         if is_first():
             write_text(folder.path / "config.yaml", OmegaConf.to_yaml(dataclasses.asdict(config)))
-        # Under torchrun, another process may get here before the first has taken the shorter run over.
-        resumes = (folder.unfinished or bool(continues and not config.overwrite)) and checkpoint.exists()
+        # Under torchrun, another process may get here before the first has claimed the folder of a shorter run.
+        extends_run = bool(earlier_fingerprint and not config.overwrite)
+        resumes = (folder.unfinished or extends_run) and checkpoint.exists()
         if resumes and type(task.network) is FieldMapNet:
             task.network = load_network(checkpoint).train()
         log.info(f"{'Resuming' if resumes else 'Training'} in {folder.path}")
@@ -98,7 +109,7 @@ def fit(config: TrainConfig) -> None:
 
 
 def _fingerprint(config: TrainConfig, data: ExampleData, max_steps: int) -> str:
-    """All that decides the weights; where the run executes, and who watches it, does not."""
+    """Hash all that decides the trained weights. The hardware, the paths and the loggers are left out."""
     settings: dict[str, Any] = dataclasses.asdict(config) | {"output": None, "overwrite": None}
     settings["trainer"] |= dict.fromkeys(("accelerator", "devices", "num_nodes", "strategy"))
     settings["trainer"] |= {"max_steps": max_steps, "loggers": []}
@@ -108,29 +119,34 @@ def _fingerprint(config: TrainConfig, data: ExampleData, max_steps: int) -> str:
         defaults = vars(getattr(TrainConfig(), group))
         settings[group] = without_defaults(settings[group], **{name: defaults[name] for name in names})
     initial = config.network.initial
-    initial = _SHIPPED if initial == "shipped" else initial and file_digest(Path(initial))
+    if initial == "shipped":
+        initial = _SHIPPED_DIGEST
+    elif initial:
+        initial = file_digest(Path(initial))
     return digest([settings, initial, [path.name for path in data.builders]])
 
 
 def _destination(config: TrainConfig, data: ExampleData) -> tuple[RunFolder, str | None]:
-    """The run's folder and, if that holds the same run with fewer steps, that run's fingerprint."""
-    steps, inputs = config.trainer.max_steps, [initial_weights(config.network)] * (config.network.initial is not None)
+    """Return the run's folder and, if that holds the same run with no more steps, that run's fingerprint."""
+    steps = config.trainer.max_steps
+    inputs = [] if config.network.initial is None else [initial_weights(config.network)]
     fingerprint = _fingerprint(config, data, steps)
     path = Path(config.output or f"outputs/train-{config.name}-{fingerprint[:8]}")
+    # The default folder's name depends on max_steps, so a shorter run to extend lies under another name.
     others = [] if config.output or config.overwrite else Path("outputs").glob("train-*")
     shorter = []
     for candidate in [path] if path.exists() else others:
         with suppress(OSError, YAMLError, OmegaConfBaseException, TypeError):
-            earlier = OmegaConf.load(candidate / "config.yaml").trainer.max_steps
-            run = RunFolder(candidate, _fingerprint(config, data, earlier), _PRODUCTS)
-            if earlier <= steps and (run.finished or run.unfinished):
-                shorter.append((earlier, candidate, run.fingerprint))
-    _, path, continues = max(shorter, default=(0, path, None))
-    return RunFolder(path, fingerprint, _PRODUCTS, inputs), continues
+            earlier_steps = OmegaConf.load(candidate / "config.yaml").trainer.max_steps
+            run = RunFolder(candidate, _fingerprint(config, data, earlier_steps), _PRODUCTS)
+            if earlier_steps <= steps and (run.finished or run.unfinished):
+                shorter.append((earlier_steps, candidate, run.fingerprint))
+    _, path, earlier_fingerprint = max(shorter, default=(0, path, None))
+    return RunFolder(path, fingerprint, _PRODUCTS, inputs), earlier_fingerprint
 
 
 def _instances(key: str, configs: list[Any]) -> list[Any]:
-    """Objects that are written as `{_target_: module.Class, argument: value}`."""
+    """Build the objects that the setting `key` lists, each written as `{_target_: module.Class, argument: value}`."""
     if not all(isinstance(item, dict) and "_target_" in item for item in configs):
         raise InputError(f"Write each of {key} as {{_target_: module.Class, argument: value}}.")
     return [own_module(item["_target_"], {k: v for k, v in item.items() if k != "_target_"}) for item in configs]
@@ -141,7 +157,8 @@ def _trainer(config: TrainConfig, folder: Path, keeper: KeepGood) -> lightning.T
     # The "true" half precisions would cast the physics' tensors as well as the network's.
     require_choice("trainer.precision", settings.precision, ("32-true", "bf16-mixed", "16-mixed"))
     precision: Any = settings.precision
-    callbacks, loggers = (_instances(f"trainer.{name}", getattr(settings, name)) for name in ("callbacks", "loggers"))
+    callbacks = _instances("trainer.callbacks", settings.callbacks)
+    loggers = _instances("trainer.loggers", settings.loggers)
     plugins: list[Any] = [SafeCheckpoints()]
     if os.environ.get("SLURM_NTASKS") == "1" and "RANK" not in os.environ:
         plugins.append(LightningEnvironment())  # Slurm has started no other process, so Lightning must
@@ -174,10 +191,10 @@ def _trainer(config: TrainConfig, folder: Path, keeper: KeepGood) -> lightning.T
 
 
 class _Announcer(lightning.Callback):
-    """A bar over the steps, and a line for each validation."""
+    """Shows a progress bar over the steps, and logs a line for each validation."""
 
     def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        hidden = None if trainer.is_global_zero else True
+        hidden = None if trainer.is_global_zero else True  # with None, tqdm shows the bar only on a terminal
         self.bar = tqdm(desc="Training", total=trainer.max_steps, initial=trainer.global_step, disable=hidden)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:

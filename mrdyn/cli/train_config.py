@@ -10,7 +10,7 @@ from mrdyn.training.settings import DataSettings, TaskSettings
 
 @dataclass
 class NetworkSettings:
-    """Which network is trained, and from what."""
+    """The network that is trained, and the weights that it starts from."""
 
     kind: str = "fieldmapnet"
     initial: str | None = None
@@ -26,7 +26,7 @@ class NetworkSettings:
 
 @dataclass
 class TrainerSettings:
-    """What is passed on to Lightning."""
+    """The settings that are passed on to Lightning's trainer. Steps are those of the optimiser."""
 
     accelerator: str = "auto"
     devices: int = 1
@@ -43,7 +43,7 @@ class TrainerSettings:
 
 @dataclass
 class TrainConfig:
-    """Everything that `mrdyn-train` can be told."""
+    """All settings of `mrdyn-train`."""
 
     name: str = "custom"
     seed: int = 0

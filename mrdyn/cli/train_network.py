@@ -14,7 +14,7 @@ from mrdyn.networks.weights import SHIPPED_WEIGHTS, load_network
 
 
 def build_network(settings: NetworkSettings) -> nn.Module:
-    """A new network, or that of `settings.initial`."""
+    """Build a new network, or load the one that `settings.initial` names."""
     require_choice("network.kind", settings.kind, ("fieldmapnet", "unrolled"))
     denoiser = own_module(settings.denoiser, settings.denoiser_arguments)
     network = own_module(settings.module, settings.module_arguments)
@@ -33,19 +33,21 @@ def build_network(settings: NetworkSettings) -> nn.Module:
 
 
 def initial_weights(settings: NetworkSettings) -> Path:
-    """The file that `settings.initial` names."""
+    """Return the path of the weights that `settings.initial` names."""
     return SHIPPED_WEIGHTS if settings.initial == "shipped" else Path(str(settings.initial))
 
 
 def _require_effect(settings: NetworkSettings, network: nn.Module, denoiser: nn.Module | None) -> None:
-    typed = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
-    keys, defaults = {item.lstrip("+").partition("=")[0] for item in typed}, NetworkSettings()
+    """Refuse a setting that `network` does not follow, if it was typed or differs from its default."""
+    overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+    typed_keys = {item.lstrip("+").partition("=")[0] for item in overrides}
+    defaults = NetworkSettings()
     actual = {name: getattr(network, name, None) for name in ("channels", "invariant", "anchored", "stages")}
     actual["kind"] = "unrolled" if isinstance(network, UnrolledNetwork) else "fieldmapnet"
     actual["denoiser"] = settings.denoiser if getattr(network, "denoiser", None) is denoiser else None
     for name, value in actual.items():
         wanted = getattr(settings, name)
-        if wanted != value and (wanted != getattr(defaults, name) or f"network.{name}" in keys):
+        if wanted != value and (wanted != getattr(defaults, name) or f"network.{name}" in typed_keys):
             source = f" of network.initial={settings.initial}" if settings.initial else ""
             raise InputError(
                 f"network.{name}={wanted} has no effect on the {type(network).__name__}{source}; "

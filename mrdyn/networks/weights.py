@@ -14,17 +14,18 @@ SHIPPED_WEIGHTS = Path(__file__).with_name("fieldmapnet.safetensors")
 
 
 def describe(network: nn.Module) -> dict[str, Any]:
-    """All that is needed to rebuild `network`."""
+    """Return the class, the constructor's arguments and the weights from which `load_network` rebuilds `network`."""
     state = dict(network.state_dict())
     if type(network) is FieldMapNet:
         arguments: dict[str, Any] = {"channels": network.channels, "invariant": network.invariant}
-        arguments |= {"anchored": True} if network.anchored else {}
+        if network.anchored:
+            arguments["anchored"] = True
         return {"class": "FieldMapNet", "arguments": arguments, "state": state}
     if type(network) is not UnrolledNetwork:
         return {"class": "own", "name": _name_of(network), "state": state}
     arguments = {name: getattr(network, name) for name in ("stages", "tolerance", "max_iterations")}
-    own = None if type(network.denoiser) is Denoiser else _name_of(network.denoiser)
-    return {"class": "UnrolledNetwork", "arguments": arguments, "own_denoiser": own, "state": state}
+    own_denoiser = None if type(network.denoiser) is Denoiser else _name_of(network.denoiser)
+    return {"class": "UnrolledNetwork", "arguments": arguments, "own_denoiser": own_denoiser, "state": state}
 
 
 @public
@@ -43,7 +44,7 @@ def load_network(
         path: a file from `save_network` or a training checkpoint. By default, the shipped FieldMapNet.
         denoiser: for an unrolled network trained with your own denoiser, a new one of the same kind.
             A file never chooses what code is run, so it cannot supply the class itself.
-        module: likewise for a network of your own, or a subclass of ours; it receives the weights.
+        module: for a network of your own class, or a subclass of ours, a new instance that receives the weights.
     """
     path = SHIPPED_WEIGHTS if path is None else Path(path)
     tree = load_tree(path, "network", "checkpoint")

@@ -1,4 +1,4 @@
-"""The HTML page. It loads nothing from the network, and shows all text as text."""
+"""The report's HTML page. It loads nothing from the network, and escapes all text so that none is read as HTML."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +13,7 @@ Section = dict[str, Any]
 
 
 def table(title: str, caption: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> Section:
-    """A section with a table; numbers get three significant digits."""
+    """Make a section with a table. Floating-point numbers get three significant digits."""
     cells = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
     return {"kind": "table", "title": title, "caption": caption, "headings": headings, "rows": cells}
 

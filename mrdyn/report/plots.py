@@ -10,9 +10,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+_MARKERS_BELOW = 30  # a line with fewer points than this has a marker at each
+
 
 class Curves(NamedTuple):
-    """Named `lines` over `x`, with the axes' labels, `spans` to shade as (start, length), and x values to `mark`."""
+    """One line plot.
+
+    Attributes:
+        x: the horizontal positions, which all lines share.
+        lines: the values of each line, by its name in the legend. A line named "truth" is black and dashed.
+        x_label: the label of the horizontal axis.
+        y_label: the label of the vertical axis.
+        logarithmic: whether the vertical axis is logarithmic, provided that any value is positive.
+        spans: intervals of x to shade, each as (start, length).
+        mark: values of x at which to draw a vertical line.
+    """
 
     x: ArrayLike
     lines: Mapping[str, ArrayLike]
@@ -24,17 +36,18 @@ class Curves(NamedTuple):
 
 
 def curves(title: str, caption: str, *plots: Curves) -> dict[str, Any]:
-    """A section of line plots, each a picture of its own so that they stack on a narrow screen."""
+    """Make a section of line plots. Each is a picture of its own, so that they stack on a narrow screen."""
     figures = []
     for plot in plots:
         figure = Figure((5.4, 3.2), layout="constrained")
-        axes, x = figure.subplots(), np.asarray(plot.x)
+        axes = figure.subplots()
+        x = np.asarray(plot.x)
         for name, values in plot.lines.items():
             style: dict[str, Any] = {"color": "black", "linestyle": "--"} if name == "truth" else {}
             axes.plot(
                 x,
                 np.asarray(values),
-                marker="o" if len(x) < 30 else "",
+                marker="o" if len(x) < _MARKERS_BELOW else "",
                 markersize=3,
                 linewidth=1.2,
                 label=name,
@@ -44,11 +57,11 @@ def curves(title: str, caption: str, *plots: Curves) -> dict[str, Any]:
             axes.axvspan(start, start + length, color="0.9", linewidth=0, zorder=0)
         for position in plot.mark:
             axes.axvline(position, color="crimson", linewidth=0.8)
-        is_positive = any((np.asarray(values) > 0).any() for values in plot.lines.values())
+        has_positive_values = any((np.asarray(values) > 0).any() for values in plot.lines.values())
         axes.set(
             xlabel=plot.x_label,
             ylabel=plot.y_label,
-            yscale="log" if plot.logarithmic and is_positive else "linear",
+            yscale="log" if plot.logarithmic and has_positive_values else "linear",
         )
         if x.dtype.kind == "i":
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -59,7 +72,7 @@ def curves(title: str, caption: str, *plots: Curves) -> dict[str, Any]:
 
 
 def matrices(title: str, caption: str, named: Mapping[str, tuple[np.ndarray, str, str]]) -> dict[str, Any]:
-    """A section of correlation matrices, each given with the names of its rows and columns."""
+    """Make a section of correlation matrices. `named` maps each title to (matrix, row label, column label)."""
     figures = []
     for name, (values, rows, columns) in named.items():
         figure = Figure((5.4, 4.5), layout="constrained")
@@ -71,7 +84,7 @@ def matrices(title: str, caption: str, named: Mapping[str, tuple[np.ndarray, str
 
 
 def trajectory(title: str, caption: str, k: np.ndarray) -> dict[str, Any]:
-    """A section with a 3D trajectory, `(samples, 3)` in cycles/m."""
+    """Make a section that shows a 3D trajectory `k`, `(samples, 3)` in cycles/m."""
     figure = Figure((5.4, 4.5))
     axes: Any = figure.add_subplot(projection="3d")
     axes.plot(*k.T, linewidth=0.4)
@@ -80,6 +93,7 @@ def trajectory(title: str, caption: str, k: np.ndarray) -> dict[str, Any]:
 
 
 def _section(title: str, caption: str, figures: Sequence[Figure]) -> dict[str, Any]:
+    """Make a section in which the figures are embedded as PNG images."""
     pictures = []
     for figure in figures:
         buffer = io.BytesIO()

@@ -1,4 +1,4 @@
-"""Random patches of an example, moved in ways that the physics allows."""
+"""Cut random patches from an example, and augment them in ways that the physics allows."""
 
 import math
 
@@ -10,34 +10,45 @@ from torch.nn import functional
 from mrdyn.networks.field_map_net import network_inputs
 from mrdyn.training.examples import Example
 
+_SIGN_CHANGE_PROBABILITY = 0.5  # that the field is negated and the images are conjugated
+_CONTRAST_CHANGE_PROBABILITY = 0.3  # that the frame's contrast is changed
+_CONTRAST_EXPONENT = 0.3  # the frame is then multiplied by its magnitude to a power of up to this, either way
+_MAGNITUDE_FLOOR = 1e-3  # added to that magnitude, so that a negative power stays finite
+
 
 def patch(example: Example, frame: int, crop: int, random: np.random.Generator | None) -> dict[str, Tensor]:
-    """The network's `inputs` `(5, crop, crop)`, and the `target` in cycles and its `brain`, `(1, crop, crop)`.
+    """Cut a square patch of `crop` voxels from one frame of `example`.
 
-    With `random`, the patch is translated, rotated and mirrored, and gets a bulk phase. The field may also
-    change sign, and the frame's contrast may differ from the prior's, as it does at another flip angle.
+    With `random`, the patch is translated, rotated and mirrored, and gets a bulk phase. The field may also change
+    sign, and the frame's contrast may differ from that of the reference scan (`prior`), as at another flip angle.
+
+    Returns:
+        The network's `inputs`, `(5, crop, crop)`; the `target` map in cycles and the `brain` mask, each
+        `(1, crop, crop)`; and the `echo_time` in s.
     """
     echo_time = float(example["echo_time"])
-    prior, prior_image = (
-        example[name].expand(example["images"].shape)[frame] for name in ("prior_field_map", "prior_image")
-    )
-    prior, target = prior * echo_time, example["field_maps"][frame] * echo_time
+    series_shape = example["images"].shape
+    prior_cycles = example["prior_field_map"].expand(series_shape)[frame] * echo_time
+    prior_image = example["prior_image"].expand(series_shape)[frame]
+    target = example["field_maps"][frame] * echo_time
     images = torch.stack([example["images"][frame], prior_image])
-    # Interpolating is safe only once the prior field's fast phase is taken out.
-    slow = torch.view_as_real(images * torch.exp(2j * math.pi * prior)).movedim(-1, 1).flatten(0, 1)
-    stack = torch.cat([slow, torch.stack([example["brain"].float(), torch.ones_like(prior)])])
-    grid = _sampling_grid(prior.shape, crop, random)
+    # The phase of the reference field varies too fast to interpolate, so it is taken out first and put back after.
+    demodulated = torch.view_as_real(images * torch.exp(2j * math.pi * prior_cycles)).movedim(-1, 1).flatten(0, 1)
+    # Channels 0 to 3 are the real and imaginary parts of the two images, and channel 4 is the brain mask.
+    stack = torch.cat([demodulated, torch.stack([example["brain"].float(), torch.ones_like(prior_cycles)])])
+    grid = _sampling_grid(prior_cycles.shape, crop, random)
     stack = functional.grid_sample(stack[None], grid, align_corners=True)[0]
-    maps = functional.grid_sample(torch.stack([prior, target])[None], grid, padding_mode="border", align_corners=True)[
-        0
-    ]
+    maps = torch.stack([prior_cycles, target])
+    maps = functional.grid_sample(maps[None], grid, padding_mode="border", align_corners=True)[0]
     images = torch.complex(stack[0:4:2], stack[1:4:2]) * torch.exp(-2j * math.pi * maps[0])
     if random is not None:
-        if random.random() < 0.5:
-            images, maps = images.conj(), -maps
+        if random.random() < _SIGN_CHANGE_PROBABILITY:
+            images = images.conj()
+            maps = -maps
         images = images * complex(np.exp(2j * math.pi * random.random()))
-        if random.random() < 0.3:
-            images[0] = images[0] * (images[0].abs() + 1e-3) ** random.uniform(-0.3, 0.3)
+        if random.random() < _CONTRAST_CHANGE_PROBABILITY:
+            exponent = random.uniform(-_CONTRAST_EXPONENT, _CONTRAST_EXPONENT)
+            images[0] = images[0] * (images[0].abs() + _MAGNITUDE_FLOOR) ** exponent
     return {
         "inputs": network_inputs(images[0], images[1], maps[0]),
         "target": maps[1:],
@@ -47,15 +58,17 @@ def patch(example: Example, frame: int, crop: int, random: np.random.Generator |
 
 
 def _sampling_grid(shape: torch.Size, crop: int, random: np.random.Generator | None) -> Tensor:
-    angle, mirror, shift = 0.0, 1, np.asarray([0, 0])
+    """Return the positions of a patch's voxels for `grid_sample`, `(1, crop, crop, 2)`; centred without `random`."""
+    angle = 0.0
+    mirror = 1
+    shift = np.asarray([0, 0])
     if random is not None:
         # Half the patches turn by right angles, which keeps the noise as a reconstruction leaves it.
         angle = math.pi / 2 * (random.integers(4) + random.random() * random.integers(2))
-        mirror, shift = (
-            random.choice([-1, 1]),
-            random.integers(-1, 2, 2) * random.integers(0, max(shape) // 5 + 1, 2),
-        )
-    turn = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]) * [1, mirror]
+        mirror = random.choice([-1, 1])
+        # The shift is in whole voxels, up to a fifth of the image's longer side along each axis.
+        shift = random.integers(-1, 2, 2) * random.integers(0, max(shape) // 5 + 1, 2)
+    rotation = np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]) * [1, mirror]
     offsets = np.moveaxis(np.indices((crop, crop)), 0, -1) - crop // 2
-    voxels = offsets @ turn.T + shift + np.array(shape) // 2
+    voxels = offsets @ rotation.T + shift + np.array(shape) // 2
     return torch.from_numpy(2 * voxels / (np.array(shape) - 1) - 1).float().flip(-1)[None]

@@ -18,27 +18,34 @@ from mrdyn.training.recordings import Recording, read_subject, subjects_of
 from mrdyn.training.settings import DataSettings
 
 _Builder = Callable[[torch.device], list[Example]]
-_PHYSICS_ONLY = ("kspace", "coil_maps", "k", "times")
+_PHYSICS_ONLY = ("kspace", "coil_maps", "k", "times")  # stored only for losses that go through the signal model
+_FEWEST_ADJACENT_SLICES = 6  # in a simulated slab, within which motion is estimated
 
 
 def without_defaults(settings: dict[str, Any], **defaults: Any) -> dict[str, Any]:
-    """For a hash: keys that format version 1 began without count only once they are set, so that names stay."""
+    """Drop from `settings` the keys in `defaults` that have their default values, before the settings are hashed.
+
+    These are the keys that format version 1 began without. Counting them only once they are set keeps the names of
+    existing files and runs valid.
+    """
     return {key: value for key, value in settings.items() if key not in defaults or value != defaults[key]}
 
 
 def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, _Builder]:
-    """For each subject, its file in the cache and the function that makes its examples.
+    """Map each subject's file in the cache to the function that makes the subject's examples.
 
     A file's name is a hash of all that its content depends on, so a stale one is never picked up.
     """
     require_choice("data.labels", settings.labels, ("echoes", "truth", "images", "samples", "none"))
     common = [VERSIONS["training set"], settings.labels, keep_physics]
     builders: dict[Path, _Builder] = {}
-    if settings.simulation.adjacent and (settings.labels != "truth" or keep_physics or settings.simulation.slices < 6):
+    has_few_slices = settings.simulation.slices < _FEWEST_ADJACENT_SLICES
+    if settings.simulation.adjacent and (settings.labels != "truth" or keep_physics or has_few_slices):
         raise InputError("data.simulation.adjacent needs data.labels=truth, a loss on the map and 6 slices; set those.")
     if not settings.files:
         if settings.options or settings.priors:
             raise InputError("data.options and data.priors apply to data.files; give those too, or leave these out.")
+        # The number of subjects is left out of the hash, so that a larger set reuses the files of a smaller one.
         population = without_defaults(dataclasses.asdict(settings.simulation), adjacent=False) | {"subjects": None}
         for index in range(settings.simulation.subjects):
             path = Path(settings.cache, f"{digest([common, population])}-{index:03d}.safetensors")
@@ -51,7 +58,8 @@ def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, _
         if keep_physics and any(recording.data.phase for recording in recordings):
             raise InputError("Images have no k-space to train through; give raw files, or use task.loss=mae_rmse.")
         path = _file_for(recordings, settings, common, companions=False)
-        # A set that is there without its companions in the name belongs to a run of 0.1, which must resume.
+        # Version 0.1 left a recording's companion files out of the hash. An existing file of that name is used, so
+        # that such a run resumes.
         if not path.exists() and any(recording.companions() for recording in recordings):
             path = _file_for(recordings, settings, common, companions=True)
         builders[path] = partial(read_subject, recordings, settings.virtual_coils, settings.labels)
@@ -59,6 +67,7 @@ def subject_builders(settings: DataSettings, keep_physics: bool) -> dict[Path, _
 
 
 def _file_for(recordings: list[Recording], settings: DataSettings, common: list[Any], *, companions: bool) -> Path:
+    """Return the cache file of one subject's recordings, with or without their companion files in the hash."""
     contents = [recording.contents(companions=companions) for recording in recordings]
     return Path(settings.cache, f"{digest([common, settings.virtual_coils, contents])}.safetensors")
 

@@ -11,7 +11,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from mrdyn.checks import InputError
 from mrdyn.storage import load_tree, save_tree
 
-_MOST_GROWTH = 1000.0  # of the loss since the first step
+_MOST_GROWTH = 1000.0  # training has diverged once the loss is more than this many times that of the first step
 
 
 class SafeCheckpoints(CheckpointIO):
@@ -28,10 +28,18 @@ class SafeCheckpoints(CheckpointIO):
 
 
 class KeepGood(lightning.Callback):
-    """Keeps the `latest` checkpoint, from which training resumes exactly, and the `best`; stops a run that diverges."""
+    """Saves checkpoints after each validation, and stops a run that diverges.
+
+    Args:
+        latest: the file of the last checkpoint, from which training resumes exactly.
+        best: the file of the checkpoint with the lowest validation loss.
+        seed: with the step and the process's rank, it seeds torch's random numbers at each step.
+    """
 
     def __init__(self, latest: Path, best: Path, seed: int) -> None:
-        self.latest, self.best, self.seed = latest, best, seed
+        self.latest = latest
+        self.best = best
+        self.seed = seed
         self.first_loss: float | None = None
         self.best_loss = math.inf
 
@@ -47,11 +55,11 @@ class KeepGood(lightning.Callback):
             torch.manual_seed(hash((self.seed, trainer.global_step, trainer.global_rank)) % 2**63)
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, outputs: Any, *_: Any) -> None:
-        # The last steps may have no validation to judge them.
+        # The first loss is the yardstick for divergence. The last is checked here, since no validation may follow it.
         if self.first_loss is None or trainer.global_step == trainer.max_steps:
             loss = float(trainer.strategy.reduce(outputs["loss"].detach().clone())) * trainer.accumulate_grad_batches
             self.first_loss = abs(loss) if self.first_loss is None else self.first_loss
-            self._require_sound(trainer, loss)
+            self._require_no_divergence(trainer, loss)
         # The weights are the same on every device, so all stop together.
         if not torch.nn.utils.get_total_norm(module.parameters()).isfinite():
             self._stop(trainer, "the weights are no longer finite")
@@ -60,19 +68,19 @@ class KeepGood(lightning.Callback):
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
         loss = float(trainer.callback_metrics["validation/loss"])
-        self._require_sound(trainer, loss)
+        self._require_no_divergence(trainer, loss)
         if loss < self.best_loss:
             self.best_loss = loss
             trainer.save_checkpoint(self.best, weights_only=False)
         trainer.save_checkpoint(self.latest, weights_only=False)
 
-    def _require_sound(self, trainer: lightning.Trainer, loss: float) -> None:
+    def _require_no_divergence(self, trainer: lightning.Trainer, loss: float) -> None:
         if not math.isfinite(loss) or (self.first_loss and loss > _MOST_GROWTH * self.first_loss):
             self._stop(trainer, f"the loss is {loss:.3g}, and began at {self.first_loss:.3g}")
 
-    def _stop(self, trainer: lightning.Trainer, sign: str) -> None:
+    def _stop(self, trainer: lightning.Trainer, symptom: str) -> None:
         kept = f"The last good checkpoint is {self.latest}." if self.latest.exists() else "No weights are saved."
         raise InputError(
-            f"Training diverged at step {trainer.global_step}: {sign}; lower task.learning_rate, or look for a "
+            f"Training diverged at step {trainer.global_step}: {symptom}; lower task.learning_rate, or look for a "
             f"division by zero in the loss. {kept}"
         )

@@ -9,22 +9,23 @@ class Population:
     """Simulated subjects. A pair is a range, from which each subject draws its own value.
 
     Attributes:
-        subjects: how many.
+        subjects: the number of subjects.
         first_seed: subject i has the seed `first_seed + i`. Seeds from 100000 up are kept for evaluation.
-        slices: of each subject, at random heights in the brain.
-        frames: of each slice, each with its own pose and breath.
+        slices: the number of slices of each subject, at random heights in the brain.
+        frames: the number of frames of each slice, each with its own head pose and phase of breathing.
         voxel_size: in m.
         fov: in m.
         echo_time: in s.
         directions: spiral directions to draw from.
         coils: coil counts to draw from.
-        snr: of the images.
+        snr: the signal-to-noise ratio of the images.
         field_strength: in T.
-        undersampling: of the series.
+        undersampling: the factor by which the series is undersampled.
         breathing: largest field change from breathing, and from drift, in Hz.
         translation: largest displacement, in m.
         rotation: largest rotation, in degrees.
-        adjacent: whether the slices form one slab, in which motion is estimated and the prior moved with the head.
+        adjacent: whether the slices form one slab. Motion is then estimated in it, and the reference scan (`prior`)
+            is moved with the head.
     """
 
     subjects: int = 4
@@ -53,20 +54,21 @@ class DataSettings:
         files: your own scans; without any, `simulation` is used. Each is a path, or a dict of the keys that
             `mrdyn-recon` has under `data.`, and `sign`. Scans whose names share a BIDS `sub-` label are one subject,
             and any other is its own.
-        priors: for single-echo `files`, the multi-echo prior of each.
+        priors: for single-echo `files`, the multi-echo reference scan of each.
         labels: "echoes" estimates each frame's map from its echoes, as in the paper; "truth" takes the
             simulator's; "images" makes fully sampled images, for the unrolled network; "samples" keeps only k-space
-            and its physics, for that network to learn from itself; "none" makes none.
+            and its physics, for that network to learn from itself; "none" makes no labels.
         simulation: the simulated subjects.
-        virtual_coils: coils kept of your own files.
-        validation_share: of the subjects; at least one is kept back.
-        cache: folder for built sets.
+        virtual_coils: the number of coils to which your own files are compressed.
+        validation_share: the share of the subjects that is kept back for validation; at least one subject is.
+        cache: the folder in which built training sets are kept.
         batch_size: examples a step, over all devices together.
-        emphasis: patches are drawn in proportion to their static map's error to this power.
+        emphasis: patches are drawn in proportion to this power of the error that the reference scan's field map has
+            in their frame. With 0, all are equally likely.
         crop: side of the augmented patches, in voxels.
         frames_per_example: frames of a slice in one example, when training through the physics.
         workers: DataLoader processes for each device.
-        options: keys as in `files` that all scans share.
+        options: keys, as in the dicts of `files`, that apply to all scans.
     """
 
     files: list[Any] = field(default_factory=list)
@@ -92,11 +94,11 @@ class TaskSettings:
         loss: "mae" or "mae_rmse" on the field map; "image", through the reconstruction; "kspace",
             self-supervised; or "unrolled", the unrolled network's image error; "ssdu", its error on samples
             that it was not given; or `module.function` of your own, called with the network and a batch of patches.
-        learning_rate: of the optimiser.
+        learning_rate: the optimiser's learning rate.
         schedule: "constant", or "cosine" after a short warm-up.
-        loss_arguments: for your own loss.
-        optimizer: its class.
-        optimizer_arguments: beside the learning rate.
+        loss_arguments: keyword arguments for your own loss.
+        optimizer: the optimiser's class, as `module.Class`.
+        optimizer_arguments: its keyword arguments, other than the learning rate.
     """
 
     loss: str = "mae_rmse"
