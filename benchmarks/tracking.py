@@ -10,6 +10,7 @@ from mrdyn import calibrate, simulate_scan, track
 from mrdyn.calibration.baseline import echo_images
 from mrdyn.methods.track.log_fit import log_fit
 from mrdyn.methods.track.method import first_frame_maps, joined_kspace, joined_operator
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.simulation.settings import Physiology, Protocol
 from mrdyn.workflow.opening import series_from_call
 from mrdyn.workflow.raw_series import RawSlice
@@ -55,7 +56,7 @@ class Experiment:
 
     def images(self, echoes: Tensor) -> Tensor:
         """Statically corrected."""
-        return echo_images(self.scan.grid, self.scan.trajectories, echoes, self.maps)
+        return echo_images(self.scan.grid, self.scan.trajectories, echoes, self.maps, OperatorCache())
 
     def matched_sigma(self) -> float:
         """The smoothing that gives the log fit the same peak response to a change in one voxel as tracking."""

@@ -8,7 +8,7 @@ from mrdyn import FieldCorrectedNufft, UnrolledNetwork, spiral
 
 
 class Denoiser(nn.Module):
-    """Any module from `(batch, 2, ny, nx)` to the same will do."""
+    """Any module from `(batch, 2, nx, ny)` to the same will do."""
 
     def __init__(self, channels: int = 16) -> None:
         super().__init__()

@@ -120,7 +120,7 @@ def test_a_group_fits_its_budget_and_a_bad_slice_costs_no_other(prior, tmp_path)
     broken = dataclasses.replace(scan, load=load)
     series = RawSeries(broken, Reference(broken, torch.device("cpu")))
     with launches.as_on_a_gpu():
-        large, small, tiny = (series.reference.slices_per_group(budget) for budget in (2**30, 9 * 2**19, 2**10))
+        large, small, tiny = (series.reference.slices_per_group(budget) for budget in (2**30, 9 * 2**20, 2**10))
         assert large >= 5 > small > tiny == 1
         stages = [calibration_stage(series, fit_echoes=False)]
         job = Job(title="", inputs=None, extent=series.extent(), stages=stages, remarks=Remarks())

@@ -18,6 +18,9 @@ from mrdyn.cli.arguments import setting_names
 from mrdyn.cli.train_config import TrainConfig
 from mrdyn.training.augmentation import patch
 from mrdyn.workflow.folder import RunFolder
+from mrdyn.workflow.raw_series import CalibratedSlice
+from mrdyn.workflow.results import Scope
+from mrdyn.workflow.stored_results import StoredResults
 from tests.commands import ROOT, run
 from tests.test_devices import make_inputs
 
@@ -132,6 +135,13 @@ def test_version_1_resume_state_opens(tmp_path):
         assert not folder.finished
         piece = storage.load_tree(folder.work / "slice-0000_calibration.safetensors", "run piece")
     assert torch.allclose(piece["coil_maps"].norm(dim=0), torch.ones(16, 16), atol=1e-4)
+
+
+def test_version_2_intermediate_results_open():
+    scopes = {CalibratedSlice: Scope(by_slice=True, by_block=False)}
+    calibration = StoredResults(SAMPLES / "v2/work", 1, [range(1)], scopes).load(CalibratedSlice, 0).calibration
+    assert torch.allclose(calibration.coil_maps.norm(dim=0), torch.ones(16, 16), atol=1e-4)
+    assert calibration.baseline.field_map.equal(calibration.field_map)
 
 
 def test_a_folder_of_the_earlier_release_is_named_and_left_intact(tmp_path):

@@ -48,7 +48,7 @@ class FieldMapNet(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         """Return the frame's field map in cycles, `(batch, 1, nx, ny)`."""
         if inputs.ndim != 4 or inputs.shape[1] != 5:
-            raise InputError(f"FieldMapNet got shape {tuple(inputs.shape)}; give it (batch, 5, ny, nx).")
+            raise InputError(f"FieldMapNet got shape {tuple(inputs.shape)}; give it (batch, 5, nx, ny).")
         change = self._change(inputs)
         if self.anchored:
             unchanged = torch.cat([inputs[:, 2:4], inputs[:, 2:]], 1)  # the reference's phase in place of the frame's

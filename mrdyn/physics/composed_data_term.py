@@ -16,9 +16,10 @@ from mrdyn.physics.autograd_adjoint import Apply, Shape
 from mrdyn.physics.data_term import DataTerm, DirectDataTerm, NormalForm
 from mrdyn.physics.finite_differences import Curvature, Differences
 from mrdyn.physics.module_copies import tensors_of, with_tensors
-from mrdyn.physics.operator_checks import count_coupled_axes, name_of, random_like, require_consistent
+from mrdyn.physics.operator_checks import Guarded, count_coupled_axes, random_like, require_consistent
 from mrdyn.physics.precision import full_precision, squared_magnitude
 from mrdyn.physics.transforms import carries_derivative, detached, plainly
+from mrdyn.sampling.grid import Grid
 
 if TYPE_CHECKING:
     from mrdyn.physics.linear_operator import LinearOperator
@@ -35,6 +36,7 @@ class ComposedDataTerm(DataTerm):
     the operator as it was in the solve.
     """
 
+    grid: Grid
     mask: Tensor
 
     @full_precision()
@@ -55,19 +57,19 @@ class ComposedDataTerm(DataTerm):
         self.has_unlisted_tensors = outer.has_unlisted_tensors or carries_derivative(self._inner(self._probe))
 
     def _set_up(self, *tensors: Tensor) -> None:
-        inner = self._inner = with_tensors(self._live_inner, tensors)
-        between, ndim = self._outer.back_projection, inner.grid.ndim
-        images = self.back_projection = inner.adjoint(between).to(between.dtype)
-        if images.shape[-ndim:] != inner.grid.shape or images.ndim < ndim + inner.coupled_axes:
+        inner = self._inner = Guarded(with_tensors(self._live_inner, tensors))
+        between, ndim = self._outer.back_projection, self.grid.ndim
+        images = self.back_projection = inner.adjoint(between)
+        if images.shape[-ndim:] != self.grid.shape or images.ndim < ndim + self.coupled_axes:
             raise InputError(
-                f"The adjoint of {name_of(inner)} returns shape {tuple(images.shape)}, which is not "
-                f"{inner.coupled_axes} coupled axes and the grid's {inner.grid.shape}; give the operator the grid "
+                f"The adjoint of {inner.name} returns shape {tuple(images.shape)}, which is not "
+                f"{self.coupled_axes} coupled axes and the grid's {self.grid.shape}; give the operator the grid "
                 "and the coupled_axes of its input."
             )
         require_consistent(inner, images, between)
         self.mask = self._kept_mask()
         self._probe = random_like(images) * self.mask
-        self._response = inner(self._probe).to(images.dtype)
+        self._response = inner(self._probe)
         self._gain = _power_ratio(self._response, self._probe)
 
     def _kept_mask(self) -> Tensor:
@@ -78,24 +80,24 @@ class ComposedDataTerm(DataTerm):
         outer, inner, images = self._outer, self._inner, self.back_projection
         noise = random_like(outer.back_projection)
         is_seen = inner.adjoint(noise if outer.mask is None else noise * outer.mask) != 0
-        for mask in (inner._support(), outer.mask):
-            fits = mask is not None and mask.shape[-inner.grid.ndim :] == inner.grid.shape and mask.ndim <= images.ndim
+        for mask in (inner.operator._support(), outer.mask):
+            fits = mask is not None and mask.shape[-self.grid.ndim :] == self.grid.shape and mask.ndim <= images.ndim
             if mask is not None and fits and all(n in (1, m) for n, m in zip(mask.shape[::-1], images.shape[::-1])):
                 inside = mask.to(images.device, torch.bool)
                 if not (is_seen & ~inside).any():
                     return inside
-        return images.new_ones(inner.grid.shape, dtype=torch.bool)
+        return images.new_ones(self.grid.shape, dtype=torch.bool)
 
     def normal_form(self, leading: Shape, iterations: float) -> NormalForm:
         outer, inner, images = self._outer, self._inner, self.back_projection
         # A sweep over penalty weights adds leading axes, which the outer factor sees too.
-        sweep = leading[: len(leading) - (images.ndim - inner.grid.ndim)]
+        sweep = leading[: len(leading) - (images.ndim - self.grid.ndim)]
         between = () if outer.grid is None else (*sweep, *outer.back_projection.shape[: -outer.grid.ndim])
         composed = _Composed(outer.normal_form(between, iterations), inner, self._transfer)
-        uses_own = isinstance(outer, DirectDataTerm) and outer.weights is None and inner._has_own_normal()
+        uses_own = isinstance(outer, DirectDataTerm) and outer.weights is None and inner.operator._has_own_normal()
         form: NormalForm = _OwnNormal(inner, composed) if uses_own else composed
         if self._measured_coupled_axes is None:
-            self._measured_coupled_axes = count_coupled_axes(form, images, inner.grid.ndim, inner.coupled_axes)
+            self._measured_coupled_axes = count_coupled_axes(form, images, self.grid.ndim, self.coupled_axes)
         form.coupled_axes = composed.coupled_axes = self._measured_coupled_axes
         return form
 
@@ -103,7 +105,7 @@ class ComposedDataTerm(DataTerm):
         return self._outer.mean_diagonal() * self._gain
 
     def typical_diagonal(self, *, by_slice: bool = False) -> Tensor:
-        return self._outer.typical_diagonal() * _power_ratio(self._live_inner(self._probe), self._probe)
+        return self._outer.typical_diagonal() * _power_ratio(Guarded(self._live_inner)(self._probe), self._probe)
 
     @cached_property
     def _transfer(self) -> "_PreconditionerTransfer | None":
@@ -121,7 +123,7 @@ class _Signal:
     """A B x as a function of x and of the tensors of both factors."""
 
     def __init__(
-        self, outer: Callable[..., Tensor], outer_count: int, inner: "LinearOperator", probe: Tensor, response: Tensor
+        self, outer: Callable[..., Tensor], outer_count: int, inner: Guarded, probe: Tensor, response: Tensor
     ) -> None:
         self.outer = outer
         self.outer_count = outer_count
@@ -131,15 +133,15 @@ class _Signal:
 
     def __call__(self, images: Tensor, *tensors: Tensor) -> Tensor:
         self._require_unchanged()
-        inner = with_tensors(self.inner, tensors[self.outer_count :])
-        return self.outer(inner(images).to(images.dtype), *tensors[: self.outer_count])
+        inner = Guarded(with_tensors(self.inner.operator, tensors[self.outer_count :]))
+        return self.outer(inner(images), *tensors[: self.outer_count])
 
     @torch.no_grad()
     def _require_unchanged(self) -> None:
-        (now,) = detached(_sketch(self.inner(self.probe).to(self.probe.dtype)))
+        (now,) = detached(_sketch(self.inner(self.probe)))
         if (now - self.response_sketch).norm() > _CHANGED * self.response_sketch.norm():
             raise InputError(
-                f"{name_of(self.inner)} answers otherwise than it did in the solve, so the derivative would be wrong; "
+                f"{self.inner.name} answers otherwise than it did in the solve, so the derivative would be wrong; "
                 "keep what it uses in attributes of the operator, and do not change them before backward()."
             )
 
@@ -147,7 +149,7 @@ class _Signal:
 class _Composed(NormalForm):
     """Bᴴ N B, for the normal form N of the outer factor."""
 
-    def __init__(self, outer: NormalForm, inner: "LinearOperator", transfer: "_PreconditionerTransfer | None") -> None:
+    def __init__(self, outer: NormalForm, inner: Guarded, transfer: "_PreconditionerTransfer | None") -> None:
         self.outer = outer
         self.inner = inner
         self.transfer = transfer
@@ -157,8 +159,7 @@ class _Composed(NormalForm):
             self.always_factors = outer.always_factors
 
     def __call__(self, images: Tensor) -> Tensor:
-        # The clone protects the solver from a forward that works in place.
-        return self.inner.adjoint(self.outer(self.inner(images.clone()).to(images.dtype))).to(images.dtype)
+        return self.inner.adjoint(self.outer(self.inner(images)))
 
     def preconditioner(self, curvatures: Sequence[Curvature], factored: bool) -> Apply | None:
         if self.transfer is None or not curvatures:
@@ -179,12 +180,12 @@ class _OwnNormal(NormalForm):
 
     name = "own"
 
-    def __init__(self, operator: "LinearOperator", exact: NormalForm) -> None:
+    def __init__(self, operator: Guarded, exact: NormalForm) -> None:
         self.operator = operator
         self.exact = exact
 
     def __call__(self, images: Tensor) -> Tensor:
-        return self.operator.normal(images.clone()).to(images.dtype)
+        return self.operator.normal(images)
 
     def fallback(self, has_stalled: bool) -> NormalForm | None:
         return self.exact if has_stalled else None
@@ -202,7 +203,7 @@ class _PreconditionerTransfer:
     """
 
     def __init__(
-        self, inner: "LinearOperator", outer_mask: Tensor, outer_diagonal: Tensor, gain: Tensor, defect: Tensor
+        self, inner: Guarded, outer_mask: Tensor, outer_diagonal: Tensor, gain: Tensor, defect: Tensor
     ) -> None:
         self.inner = inner
         self.outer_mask = outer_mask
@@ -227,13 +228,13 @@ class _PreconditionerTransfer:
             return None
         # P is zero outside the mask of A, and B may ignore some voxels. Only the penalty acts on either kind, and a
         # preconditioner that left them out would never reach them.
-        outside = ~self.outer_mask / (penalty_diagonal + 0.01 * self.outer_diagonal)
+        outside = (~self.outer_mask / (penalty_diagonal + 0.01 * self.outer_diagonal)).to(self.gain.dtype)
         floor = self.defect / (self.gain * (self.outer_diagonal + penalty_diagonal))
 
         def apply(residual: Tensor) -> Tensor:
-            between = self.inner((residual / self.gain**2).to(residual.dtype)).to(residual.dtype)
-            solved = inverse(between) + between * outside.to(between.real.dtype)
-            return (self.inner.adjoint(solved) + floor * residual).to(residual.dtype)
+            between = self.inner(residual)
+            solved = torch.addcmul(inverse(between), between, outside)
+            return torch.addcmul(self.inner.adjoint(solved) / self.gain**2, residual, floor)
 
         return apply
 

@@ -7,12 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.operator import FieldCorrectedNufft, rates_of
 from mrdyn.physics.precision import full_precision
-
-# The sum is taken in blocks of voxels. These are the entries (voxels times samples) that a block aims at.
-_ENTRIES_ON_CPU = 2**17
-_ENTRIES_ON_OTHER_DEVICES = 2**24
 
 
 class DirectSum:
@@ -32,7 +29,7 @@ class DirectSum:
         positions = 2 * math.pi * grid.coordinates(device=device).reshape(-1, grid.ndim)
         self.voxels = torch.cat([positions, rates.imag[:, None]], 1).to(real)
         self.decays = None if operator.r2star is None else rates.real.to(real)
-        self.entries = _ENTRIES_ON_CPU if device.type == "cpu" else _ENTRIES_ON_OTHER_DEVICES
+        self.entries = sizes_for(device).direct_sum_entries
 
     @full_precision()
     def __call__(self, voxels: Tensor, images: Callable[[Tensor], Tensor]) -> Tensor:

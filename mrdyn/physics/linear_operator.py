@@ -61,14 +61,17 @@ class LinearOperator(PhysicsModule):
         if min(depth("forward"), depth("adjoint")) < depth("normal"):
             cls.normal = LinearOperator.normal  # type: ignore[method-assign]
 
+    @public
     def forward(self, image: Tensor) -> Tensor:
         """A x, for `(..., *grid.shape)`. Use torch operations, and keep any leading axes."""
         raise InputError(f"{type(self).__name__} has no forward method; write forward(self, image) in its class.")
 
+    @public
     def adjoint(self, values: Tensor) -> Tensor:
         """Aᴴ y, for `values` of the shape that `forward` returns."""
         return _adjoint_by_autograd(self, type(self).forward, values)
 
+    @public
     def normal(self, image: Tensor) -> Tensor:
         """AᴴA x."""
         return self.adjoint(self(image))

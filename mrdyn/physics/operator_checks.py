@@ -19,6 +19,23 @@ _NORMAL_TOLERANCE = 3e-2
 _COUPLING_TOLERANCE = 1e-4  # above the rounding of single precision
 
 
+class Guarded:
+    """Calls a user's operator on copies, in case it works in place, and keeps the precision of the input."""
+
+    def __init__(self, operator: "LinearOperator") -> None:
+        self.operator = operator
+        self.name = _name_of(operator)
+
+    def __call__(self, images: Tensor) -> Tensor:
+        return self.operator(images.clone()).to(images.dtype)
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return self.operator.adjoint(values.clone()).to(values.dtype)
+
+    def normal(self, images: Tensor) -> Tensor:
+        return self.operator.normal(images.clone()).to(images.dtype)
+
+
 def random_like(like: Tensor, shape: Shape | None = None, *, seed: int = 0) -> Tensor:
     """White noise with the dtype and device of `like`. It is the same in every call, and leaves torch's seed alone."""
     generator = torch.Generator("cpu").manual_seed(seed)
@@ -26,7 +43,7 @@ def random_like(like: Tensor, shape: Shape | None = None, *, seed: int = 0) -> T
     return torch.randn(shape, generator=generator, dtype=like.dtype, device="cpu").to(like.device)
 
 
-def require_consistent(operator: "LinearOperator", images: Tensor, output: Tensor) -> None:
+def require_consistent(operator: Guarded, images: Tensor, output: Tensor) -> None:
     """Refuse an operator whose forward, adjoint and normal are not those of one linear map.
 
     Args:
@@ -34,7 +51,7 @@ def require_consistent(operator: "LinearOperator", images: Tensor, output: Tenso
         images: a tensor like its input.
         output: a tensor like its output.
     """
-    name = name_of(operator)
+    name = operator.name
     inputs = [random_like(images, seed=seed) for seed in range(_PROBES)]
     outputs = [random_like(output, seed=_PROBES + seed) for seed in range(_PROBES)]
     forwards = [operator(probe) for probe in inputs]
@@ -48,8 +65,8 @@ def require_consistent(operator: "LinearOperator", images: Tensor, output: Tenso
     adjoints = [operator.adjoint(probe) for probe in outputs]
 
     # <A x, y> = <x, Aᴴ y>. The real part is enough, and lets operators through that are linear only over the reals.
-    left = _real_rows(forwards, output) @ _real_rows(outputs, output).T
-    right = _real_rows(inputs, images) @ _real_rows(adjoints, images).T
+    left = _real_rows(forwards) @ _real_rows(outputs).T
+    right = _real_rows(inputs) @ _real_rows(adjoints).T
     if (error := _relative_difference(left, right)) > _ADJOINT_TOLERANCE:
         combined = operator(inputs[0] - 2 * inputs[1])
         if _relative_difference(combined, forwards[0] - 2 * forwards[1]) > _ADJOINT_TOLERANCE:
@@ -62,8 +79,8 @@ def require_consistent(operator: "LinearOperator", images: Tensor, output: Tenso
             f"{error:.1%}; look for a missing conj() or scale factor, or leave adjoint out so that autograd supplies "
             "it (forward must then not detach its input)."
         )
-    if operator._has_own_normal():
-        error = _relative_difference(operator.normal(inputs[0]), operator.adjoint(forwards[0].to(output.dtype)))
+    if operator.operator._has_own_normal():
+        error = _relative_difference(operator.normal(inputs[0]), operator.adjoint(forwards[0]))
         if error > _NORMAL_TOLERANCE:
             raise InputError(
                 f"The normal method of {name} differs from adjoint(forward(x)) by {error:.1%}; mend it, or leave it "
@@ -88,16 +105,16 @@ def count_coupled_axes(normal: Apply, images: Tensor, ndim: int, declared: int) 
     return len(leading)
 
 
-def name_of(operator: torch.nn.Module) -> str:
+def _name_of(operator: torch.nn.Module) -> str:
     """What messages call an operator: its class, or the user's classes within a sum, product or wrapper."""
     if not (type(operator).__name__.startswith("_") and type(operator).__module__.startswith("mrdyn.")):
         return type(operator).__name__
-    return " or ".join(dict.fromkeys(name_of(part) for part in operator.children()))
+    return " or ".join(dict.fromkeys(_name_of(part) for part in operator.children()))
 
 
-def _real_rows(parts: list[Tensor], like: Tensor) -> Tensor:
-    """One row for each tensor, holding its real and imaginary parts in the precision of `like`."""
-    return torch.stack([torch.view_as_real(part.to(like.dtype).resolve_conj()).flatten() for part in parts])
+def _real_rows(parts: list[Tensor]) -> Tensor:
+    """One row for each tensor, holding its real and imaginary parts."""
+    return torch.stack([torch.view_as_real(part.resolve_conj()).flatten() for part in parts])
 
 
 def _relative_difference(first: Tensor, second: Tensor) -> float:

@@ -94,7 +94,9 @@ class LeastSquares:
         # A derivative costs one more solve with the same Hessian.
         solves = self.solves * (2 if is_differentiated(*data_tensors, *penalty_tensors) else 1)
         run = Minimisation([term.detach() for term in smooth], proximal, data.mask, tolerance, max_iterations)
-        stacked = plainly(lambda start, *_: run.minimise(data, start, solves, self._last_descent), initial)
+        # The penalties' tensors are passed only so that `plainly` can refuse a vmap over them.
+        earlier = self._last_descent
+        stacked = plainly(lambda start, *_: run.minimise(data, start, solves, earlier), initial, *penalty_tensors)
         self._last_descent = run.descent
         images = stacked.value[0]
 
@@ -146,7 +148,7 @@ def _gradient_for_unlisted_tensors(data: DataTerm, images: Tensor) -> Tensor:
     def signal(values: Tensor) -> Tensor:
         return data.signal(values, *tensors)
 
-    residual = signal(images.clone()) - kspace
+    residual = signal(images) - kspace
     return apply_adjoint(signal, residual if weights is None else weights * residual, tuple(images.shape))
 
 

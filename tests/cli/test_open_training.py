@@ -13,6 +13,7 @@ import torch
 
 from mrdyn import FieldMapNet, InputError, ScanFile, load_network, save_network, training
 from mrdyn.cli import fit
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.storage import load_tree
 from mrdyn.training.batches import stacked
 from mrdyn.training.data import Items
@@ -227,7 +228,7 @@ def test_ssdu_trains_on_arrays_and_never_sees_the_samples_that_score_it(scans, t
     item = Items([example], training.DataSettings(), True, 0)[0]
     spoiled = item | {"kspace": torch.where(item["held_out"], 0, item["kspace"])}
     with torch.no_grad():
-        first, second = (ssdu_loss(network, stack) for stack in stacked([item, spoiled]))
+        first, second = (ssdu_loss(network, stack, OperatorCache()) for stack in stacked([item, spoiled]))
     assert torch.equal(first.estimate, second.estimate) and second.loss > 2 * first.loss
 
 

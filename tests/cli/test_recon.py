@@ -1,12 +1,14 @@
 import json
 import re
 import shutil
+import warnings
 
 import nibabel
 import numpy as np
 import pytest
 import torch
 
+import mrdyn
 from mrdyn import (
     InputError,
     Scan,
@@ -140,13 +142,23 @@ def test_the_sign_of_a_map_is_found_from_kspace(simulated, tmp_path, sign):
     assert json.loads(only(tmp_path / "out", "*part-mag*.json").read_text())["FieldMapSign"] == sign
 
 
-def test_a_map_of_the_wrong_sign_is_warned_of_unasked(tmp_path, capsys):
+def test_a_map_of_the_wrong_sign_gets_the_same_warning_from_the_command_and_the_library(tmp_path, capsys):
     """At the paper's matrix, whose readout is long enough to blur."""
     write_subject(tmp_path, Simulation(protocol=Protocol(slices=1, frames=1, coils=2)))
     files = f"data.kspace={tmp_path}/scan.h5", f"data.field_map={tmp_path}/truth_prior_fieldmap.nii.gz"
     for sign in (1, -1):
         recon("method=mbir", *files, f"sign={sign}", f"output={tmp_path}/{sign}")
-        assert ("its sign may be wrong" in capsys.readouterr().err) == (sign == -1)
+        log = capsys.readouterr().err.splitlines()
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            scan = mrdyn.ScanFile(tmp_path / "scan.h5")
+            field_map = sign * scan.read_field_map(tmp_path / "truth_prior_fieldmap.nii.gz")
+            series = mrdyn.reconstruct_static(scan, mrdyn.calibrate(scan, field_map=field_map))
+        of_library = [f"Warning: {warning.message}" for warning in caught]
+        assert of_library == [line for line in log if line.startswith("Warning: ")]
+        assert any("its sign may be wrong" in line for line in of_library) == (sign == -1)
+        assert sign == -1 or series.notes == [line for line in log if not line.startswith("Warning: ")]
+    with pytest.warns(UserWarning, match="its sign may be wrong"):
+        mrdyn.reconstruct_static(scan, mrdyn.calibrate(scan).with_maps(field_map=field_map))
 
 
 def test_swapped_files_and_a_magnitude_for_a_map_are_named(simulated, tmp_path):

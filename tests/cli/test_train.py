@@ -7,6 +7,7 @@ import torch
 
 from mrdyn import load_network
 from mrdyn.cli import fit
+from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.storage import load_tree
 from mrdyn.training import losses
 from mrdyn.training.batches import stacked
@@ -120,7 +121,8 @@ def test_trainer_test_runs_the_physics_and_the_kspace_loss_prefers_the_truth(tmp
     example = data.validation[0]
     oracle = example["field_maps"][:, None] * float(example["echo_time"])
     right, static = (
-        losses.kspace_loss(network, *stacked([example])).loss for network in (lambda _: oracle, lambda x: x[:, 4:])
+        losses.kspace_loss(network, *stacked([example]), OperatorCache()).loss
+        for network in (lambda _: oracle, lambda x: x[:, 4:])
     )
     assert right < 0.3 * static
 

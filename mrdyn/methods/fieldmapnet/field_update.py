@@ -50,9 +50,9 @@ def update_field_map(
     the precision. Where there is no signal, the result is the prior map.
 
     Args:
-        images: complex, `(..., ny, nx)`, at the echo time, reconstructed with the prior map.
-        prior_image: complex, `(..., ny, nx)`, with the same echo time and coil maps.
-        prior_field_map: `(..., ny, nx)` in Hz, the field when `prior_image` was acquired.
+        images: complex, `(..., nx, ny)`, at the echo time, reconstructed with the prior map.
+        prior_image: complex, `(..., nx, ny)`, with the same echo time and coil maps.
+        prior_field_map: `(..., nx, ny)` in Hz, the field when `prior_image` was acquired.
         echo_time: in s.
         network: a `FieldMapNet`, on the images' device. By default the shipped weights, trained on simulation.
         estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
@@ -60,7 +60,7 @@ def update_field_map(
             late; given the readout, "both" and "phase" allow for that.
 
     Returns:
-        Field maps in Hz, `(..., ny, nx)`.
+        Field maps in Hz, `(..., nx, ny)`.
     """
     _check(images, prior_image, prior_field_map, float(echo_time), estimator)
     prior_image, prior = prior_image.to(images), prior_field_map.to(images.real)
@@ -154,7 +154,7 @@ def _check(images: Tensor, prior_image: Tensor, prior_field_map: Tensor, echo_ti
     require_positive(echo_time=echo_time)
     require_seconds("Echo times", echo_time)
     if images.ndim < 2 or not (images.is_complex() and prior_image.is_complex()) or prior_field_map.is_complex():
-        raise InputError("The field is read from the phase: give complex images (..., ny, nx) and a real map.")
+        raise InputError("The field is read from the phase: give complex images (..., nx, ny) and a real map.")
     named = {"images": images, "prior_image": prior_image, "prior_field_map": prior_field_map}
     for name, values in named.items():
         require_trailing(name, values, images.shape[-2:], "the images' size")

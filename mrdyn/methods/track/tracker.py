@@ -10,8 +10,9 @@ from torch import Tensor
 
 from mrdyn.checks import InputError, public, require_finite, require_positive
 from mrdyn.methods.track.rate_fit import RateFit
-from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of
+from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of, require_signal_model
 from mrdyn.physics.precision import full_precision
+from mrdyn.records import stack_records
 from mrdyn.sampling.trajectory import require_shared
 from mrdyn.solvers.solution import Solution
 
@@ -113,6 +114,7 @@ class Tracker:
         require_shared(operator.trajectory, "Tracking, which takes differences between frames,")
         self._operator = operator
         first = _checked_frame(operator, first_kspace)
+        require_signal_model(operator, first, "Tracking")
         magnetization = as_image(operator, magnetization, "magnetization").to(first)
         baseline = model_of(operator, first)
         require_finite("magnetization", magnetization)
@@ -239,18 +241,13 @@ def track(
         step_tolerance=step_tolerance,
         max_linearizations=max_linearizations,
     )
-    return stack_maps([first_maps(tracker), *map(tracker.step, kspace[1:])])
+    return stack_records([first_maps(tracker), *map(tracker.step, kspace[1:])])
 
 
 def first_maps(tracker: Tracker) -> TrackedMaps:
     """Return the result for frame 0, which is the baseline maps. The tracker must not have stepped yet."""
     zero = tracker._change.real.new_zeros(())
     return tracker._maps(residual=zero, flagged=False, converged=zero == 0, linearizations=zero.long())
-
-
-def stack_maps(frames: list[TrackedMaps]) -> TrackedMaps:
-    """Stack the results of single frames into a series, along a new first axis."""
-    return TrackedMaps(*map(torch.stack, zip(*(vars(frame).values() for frame in frames))))
 
 
 def _common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:
