@@ -1,6 +1,6 @@
-"""The operator's derivatives, written by hand so that autograd never sees the low-rank fit.
+"""The operator's derivatives, written out so that autograd never sees the fit of the time segmentation.
 
-From the signal model, with U the operator without coils,
+The rules follow from the signal model, where U is the operator without coil maps:
 
     ∂(A x)/∂z = -t · A(x dz),   ∂(A x)/∂k_d = -i 2 pi A(r_d x),   ∂(A x)/∂t = -A(z x),   ∂(A x)/∂s_c = U(x ds_c).
 
@@ -36,7 +36,7 @@ class Model(NamedTuple):
 
     @property
     def plan(self) -> Plan:
-        """The frozen operator."""
+        """The operator for the tensors' present values, outside autograd."""
         return self.source.plan or plainly(self.source.resolve, *self.tensors)
 
     @property
@@ -45,59 +45,69 @@ class Model(NamedTuple):
         return self.source.planner.grid.ndim
 
     def with_maps(self, **maps: Tensor) -> "Model":
-        """The same trajectory with other `rates` or `coil_maps`."""
+        """Return a model on the same trajectory with other `rates` or `coil_maps`."""
         return self._replace(source=Source(self.source.planner.fork()), **maps)
 
     def timing(self, like: Tensor) -> Tensor:
-        """The times in the precision of `like`, with an axis for the coils so that they broadcast against k-space."""
+        """Return the sample times in the precision of `like`, `(..., 1, samples)` in s, to multiply k-space by."""
         return self.times.to(like.real.dtype)[..., None, :]
 
     def forward(self, images: Tensor) -> Tensor:
-        """A x."""
+        """Return A x."""
         return _Apply.apply("forward", (), images, *self)
 
     def adjoint(self, kspace: Tensor) -> Tensor:
-        """Aᴴ y."""
+        """Return Aᴴ y."""
         return _Apply.apply("adjoint", (), kspace, *self)
 
     def normal(self, images: Tensor, time_power: int = 0) -> Tensor:
-        """Aᴴ diag(t ** time_power) A x. A derivative by the maps needs A x, so a fast form would save nothing."""
+        """Return Aᴴ diag(t ** time_power) A x.
+
+        If the maps or the trajectory are differentiated, this applies forward and adjoint. Their derivative needs A x
+        in any case, so the Toeplitz and dense forms would save nothing.
+        """
         if is_differentiated(*self.tensors):
             return self.adjoint(self.forward(images) * self.timing(images) ** time_power)
         return _Apply.apply("normal", (time_power,), images, *self)
 
     def signal_change(self, images: Tensor, rate_change: Tensor) -> Tensor:
-        """The first-order change of A x when the rates change."""
+        """Return the first-order change of A x when the rates change by `rate_change`, in 1/s."""
         return self.forward(images * rate_change) * -self.timing(images)
 
     def signal_change_adjoint(self, images: Tensor, kspace: Tensor) -> Tensor:
-        """The adjoint of `signal_change`, which is also the gradient of Re <y, A x> by the rates."""
+        """Apply the adjoint of `signal_change`. The result is also the gradient of Re <y, A x> by the rates."""
         return images.conj() * self.adjoint(kspace * -self.timing(images))
 
 
 def _by_coil(model: Model, kind: str, values: Tensor) -> Tensor:
-    """U or Uᴴ for each coil: between `(..., coils, *grid.shape)` and `(..., coils, samples)`."""
+    """Apply U (`kind` "forward") or Uᴴ ("adjoint") to each coil's own image or samples.
+
+    It maps between `(..., coils, *grid.shape)` and `(..., coils, samples)`.
+    """
     ndim = model.ndim
     uniform = model.with_maps(coil_maps=model.coil_maps.new_ones((1, *model.mask.shape[-ndim:])))
     # The coils go before every other leading axis, so that no map needs an axis for them.
     rank = max(part.ndim - size for part, size in zip(model.tensors, _trailing(ndim)))
-    values = values[(None,) * max(0, rank + (ndim + 1 if kind == "forward" else 2) - values.ndim)]
+    trailing = ndim + 1 if kind == "forward" else 2
+    missing_axes = max(0, rank + trailing - values.ndim)
+    values = values[(None,) * missing_axes]
     if kind == "forward":
         return uniform.forward(values.movedim(-ndim - 1, 0)).squeeze(-2).movedim(0, -2)
     return uniform.adjoint(values.movedim(-2, 0).unsqueeze(-2)).movedim(0, -ndim - 1)
 
 
 def _trailing(ndim: int) -> tuple[int, ...]:
-    """How many axes of each of a model's tensors are not leading ones."""
+    """Return how many axes follow the leading ones in k, the times, the rates, the coil maps and the mask."""
     return 2, 1, ndim, ndim + 1, ndim
 
 
 def _coordinates(model: Model, like: Tensor) -> Sequence[Tensor]:
+    """Return the voxels' positions r_d in m, one image for each axis, on the device and in the precision of `like`."""
     return model.source.planner.grid.coordinates(device=like.device, dtype=like.real.dtype).unbind(-1)
 
 
 def _gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) -> list[Tensor | None]:
-    """Gradients of Re <y, A x> by k, times, rates and coil maps, where needed."""
+    """Return the gradients of Re <y, A x> by k, times, rates and coil maps; None for each that is not `needed`."""
 
     def by_sample(weighted: Tensor) -> Tensor:
         return (y.conj() * model.forward(weighted)).sum(-2)
@@ -115,10 +125,12 @@ def _gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) -> li
 
 
 def _changes(model: Model, kind: str, values: Tensor, tangents: Sequence[Tensor | None]) -> list[Tensor]:
-    """The terms of dA x or dAᴴ y, for tangents of k, times, rates and coil maps."""
+    """Return the summands of dA x or dAᴴ y, given the `tangents` of k, times, rates and coil maps."""
     k, times, rates, coil_maps = (None if part is None else part.to(values.dtype) for part in tangents)
-    # Each term is a factor on the image and one on the samples.
-    factors = [] if rates is None else [(rates, -model.timing(values))]
+    # Except for the coil maps', each summand is A between a factor on the voxels and a factor on the samples.
+    factors = []
+    if rates is not None:
+        factors.append((rates, -model.timing(values)))
     if times is not None:
         factors.append((model.rates.to(values.dtype), -times[..., None, :]))
     if k is not None:
@@ -134,7 +146,11 @@ def _changes(model: Model, kind: str, values: Tensor, tangents: Sequence[Tensor 
 
 
 class _Apply(torch.autograd.Function):
-    """The plan's method `kind`. "normal" is differentiated by its input alone."""
+    """Run the plan's method `kind`, which is "forward", "adjoint" or "normal", with the derivatives above.
+
+    "normal" is differentiated by its input alone. The arguments are numbered as follows: 0 `kind`, 1 `options`, 2
+    `values`, 3 `source`, 4 k, 5 times, 6 rates, 7 coil maps, 8 mask.
+    """
 
     @staticmethod
     def forward(kind: str, options: tuple[int, ...], values: Tensor, source: Source, *tensors: Tensor) -> Tensor:
@@ -145,7 +161,8 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
         ctx.kind, ctx.options, values, ctx.source, *tensors = inputs
-        ctx.shapes = values.shape, output.shape
+        ctx.input_shape = values.shape
+        ctx.output_shape = output.shape
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(values if any(tensor.requires_grad for tensor in tensors) else None, *tensors)
         ctx.save_for_forward(values, *tensors)
@@ -153,13 +170,14 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
         values, *tensors = ctx.saved_tensors
-        model, needed = Model(released(ctx, "source"), *tensors), ctx.needs_input_grad
+        model = Model(released(ctx, "source"), *tensors)
+        needed = ctx.needs_input_grad
         if gradient is None:
             return (None,) * len(needed)
         by_input = None
         if needed[2]:
             transposed = {"forward": "adjoint", "adjoint": "forward", "normal": "normal"}[ctx.kind]
-            by_input = _Apply.apply(transposed, ctx.options, gradient, *model).sum_to_size(ctx.shapes[0])
+            by_input = _Apply.apply(transposed, ctx.options, gradient, *model).sum_to_size(ctx.input_shape)
         x, y = (values, gradient) if ctx.kind == "forward" else (gradient, values)
         return None, None, by_input, None, *_gradients(model, needed[4:8], x, y), None
 
@@ -170,15 +188,16 @@ class _Apply(torch.autograd.Function):
         terms = _changes(model, ctx.kind, values, tangents[4:8])
         if tangents[2] is not None:
             terms.append(_Apply.apply(ctx.kind, ctx.options, tangents[2], *model))
-        return sum(terms[1:], terms[0]) if terms else values.new_zeros(ctx.shapes[1])
+        return sum(terms[1:], terms[0]) if terms else values.new_zeros(ctx.output_shape)
 
     @staticmethod
     def vmap(info: Any, axes: Any, kind: str, options: Any, values: Tensor, source: Source, *tensors: Tensor) -> Any:
-        """The mapped axis becomes the first leading axis."""
+        """Apply the operator once, with the mapped axis as the first leading axis."""
         ndim = source.planner.grid.ndim
-        parts = list(
-            zip((values, *tensors), (axes[2], *axes[4:]), (2 if kind == "adjoint" else ndim, *_trailing(ndim)))
-        )
+        mapped_axes = (axes[2], *axes[4:])
+        trailing = (2 if kind == "adjoint" else ndim, *_trailing(ndim))
+        parts = list(zip((values, *tensors), mapped_axes, trailing))
+        # A mapped tensor is padded to the largest number of leading axes, so that the mapped axes line up.
         rank = max(part.ndim - size - (axis is not None) for part, axis, size in parts)
         values, *moved = (
             part if axis is None else part.movedim(axis, 0)[:, *(None,) * (rank + size + 1 - part.ndim)]

@@ -1,4 +1,4 @@
-"""Broadcast leading axes over encodings: one for each trajectory and each group of slices on it."""
+"""Share out the leading axes of the maps and the data among `Encoding`s, and put the results together again."""
 
 import copy
 import math
@@ -17,15 +17,18 @@ from mrdyn.physics.encoding.sampler import Samplers
 from mrdyn.physics.normal.forms import FORMS, Normal, choose_form
 from mrdyn.physics.precision import full_precision
 
-_USUAL_ITERATIONS = 30
+_USUAL_ITERATIONS = 30  # the applications of AᴴA that its form is chosen for when no solver has given a number
 
 
 class Plan:
-    """A frozen operator for given values of the maps, without autograd.
+    """The operator for fixed values of the maps, without autograd.
+
+    A "group" is one entry of the leading axes of the trajectory, the coil maps and the mask. Each distinct trajectory
+    has one or more `Encoding`s, which take its groups.
 
     Args:
-        samplers: the trajectory's plans.
-        rates: `(..., *grid.shape)`, complex128, in 1/s.
+        samplers: the trajectories, with their NUFFT plans and time segmentations.
+        rates: z = R2* + i 2 pi f, `(..., *grid.shape)`, complex128, in 1/s.
         coil_maps: `(..., coils, *grid.shape)`.
         mask: `(..., *grid.shape)`, boolean.
         normal_form: a key of `FORMS`, or "auto".
@@ -41,9 +44,13 @@ class Plan:
         normal_form: str,
         memory_budget: float,
     ) -> None:
-        self.samplers, self.grid = samplers, samplers.grid
-        self.rates, self.coil_maps, self.mask = (part.detach().clone() for part in (rates, coil_maps, mask))
-        self.normal_form, self.memory_budget = normal_form, memory_budget
+        self.samplers = samplers
+        self.grid = samplers.grid
+        self.rates = rates.detach().clone()
+        self.coil_maps = coil_maps.detach().clone()
+        self.mask = mask.detach().clone()
+        self.normal_form = normal_form
+        self.memory_budget = memory_budget
         ndim = self.grid.ndim
         leading = {
             "trajectory": samplers.leading,
@@ -55,22 +62,23 @@ class Plan:
 
         # Groups with an equal trajectory, and the same coil maps and mask, are frames of one encoding.
         members: dict[tuple[int, int, int], list[int]] = {}
-        for group, (path, coils, support) in enumerate(
-            zip(*(_numbers(part, self.groups) for part in leading.values()))
-        ):
-            members.setdefault((samplers.numbers[path], coils, support), []).append(group)
+        indices = [_entry_indices(shape, self.groups) for shape in leading.values()]
+        for group, (trajectory, coils, support) in enumerate(zip(*indices)):
+            members.setdefault((samplers.numbers[trajectory], coils, support), []).append(group)
         # Slices that differ only in their coil maps and masks share an encoding, up to the device's group size.
         group_size = sizes_for(mask.device).slices_per_group
-        alike: Counter[tuple[int, int]] = Counter()
-        together: dict[tuple[int, ...], list[tuple[int, int, int]]] = {}
+        seen: Counter[tuple[int, int]] = Counter()
+        by_encoding: dict[tuple[int, ...], list[tuple[int, int, int]]] = {}
         for key, groups in members.items():
-            kind = key[0], len(groups)
-            together.setdefault((*kind, alike[kind] // group_size), []).append(key)
-            alike[kind] += 1
-        order = [group for keys in together.values() for key in keys for group in members[key]]
-        self._sizes = [len(keys) * len(members[keys[0]]) for keys in together.values()]
+            kind = key[0], len(groups)  # they must agree in their trajectory and their number of frames
+            by_encoding.setdefault((*kind, seen[kind] // group_size), []).append(key)
+            seen[kind] += 1
+        # `_order` lists the groups as the encodings take them, and `_sizes` says how many each takes.
+        order = [group for keys in by_encoding.values() for key in keys for group in members[key]]
+        self._sizes = [len(keys) * len(members[keys[0]]) for keys in by_encoding.values()]
         self._order = None if order == sorted(order) else self.mask.long().new_tensor(order)
-        all_coil_maps, masks = self.coil_maps[None].flatten(0, -ndim - 2), self.mask[None].flatten(0, -ndim - 1)
+        all_coil_maps = self.coil_maps[None].flatten(0, -ndim - 2)
+        masks = self.mask[None].flatten(0, -ndim - 1)
         self.encodings = [
             Encoding(
                 samplers.distinct[keys[0][0]],
@@ -78,44 +86,47 @@ class Plan:
                 torch.stack([all_coil_maps[coils] for _, coils, _ in keys]),
                 torch.stack([masks[support] for *_, support in keys]),
             )
-            for keys, part in zip(together.values(), self.split(self.rates, ndim, self.leading))
+            for keys, part in zip(by_encoding.values(), self.split(self.rates, ndim, self.leading))
         ]
+        # For each power of time: the copies and iterations that the forms were chosen for, and the operators.
         self._normals: dict[int, tuple[int, float, list[Normal]]] = {}
         self.sample_weights: Tensor | None = None
 
     def weighted(self, sample_weights: Tensor, normal_form: str) -> "Plan":
-        """The same operator, with `sample_weights`, `(samples,)`, between Aᴴ and A in its normal forms."""
+        """Return the same operator, with `sample_weights`, `(samples,)`, between Aᴴ and A in its normal forms."""
         other = copy.copy(self)
-        other.sample_weights, other.normal_form, other._normals = sample_weights.double(), normal_form, {}
+        other.sample_weights = sample_weights.double()
+        other.normal_form = normal_form
+        other._normals = {}
         return other
 
     def weights_of(self, encoding: Encoding, time_power: int = 0) -> Tensor:
-        """What the normal forms weight an encoding's samples by, `(samples,)`."""
+        """Return the diagonal W of an encoding's AᴴWA, `(samples,)`: t ** time_power, times any `sample_weights`."""
         weights = encoding.sampler.times**time_power
         return weights if self.sample_weights is None else weights * self.sample_weights
 
     def forward(self, images: Tensor) -> Tensor:
-        """A x."""
+        """Return A x."""
         return self.apply([encoding.forward for encoding in self.encodings], images, self.grid.ndim)
 
     def adjoint(self, kspace: Tensor) -> Tensor:
-        """Aᴴ y."""
+        """Return Aᴴ y."""
         return self.apply([encoding.adjoint for encoding in self.encodings], kspace, 2)
 
     def normal(self, images: Tensor, time_power: int = 0) -> Tensor:
-        """Aᴴ diag(t ** time_power) A x."""
+        """Return Aᴴ diag(t ** time_power) A x."""
         return self.apply(self.normals(images.shape[: -self.grid.ndim], time_power), images, self.grid.ndim)
 
     @full_precision()
     def normals(self, leading: Sequence[int], time_power: int = 0, iterations: float | None = None) -> list[Normal]:
-        """The normal operator of each encoding, in the best form for images with these leading axes.
+        """Return the normal operator of each encoding, in the best form for images with these leading axes.
 
-        A solver says how many `iterations` it expects; any other caller takes the form that it chose.
+        A solver says how many `iterations` it expects. A caller that does not say gets the form chosen for the solver.
         """
         copies = math.prod(self.batch_shape(leading)) // math.prod(self.leading)
         chosen_copies, chosen_iterations, normals = self._normals.get(time_power, (-1, 0.0, []))
         iterations = iterations or chosen_iterations or _USUAL_ITERATIONS
-        # A form that was worth building for much work is kept for less.
+        # The choice is made again only for more work than before: a form that is already built also serves for less.
         if not normals or copies * iterations > chosen_copies * chosen_iterations:
             settings = copies, iterations, self.normal_form, self.memory_budget / len(self.encodings)
             forms = [FORMS[choose_form(encoding, *settings)] for encoding in self.encodings]
@@ -126,7 +137,10 @@ class Plan:
 
     @full_precision()
     def apply(self, functions: Sequence[Apply], values: Tensor, trailing: int) -> Tensor:
-        """Give each encoding's function its `(frames, copies, ...)` share of `values`, and reassemble."""
+        """Give each encoding's function its `(frames, copies, ...)` share of `values`, and reassemble the results.
+
+        `trailing` is the number of axes of `values` that follow the leading ones.
+        """
         batch = self.batch_shape(values.shape[:-trailing])
         results = [function(part) for function, part in zip(functions, self.split(values, trailing, batch))]
         stacked = results[0] if len(results) == 1 else torch.cat(results)
@@ -138,18 +152,30 @@ class Plan:
         return merged.movedim(tuple(range(len(order))), tuple(order))
 
     def batch_shape(self, leading: Sequence[int]) -> tuple[int, ...]:
-        """The leading axes of the result for an input with these."""
+        """Return the leading axes of the result for an input whose leading axes are `leading`."""
         return broadcast_leading(input=leading, maps=self.leading)
 
     def _axes(self, batch: tuple[int, ...]) -> list[list[int]]:
-        """Leading axes along which the encodings, only the rates, or only the inputs differ."""
+        """Sort the axes of `batch` into three lists: those of the groups, the frames and the copies.
+
+        Along the first the trajectory, coil maps or mask differ, along the second only the rates, and along the third
+        only the inputs.
+        """
         groups, maps = ((1,) * (len(batch) - len(shape)) + shape for shape in (self.groups, self.leading))
-        kinds = [0 if group > 1 else 1 if size > 1 else 2 for group, size in zip(groups, maps)]
-        return [[axis for axis, kind in enumerate(kinds) if kind == wanted] for wanted in range(3)]
+        group_axes, frame_axes, copy_axes = [], [], []
+        for axis, (group_size, map_size) in enumerate(zip(groups, maps)):
+            if group_size > 1:
+                group_axes.append(axis)
+            elif map_size > 1:
+                frame_axes.append(axis)
+            else:
+                copy_axes.append(axis)
+        return [group_axes, frame_axes, copy_axes]
 
     def split(self, values: Tensor, trailing: int, batch: tuple[int, ...]) -> Sequence[Tensor]:
-        """Each encoding's share of `values`, `(frames, copies, ...)`, with their leading axes broadcast to `batch`."""
-        inner, axes = values.shape[values.ndim - trailing :], self._axes(batch)
+        """Broadcast the leading axes of `values` to `batch`, and return each encoding's `(frames, copies, ...)`."""
+        inner = values.shape[values.ndim - trailing :]
+        axes = self._axes(batch)
         order = [axis for kind in axes for axis in kind]
         ordered = values.expand((*batch, *inner)).movedim(tuple(order), tuple(range(len(order))))
         grouped = ordered.reshape(*(math.prod(batch[axis] for axis in kind) for kind in axes), *inner)
@@ -157,6 +183,6 @@ class Plan:
         return [part.flatten(0, 1) for part in grouped.split(self._sizes)]
 
 
-def _numbers(shape: Sequence[int], groups: tuple[int, ...]) -> list[int]:
-    """For each group in turn, the flat index of its entry in leading axes of `shape`."""
+def _entry_indices(shape: Sequence[int], groups: tuple[int, ...]) -> list[int]:
+    """Return, for each group in turn, the flat index of its entry in a tensor whose leading axes are `shape`."""
     return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), groups).ravel().tolist()

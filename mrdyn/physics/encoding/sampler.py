@@ -23,13 +23,22 @@ from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, centre_sample, require_match
 
 _Value = TypeVar("_Value")
-_KEPT, _POOLED_BYTES = 12, 2**28
-_PLANES = "planes of "
-_TAP = {"finufft": 1.1, "torchkbnufft": 0.2}  # a grid point that a sample touches, in entries streamed from memory
+_CACHE_ENTRIES = 12  # the most NUFFT plans, and the most time segmentations, that a sampler keeps
+_POOLED_BYTES = 2**28  # above this size, a pool drops its least recently used samplers
+_PLANES = "planes of "  # the prefix of a backend that transforms a stack plane by plane
+# For each library, the cost of one grid point that a sample touches, in units of `Speeds.stream`.
+_TAP_COST = {"finufft": 1.1, "torchkbnufft": 0.2}
+_PLANE_SAMPLE_COST = 4  # the handling of one sample of a stack's plane, in units of `Speeds.stream`
+# The operator's tolerance over the NUFFT's. A NUFFT's tolerance is its typical error, and a voxel in a corner errs
+# about four times as much.
+_NUFFT_MARGIN = 5
+_SMALLEST_SINGLE_TOLERANCE = 2e-6  # the smallest relative error that is asked of a NUFFT in complex64
+_SMALLEST_DOUBLE_TOLERANCE = 1e-13  # the smallest relative error that is asked of a NUFFT in complex128
+_SINGLE_PHASE_TOLERANCE = 5e-4  # below this relative error, a phase of some hundred cycles needs double precision
 
 
 class Sampler:
-    """One trajectory, at one precision and tolerance.
+    """The NUFFT plans and time segmentations of one trajectory, at one precision and tolerance.
 
     Args:
         grid: the image grid.
@@ -51,21 +60,30 @@ class Sampler:
         backend: str,
         twin: "Sampler | None" = None,
     ) -> None:
-        self.grid, self.dtype, self.tolerance, self.backend = grid, dtype, tolerance, backend
-        self.k, self.times = k, times
-        self.omega = 2 * math.pi * self.k * self.k.new_tensor(grid.voxel_size)
-        # A NUFFT's tolerance is its typical error; a voxel in a corner errs about four times as much.
-        self.nufft_tolerance = max(tolerance / 5, 2e-6 if dtype == torch.complex64 else 1e-13)
-        self.device, self.speeds, self.duration = k.device, speeds_of(k.device), float(times.max() - times.min())
+        self.grid = grid
+        self.dtype = dtype
+        self.tolerance = tolerance
+        self.backend = backend
+        self.k = k
+        self.times = times
+        self.omega = 2 * math.pi * self.k * self.k.new_tensor(grid.voxel_size)  # k in radians a voxel
+        smallest = _SMALLEST_SINGLE_TOLERANCE if dtype == torch.complex64 else _SMALLEST_DOUBLE_TOLERANCE
+        self.nufft_tolerance = max(tolerance / _NUFFT_MARGIN, smallest)
+        self.device = k.device
+        self.speeds = speeds_of(k.device)
+        self.duration = float(times.max() - times.min())
         self.sizes = sizes_for(self.device)
         self.workspace = self.sizes.workspace_bytes
-        # Below this tolerance, a phase of some hundred cycles needs double precision.
-        self.phase_dtype = dtype.to_real() if tolerance >= 5e-4 else torch.float64
+        self.phase_dtype = dtype.to_real() if tolerance >= _SINGLE_PHASE_TOLERANCE else torch.float64
         self._nuffts: OrderedDict[Hashable, Any] = OrderedDict()
         self._segmentations: OrderedDict[Hashable, Any] = OrderedDict() if twin is None else twin._segmentations
 
     def backend_for(self, shape: tuple[int, ...], transforms: int) -> str:
-        """The NUFFT library for this many transforms at a time: "fft" if none is needed, or one for "planes of"."""
+        """Name the backend for arrays of `shape`, `transforms` at a time.
+
+        It is "fft" if the samples lie on the Cartesian grid, "planes of " and a plane's backend for a stack, and
+        otherwise a NUFFT library.
+        """
         if self.backend == "auto" and all(map(operator.le, shape, self.grid.shape)) and self._cells is not None:
             return "fft"
         if self._stack is not None:
@@ -80,110 +98,127 @@ class Sampler:
 
     @cached_property
     def lines(self) -> Separable | None:
-        """The trajectory as parallel lines, if it is EPI or Cartesian."""
+        """The trajectory as parallel lines if it is EPI or Cartesian, and otherwise None."""
         return as_separable(self.omega, self.times, self.grid, self.nufft_tolerance)
 
     @cached_property
     def _stack(self) -> "tuple[Planes, Sampler] | None":
-        """The planes of a stack of spirals, with the sampler of one."""
+        """The planes of a stack of spirals and the 2D sampler that they share, or None if this is no stack."""
         planes = as_planes(self.omega, self.grid.shape, self.nufft_tolerance) if self.backend == "auto" else None
         if planes is None:
             return None
-        grid, first = Grid(planes.across(self.grid.shape), planes.across(self.grid.fov)), planes.samples[0]
+        grid = Grid(planes.across(self.grid.shape), planes.across(self.grid.fov))
+        first = planes.samples[0]
         k = torch.stack(planes.across(self.k[first].unbind(1)), 1)
         return planes, Sampler(grid, k, self.times[first], self.dtype, self.tolerance, self.backend)
 
     @cached_property
     def _cells(self) -> Tensor | None:
+        """Where each sample lies on the Cartesian grid, or None if the samples are not on it."""
         return grid_cells(self.omega, self.grid.shape, self.nufft_tolerance)
 
     def nufft_cost(self, shape: tuple[int, ...], transforms: int) -> float:
-        """Nanoseconds for each of this many transforms."""
+        """Estimate the nanoseconds for one transform of `shape`, when `transforms` are made at a time."""
         if self.backend_for(shape, transforms) == "fft":
             return 2 * self.speeds.fft * self.grid.size * math.log2(max(2, self.grid.size))
         if self._stack is not None:
-            (planes, plane), count = self._stack, len(self._stack[0].heights)
-            along = self.speeds.product * math.prod(shape) + 4 * self.speeds.stream * len(plane.times)
-            return count * (along + plane.nufft_cost(planes.across(shape), transforms * count))
+            planes, plane = self._stack
+            count = len(planes.heights)
+            stacking = self.speeds.product * math.prod(shape)
+            stacking += _PLANE_SAMPLE_COST * self.speeds.stream * len(plane.times)
+            return count * (stacking + plane.nufft_cost(planes.across(shape), transforms * count))
         points, taps = grid_and_taps(choose_kernels(shape, len(self.times), self.dtype, self.nufft_tolerance))
-        tap = _TAP[self.backend_for(shape, transforms)] * self.speeds.stream
+        tap = _TAP_COST[self.backend_for(shape, transforms)] * self.speeds.stream
         return 2 * self.speeds.fft * points * math.log2(points) + tap * taps * len(self.times)
 
     def nufft(self, backend: str, shape: tuple[int, ...]) -> Nufft:
-        """The transform of arrays of `shape` with the grid's voxel size."""
+        """Return the NUFFT for arrays of `shape` with the grid's voxel size, by a `backend` from `backend_for`."""
         if backend == "fft" and self._cells is not None:
             return CartesianFft(shape, self.omega, self._cells, self.grid.shape, self.dtype)
         if backend.startswith(_PLANES) and self._stack is not None:
             planes, plane = self._stack
             inner = plane.nufft(backend.removeprefix(_PLANES), planes.across(shape))
             return StackedNufft(shape, planes, inner, self.dtype)
-        return _keep(
+        return _cached(
             self._nuffts,
             (backend, shape),
             lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend),
         )
 
     def segmentation(self, rectangle: Rectangle, lines: Separable | None = None) -> Segmentation:
-        """The time segmentation for rates within `rectangle`: of the whole readout, or within each of its `lines`."""
+        """Return the time segmentation for rates within `rectangle`.
+
+        It spans the whole readout or, if `lines` is given, the times within one line.
+        """
         times, duration = (self.times, self.duration) if lines is None else (lines.offsets, lines.duration)
-        # One fit serves all ranges of frequency that are as wide, since a shift is only a phase.
-        centre, half = (rectangle[3] + rectangle[2]) / 2, (rectangle[3] - rectangle[2]) / 2
-        bounds = Rectangle(*rectangle[:2], -half, half).widened(self.sizes.segmentation_step, duration)
+        # One fit serves all ranges of off-resonance of the same width, since a shift in frequency is only a phase.
+        centre = (rectangle.angular_high + rectangle.angular_low) / 2
+        half_width = (rectangle.angular_high - rectangle.angular_low) / 2
+        centred = Rectangle(rectangle.decay_low, rectangle.decay_high, -half_width, half_width)
+        bounds = centred.widened(self.sizes.segmentation_step, duration)
         fit = partial(segment, times, bounds, self.tolerance * self.sizes.segmentation_accuracy)
-        nodes, weights = _keep(self._segmentations, (bounds, len(times)), fit)
+        nodes, weights = _cached(self._segmentations, (bounds, len(times)), fit)
         if centre:
             weights = weights * torch.exp(-1j * centre * times) * torch.exp(1j * centre * nodes)[:, None]
         return Segmentation(nodes, weights)
 
     def offset_segmentation(self, pairs: Rectangle, offsets: Rectangle) -> Segmentation:
-        """For rates within `offsets`, at the nodes of the segmentation for `pairs`."""
+        """Return a segmentation for rates within `offsets`, whose sample times are the nodes of that for `pairs`."""
         nodes = self.segmentation(pairs).nodes
-        return _keep(self._segmentations, (pairs, offsets), lambda: segment(nodes, offsets, self.tolerance))
+        return _cached(self._segmentations, (pairs, offsets), lambda: segment(nodes, offsets, self.tolerance))
 
     @property
     def nbytes(self) -> int:
-        """About what its tables and segmentations hold."""
+        """Roughly the bytes that the trajectory, its NUFFT tables and its segmentations hold."""
         tables = sum(nufft.nbytes for nufft in self._nuffts.values() if isinstance(nufft, GriddingNufft))
         return 3 * self.k.nbytes + tables + sum(part.weights.nbytes for part in self._segmentations.values())
 
 
+# Samplers by grid, settings, device and trajectory, from the least to the most recently used.
 Pool = OrderedDict[Hashable, Sampler]
 
 
 class Samplers:
-    """A frozen copy with a `Sampler` for each distinct trajectory among the leading axes of `k` and `times`.
+    """A copy of `k` and `times`, with a `Sampler` for each distinct trajectory along their leading axes.
+
+    Samplers that `pool` already holds are taken from it, and new ones are added to it. `settings` is the dtype, the
+    tolerance and the backend.
 
     Attributes:
-        leading: the axes along which the trajectory may differ.
+        leading: the shape of the axes along which the trajectory may differ.
         distinct: the samplers.
-        numbers: for each entry of the leading axes in turn, which of them it has.
-
-    Those that `pool` holds are taken from it, and the others join it.
+        numbers: for each entry of the leading axes in turn, the index of its sampler in `distinct`.
     """
 
     def __init__(
         self, grid: Grid, k: Tensor, times: Tensor, settings: tuple[torch.dtype, float, str], pool: Pool
     ) -> None:
-        self.grid, self.settings = grid, settings
-        self.k, self.times = (part.detach().to(torch.float64, copy=True) for part in (k, times))
+        self.grid = grid
+        self.settings = settings
+        self.k = k.detach().to(torch.float64, copy=True)
+        self.times = times.detach().to(torch.float64, copy=True)
         self.leading = broadcast_leading(k=k.shape[:-2], times=times.shape[:-1])
-        ks = self.k.expand(*self.leading, -1, -1).reshape(-1, *k.shape[-2:])
-        clocks = self.times.expand(*self.leading, -1).reshape(len(ks), -1)
+        all_k = self.k.expand(*self.leading, -1, -1).reshape(-1, *k.shape[-2:])
+        all_times = self.times.expand(*self.leading, -1).reshape(len(all_k), -1)
         found: dict[Hashable, int] = {}
-        by_clock: dict[bytes, Sampler] = {}
-        self.distinct, self.numbers = list[Sampler](), list[int]()
-        on_host, is_checked = torch.cat([ks, clocks[..., None]], 2).cpu(), False
+        by_times: dict[bytes, Sampler] = {}
+        self.distinct: list[Sampler] = []
+        self.numbers: list[int] = []
+        on_host = torch.cat([all_k, all_times[..., None]], 2).cpu()
+        is_checked = False
         for row, values in enumerate(on_host.numpy()):
-            path, clock = (hashlib.sha256(part.tobytes()).digest() for part in (values[:, :-1], values[:, -1]))
-            key = grid, settings, k.device, path, clock
+            k_hash = hashlib.sha256(values[:, :-1].tobytes()).digest()
+            times_hash = hashlib.sha256(values[:, -1].tobytes()).digest()
+            key = grid, settings, k.device, k_hash, times_hash
             if key not in found:
                 if key not in pool:
                     if not is_checked:
                         require_match(grid, Trajectory(on_host[..., :-1], on_host[..., -1]))
                         is_checked = True
-                    pool[key] = Sampler(grid, ks[row], clocks[row], *settings, by_clock.get(clock))
+                    pool[key] = Sampler(grid, all_k[row], all_times[row], *settings, by_times.get(times_hash))
                 pool.move_to_end(key)
-                found[key], by_clock[clock] = len(self.distinct), pool[key]
+                found[key] = len(self.distinct)
+                by_times[times_hash] = pool[key]
                 self.distinct.append(pool[key])
             self.numbers.append(found[key])
         held = sum(sampler.nbytes for sampler in pool.values())
@@ -191,10 +226,11 @@ class Samplers:
             held -= pool.popitem(last=False)[1].nbytes
 
 
-def _keep(kept: OrderedDict[Hashable, Any], key: Hashable, make: Callable[[], _Value]) -> _Value:
+def _cached(kept: OrderedDict[Hashable, Any], key: Hashable, make: Callable[[], _Value]) -> _Value:
+    """Return the entry for `key`, made if it is missing. The least recently used entry gives way to a new one."""
     if key not in kept:
         kept[key] = make()
-        if len(kept) > _KEPT:
+        if len(kept) > _CACHE_ENTRIES:
             kept.popitem(last=False)
     kept.move_to_end(key)
     return kept[key]

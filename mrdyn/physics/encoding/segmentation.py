@@ -1,7 +1,8 @@
 """Time segmentation: exp(-t z) ≈ Σ_l b_l(t) exp(-τ_l z), with as few terms as a tolerance allows.
 
-The error is analytic in z, so over a rectangle of rates it peaks on the boundary. Fitting the boundary
-alone bounds the error at every voxel, outliers included, and only the four corners leave the device.
+The error is analytic in z, so over a rectangle of rates it peaks on the boundary. A fit on the boundary alone
+therefore bounds the error at every voxel, outliers included. The fit runs on the host, and of the maps it needs only
+the rectangle's four bounds.
 """
 
 import math
@@ -14,11 +15,20 @@ from torch import Tensor
 
 from mrdyn.checks import InputError
 
-_MAX_CYCLES = 500
+_MAX_CYCLES = 500  # maps that span more cycles of phase over the readout are refused
+_E_FOLDS_PER_CYCLE = 10  # in that limit, this many e-folds of decay count as one cycle
+# Beyond one term a cycle and one more, a fit needs about scale * digits * radians ** power terms.
+_EXTRA_TERMS_SCALE = 0.62
+_EXTRA_TERMS_POWER = 0.27
+_SMALLEST_TOLERANCE = 1e-13  # the smallest relative error that a fit aims at
+_TIMES_PER_BLOCK = 4096  # sample times whose weights are computed at once
+_ROUNDING_STEPS = 32  # a range of rates is rounded outwards in steps of at most its width over this number
+_FEWEST_EDGE_POINTS = 16  # rates that are fitted on each edge of the rectangle, however short it is
+_SPARE_CANDIDATES = 16  # each set of candidate nodes has this many more times than there are fitted rates
 
 
 class Rectangle(NamedTuple):
-    """Bounds on rates z = R2* + i 2 pi f, in 1/s."""
+    """Bounds on rates z = R2* + i 2 pi f: on the decay R2* in 1/s, and on the angular frequency 2 pi f in rad/s."""
 
     decay_low: float
     decay_high: float
@@ -27,51 +37,67 @@ class Rectangle(NamedTuple):
 
     @staticmethod
     def around(rates: Tensor) -> "Rectangle":
-        """The bounds of `rates`."""
+        """Return the bounds of `rates`, rounded slightly outwards."""
         bounds = torch.stack([rates.real.min(), rates.real.max(), rates.imag.min(), rates.imag.max()]).tolist()
         return Rectangle(*_rounded_out(*bounds[:2]), *_rounded_out(*bounds[2:]))
 
     @staticmethod
     def around_pairs(*sets: Tensor) -> list["Rectangle"]:
-        """The bounds of conj(z_i) + z_j over voxels i and j of one frame, for each set of `(frames, voxels)`."""
-        ends = [(*rates.real.aminmax(), (rates.imag.amax(1) - rates.imag.amin(1)).max()) for rates in sets]
+        """Return the bounds of conj(z_i) + z_j over voxels i and j of one frame, for each set of `(frames, voxels)`."""
+        ends: list[Tensor] = []
+        for rates in sets:
+            ends += rates.real.aminmax()
+            ends.append((rates.imag.amax(1) - rates.imag.amin(1)).max())  # the widest spread within a frame
         return [
             Rectangle(*_rounded_out(2 * low, 2 * high), *_rounded_out(-spread, spread))
-            for low, high, spread in torch.stack([end for three in ends for end in three]).view(-1, 3).tolist()
+            for low, high, spread in torch.stack(ends).view(-1, 3).tolist()
         ]
 
     def widened(self, step: float, duration: float) -> "Rectangle":
-        """Rounded outwards to multiples of `step` cycles of phase, and `step` e-folds of decay, over `duration` (s)."""
+        """Round outwards to multiples of `step` cycles of phase, and `step` e-folds of decay, over `duration` (s)."""
         if not (step and duration):
             return self
-        steps = (step / duration,) * 2 + (math.tau * step / duration,) * 2
-        roundings = (math.floor, math.ceil) * 2
-        return Rectangle(*(rounded(bound / size) * size for bound, size, rounded in zip(self, steps, roundings)))
+        decay_step = step / duration
+        angular_step = math.tau * step / duration
+        return Rectangle(
+            math.floor(self.decay_low / decay_step) * decay_step,
+            math.ceil(self.decay_high / decay_step) * decay_step,
+            math.floor(self.angular_low / angular_step) * angular_step,
+            math.ceil(self.angular_high / angular_step) * angular_step,
+        )
 
     def cycles(self, duration: float) -> float:
-        """The diagonal times `duration` (s), in cycles."""
+        """Return the length of the rectangle's diagonal times `duration` (s), in cycles."""
         return math.hypot(self.decay_high - self.decay_low, self.angular_high - self.angular_low) * duration / math.tau
 
     def estimate_terms(self, duration: float, tolerance: float) -> int:
-        """Roughly how many terms a fit over `duration` (s) needs, without making it."""
-        size = math.tau * self.cycles(duration)
-        if size < tolerance:
+        """Estimate how many terms a fit over `duration` (s) needs, without making the fit."""
+        radians = math.tau * self.cycles(duration)
+        if radians < tolerance:
             return 1
         digits = -math.log10(tolerance)
-        return math.ceil(size / math.tau + 1 + 0.62 * digits * size**0.27)
+        return math.ceil(radians / math.tau + 1 + _EXTRA_TERMS_SCALE * digits * radians**_EXTRA_TERMS_POWER)
 
 
 class Segmentation(NamedTuple):
-    """`nodes` τ, `(terms,)` in s, and `weights` b, `(terms, samples)`; both in double precision."""
+    """A time segmentation, in double precision.
+
+    Attributes:
+        nodes: the time τ of each segment, `(terms,)` in s.
+        weights: b, the share of each segment in each sample, `(terms, samples)`.
+    """
 
     nodes: Tensor
     weights: Tensor
 
 
 def exponential(times: Tensor, rates: Tensor) -> Tensor:
-    """exp(-times * rates), broadcast. Real sines and cosines are vectorised; the complex `exp` is not."""
-    back = -times
-    magnitude, angle = torch.exp(back * rates.real), back * rates.imag
+    """Return exp(-times * rates), broadcast.
+
+    It is made of real sines and cosines, which torch vectorises, unlike the complex `exp`.
+    """
+    negated = -times
+    magnitude, angle = torch.exp(negated * rates.real), negated * rates.imag
     return torch.complex(magnitude * angle.cos(), magnitude * angle.sin())
 
 
@@ -82,14 +108,16 @@ def segment(times: Tensor, rectangle: Rectangle, tolerance: float) -> Segmentati
     The weights are real if the rectangle is symmetric about the real axis.
     """
     distinct, inverse = np.unique(times.cpu().numpy(), return_inverse=True)
-    start, duration = distinct[0], distinct[-1] - distinct[0]
+    start = distinct[0]
+    duration = distinct[-1] - distinct[0]
     cycles = (rectangle.angular_high - rectangle.angular_low) * duration / (2 * math.pi)
-    if max(cycles, (rectangle.decay_high - rectangle.decay_low) * duration / 10) > _MAX_CYCLES:
+    e_folds = (rectangle.decay_high - rectangle.decay_low) * duration
+    if max(cycles, e_folds / _E_FOLDS_PER_CYCLE) > _MAX_CYCLES:
         raise InputError(
             f"The maps span {cycles:.0f} cycles of phase over the {duration:g} s readout; give the field in "
             "Hz, R2* in 1/s and times in s, and mask out voxels where the maps are only noise."
         )
-    # Offsets from the first time and the slowest decay keep every entry within the unit disc.
+    # Times count from the first sample and rates from the slowest decay, so that no exp(-t z) exceeds 1 in magnitude.
     offsets = torch.from_numpy(distinct - start)
     rates = torch.from_numpy(_boundary(rectangle, duration) - rectangle.decay_low)
     rows = torch.from_numpy(_candidate_rows(distinct, len(rates)))
@@ -100,29 +128,32 @@ def segment(times: Tensor, rectangle: Rectangle, tolerance: float) -> Segmentati
         values = exponential(at[:, None], rates) * scale
         return torch.cat([values.real, values.imag], dim=1) if is_symmetric else values
 
-    nodes = offsets[rows][_choose_rows(signals(offsets[rows]), max(tolerance, 1e-13))]
+    # The nodes are chosen among the sample times; the weights are then a least-squares fit at every sample.
+    nodes = offsets[rows][_choose_rows(signals(offsets[rows]), max(tolerance, _SMALLEST_TOLERANCE))]
     basis, triangle = torch.linalg.qr(signals(nodes).T)
-    projected = torch.cat([signals(part) @ basis.conj() for part in offsets.split(4096)])
+    projected = torch.cat([signals(part) @ basis.conj() for part in offsets.split(_TIMES_PER_BLOCK)])
     weights = torch.linalg.solve_triangular(triangle, projected.T, upper=True)
     weights = weights * torch.exp((nodes[:, None] - offsets) * rectangle.decay_low)
     return Segmentation((nodes + start).to(times.device), weights[:, inverse].to(times.device))
 
 
 def _rounded_out(low: float, high: float) -> tuple[float, float]:
-    """Widen bounds by at most 1/32 each, so that slowly changing maps share a fit."""
+    """Move each bound outwards by a small share of the range, so that slowly changing maps share a fit."""
     if high == low:
         return low, high
-    step = 2.0 ** math.floor(math.log2((high - low) / 32))
+    step = 2.0 ** math.floor(math.log2((high - low) / _ROUNDING_STEPS))
     return math.floor(low / step) * step, math.ceil(high / step) * step
 
 
 def _chebyshev(low: float, high: float, count: int) -> np.ndarray:
+    """Return `count` Chebyshev points from `low` to `high`, both included."""
     return low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
 
 
 def _boundary(rectangle: Rectangle, duration: float) -> np.ndarray:
+    """Return complex rates along the four edges of `rectangle`; the longer the readout, the more of them."""
     decays, angulars = (
-        _chebyshev(low, high, 16 + math.ceil((high - low) * duration / 2))
+        _chebyshev(low, high, _FEWEST_EDGE_POINTS + math.ceil((high - low) * duration / 2))
         for low, high in (rectangle[:2], rectangle[2:])
     )
     edges = [decays + 1j * angular for angular in rectangle[2:]]
@@ -130,14 +161,17 @@ def _boundary(rectangle: Rectangle, duration: float) -> np.ndarray:
 
 
 def _candidate_rows(times: np.ndarray, count: int) -> np.ndarray:
-    """Indices into sorted `times` that cover their span and, if there are gaps, each readout."""
-    by_time = np.searchsorted(times, _chebyshev(times[0], times[-1], count + 16))
-    by_index = np.linspace(0, len(times) - 1, count + 16).astype(int)
+    """Return the indices of the sorted `times` among which the nodes are chosen, for a fit of `count` rates.
+
+    One set covers the span of the times. Another is even in the index, and so covers each readout if there are gaps.
+    """
+    by_time = np.searchsorted(times, _chebyshev(times[0], times[-1], count + _SPARE_CANDIDATES))
+    by_index = np.linspace(0, len(times) - 1, count + _SPARE_CANDIDATES).astype(int)
     return np.unique(np.clip(np.concatenate([by_time - 1, by_time, by_index]), 0, len(times) - 1))
 
 
 def _choose_rows(matrix: Tensor, tolerance: float) -> Tensor:
-    """The fewest rows whose span holds every row to within `tolerance`, entry by entry."""
+    """Return the indices of the fewest rows whose span holds every row to within `tolerance`, entry by entry."""
     left, singular, _ = torch.linalg.svd(matrix, full_matrices=False)
     fewest = max(1, int((singular > tolerance * math.sqrt(matrix.numel())).sum()))
     for count in range(fewest, len(singular) + 1):

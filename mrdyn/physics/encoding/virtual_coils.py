@@ -1,4 +1,4 @@
-"""Drop the mixtures of coils that a solve would not notice.
+"""Coil compression within a solve: drop the virtual coils that would not change its result beyond the tolerance.
 
 Projecting both the coil maps and the data on the maps' principal components leaves a least-squares problem of the
 same kind. A component that is left out changes AᴴA by its power, not its amplitude, so few are needed.
@@ -15,42 +15,63 @@ from mrdyn.physics.intensity import unit_of
 from mrdyn.physics.memory import large_empty
 from mrdyn.physics.precision import full_precision, squared_magnitude
 
-_FEWEST_COILS = 5  # fewer are not worth looking at
-_WHEN_FULL = 3  # so many tolerances of the power may go where no coil is needed to unfold the image
+_FEWEST_COILS = 5  # with fewer coils, compression is not worth trying
+_SMALLEST_TOLERANCE = 1e-5  # an operator with a tighter tolerance keeps all its coils
+# With at least as many samples as voxels no coil is needed to unfold the image, and the share of the coils' power that
+# is dropped may be this many times the tolerance.
+_FULLY_SAMPLED_ALLOWANCE = 3
+_LARGEST_KEPT_SHARE = 0.85  # if more than this share of the coils is needed, they are left as they are
+_FEWEST_BLOCK_SAMPLES = 256  # the fewest samples that are mixed at a time
+_TINY = 1e-30  # the floor of a divisor that may be zero
 
 
 @full_precision()
 def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
-    """The model and the data in as few coils as the tolerance allows. Only for derivatives by the rates."""
-    planner, maps, ndim = model.source.planner, model.coil_maps, model.ndim
-    coils, allowed = kspace.shape[-2], planner.accuracy[0]
-    if coils < _FEWEST_COILS or allowed < 1e-5 or not kspace.numel():
+    """Return the model and `kspace`, `(..., coils, samples)`, in as few virtual coils as the tolerance allows.
+
+    The result serves for derivatives by the rates only: in any other, the residual in the dropped coils would count.
+    """
+    planner = model.source.planner
+    maps = model.coil_maps
+    ndim = model.ndim
+    coils = kspace.shape[-2]
+    tolerance = planner.accuracy[0]
+    if coils < _FEWEST_COILS or tolerance < _SMALLEST_TOLERANCE or not kspace.numel():
         return model, kspace
     broadcast_leading(kspace=kspace.shape[:-2], coil_maps=maps.shape[: -ndim - 1])
-    spare_power = allowed * (_WHEN_FULL if kspace.shape[-1] >= planner.grid.size else 1)
-    rows, inside = maps.flatten(-ndim), model.mask.flatten(-ndim)[..., None, :]
+    spare_power = tolerance * (_FULLY_SAMPLED_ALLOWANCE if kspace.shape[-1] >= planner.grid.size else 1)
+
+    rows = maps.flatten(-ndim)  # `(..., coils, voxels)`
+    inside = model.mask.flatten(-ndim)[..., None, :]
+    # A voxel counts if it is in any of the masks that go with these coil maps.
     rows = rows * (torch.broadcast_tensors(inside, rows[..., :1, :])[0].sum_to_size(rows[..., :1, :].shape) > 0)
-    # Every voxel counts alike, however weak its coils are.
-    rows = rows / torch.view_as_real(rows).abs().amax((-3, -1)).clamp_min(1e-30)[..., None, :]
+    # Each voxel's sensitivities are scaled to unit norm, so that it counts alike however weak its coils are.
+    rows = rows / torch.view_as_real(rows).abs().amax((-3, -1)).clamp_min(_TINY)[..., None, :]
     rows = rows * squared_magnitude(rows).sum(-2, keepdim=True).clamp_min(1).rsqrt()
     powers, modes = torch.linalg.eigh(rows @ rows.mH)
-    mixing, powers = modes.flip(-1).mH.resolve_conj(), powers.flip(-1).clamp_min(0)
-    # What each component adds to Aᴴy, squared. Data that the maps do not explain, as noise, keeps more of them.
-    at_once = max(256, sizes_for(kspace.device).coil_mixing_entries // kspace[..., 0].numel())
+    mixing = modes.flip(-1).mH.resolve_conj()  # the strongest virtual coil first
+    powers = powers.flip(-1).clamp_min(0)
+
+    # A virtual coil's power times the energy of its data is the square of what it adds to Aᴴy. So data that the maps do
+    # not explain, such as noise, keeps more virtual coils.
+    block_samples = max(_FEWEST_BLOCK_SAMPLES, sizes_for(kspace.device).coil_mixing_entries // kspace[..., 0].numel())
     scaled = mixing / unit_of(kspace, 2)
-    energies = (torch.view_as_real(scaled @ part).flatten(-2).norm(dim=-1) ** 2 for part in kspace.split(at_once, -1))
-    is_needed = (_tails(powers) > spare_power) | (_tails(sum(energies) * powers) > allowed**2)
+    blocks = kspace.split(block_samples, -1)
+    energies = (torch.view_as_real(scaled @ block).flatten(-2).norm(dim=-1) ** 2 for block in blocks)
+    is_needed = (_tails(powers) > spare_power) | (_tails(sum(energies) * powers) > tolerance**2)
     count = max(1, int(is_needed.sum(-1).max()))
-    if count > 0.85 * coils:
+    if count > _LARGEST_KEPT_SHARE * coils:
         return model, kspace
-    planner.virtual, mixing = planner.virtual or planner.fork(), mixing[..., :count, :]
-    virtual = (mixing @ maps.flatten(-ndim)).unflatten(-1, maps.shape[-ndim:])
+
+    planner.virtual = planner.virtual or planner.fork()
+    mixing = mixing[..., :count, :]
+    virtual_maps = (mixing @ maps.flatten(-ndim)).unflatten(-1, maps.shape[-ndim:])
     mixing = mixing.expand(*scaled.shape[:-2], -1, -1)
     mixed = torch.matmul(mixing, kspace, out=large_empty(kspace, *mixing.shape[:-1], kspace.shape[-1]))
-    return model._replace(source=Source(planner.virtual), coil_maps=virtual), mixed
+    return model._replace(source=Source(planner.virtual), coil_maps=virtual_maps), mixed
 
 
 def _tails(values: Tensor) -> Tensor:
-    """The share of the sum that lies at or after each entry of the last axis."""
+    """Return the share of the sum that lies at or after each entry of the last axis."""
     sums = values.flip(-1).cumsum(-1).flip(-1)
-    return sums / sums[..., :1].clamp_min(1e-30)
+    return sums / sums[..., :1].clamp_min(_TINY)
