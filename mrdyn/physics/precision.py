@@ -9,17 +9,17 @@ from torch import Tensor, nn
 
 
 def complex_dtype(values: Tensor) -> torch.dtype:
-    """complex128 for double-precision input, complex64 for any other."""
+    """Return complex128 for double-precision `values`, and complex64 for any others."""
     return torch.complex128 if values.dtype in (torch.float64, torch.complex128) else torch.complex64
 
 
 def as_complex(values: Tensor) -> Tensor:
-    """`values` as a complex tensor of their precision, at least single."""
+    """Return `values` as a complex tensor of the same precision, and at least single."""
     return values.to(complex_dtype(values))
 
 
 def squared_magnitude(values: Tensor) -> Tensor:
-    """|values|², without the square root that `abs` takes."""
+    """Return |values|², without the square root that `abs` takes."""
     return values.real.square().addcmul(values.imag, values.imag) if values.is_complex() else values.square()
 
 
@@ -35,7 +35,8 @@ def full_precision() -> Iterator[None]:
         for backend in reduced:
             stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
         if reduced:
-            # torch has an older switch for the same thing, and raises if it is read while the two disagree.
+            # `set_float32_matmul_precision` is torch's older switch for the same thing. Reading it raises if it
+            # disagrees with the backends' own settings, and then those are set directly.
             try:
                 stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
                 torch.set_float32_matmul_precision("highest")
@@ -46,12 +47,15 @@ def full_precision() -> Iterator[None]:
 
 
 class PhysicsModule(nn.Module):
-    """A module whose tensors stay real or complex, and in at least single precision, under any cast."""
+    """A module whose real tensors stay real and whose complex ones stay complex under any cast.
+
+    They also keep at least single precision.
+    """
 
     def _hold(self, name: str, values: Tensor | None) -> None:
         """Keep `values` as a parameter if it is one, else as an attribute that follows `to`.
 
-        It is no buffer, since DDP would overwrite each rank's with that of rank 0.
+        It is not registered as a buffer, since DistributedDataParallel would overwrite each rank's with that of rank 0.
         """
         self._held: tuple[str, ...] = tuple(dict.fromkeys([*vars(self).get("_held", ()), name]))
         self._parameters.pop(name, None)  # torch would refuse a plain tensor in the place of a parameter
@@ -61,7 +65,8 @@ class PhysicsModule(nn.Module):
         def convert(values: Tensor) -> Tensor:
             if not (values.is_floating_point() or values.is_complex()):
                 return fn(values)
-            # torch would drop imaginary parts in .to(float64) and skip complex tensors in .double().
+            # torch would drop imaginary parts in .to(float64) and skip complex tensors in .double(). So the cast is
+            # tried on an empty real tensor, only to learn its device and precision.
             probe = fn(values.new_empty(0, dtype=values.dtype.to_real()))
             dtype = complex_dtype(probe)
             return values.to(probe.device, dtype if values.is_complex() else dtype.to_real())

@@ -12,22 +12,23 @@ from mrdyn.physics.normal.toeplitz import ToeplitzNormal
 
 
 class Normal(Protocol):
-    """AᴴWA for one encoding."""
+    """The normal operator AᴴWA of one encoding, in any of its forms."""
 
     encoding: Encoding
 
     def __call__(self, images: Tensor) -> Tensor:
-        """Apply to `(frames, copies, *grid.shape)`."""
+        """Apply AᴴWA to `images`, `(frames, copies, *grid.shape)`."""
 
 
 class ComposedNormal:
-    """AᴴWA as forward, then adjoint, for sample weights W, `(samples,)`."""
+    """Applies AᴴWA as the forward operator and then the adjoint, for sample weights W, `(samples,)`."""
 
     def __init__(self, encoding: Encoding, sample_weights: Tensor) -> None:
-        self.encoding, self.sample_weights = encoding, sample_weights.to(encoding.sampler.dtype.to_real())
+        self.encoding = encoding
+        self.sample_weights = sample_weights.to(encoding.sampler.dtype.to_real())
 
     def __call__(self, images: Tensor) -> Tensor:
-        """Apply to `(frames, copies, *grid.shape)`."""
+        """Apply AᴴWA to `images`, `(frames, copies, *grid.shape)`."""
         return self.encoding.adjoint(self.encoding.forward(images).mul_(self.sample_weights))
 
 
@@ -39,7 +40,11 @@ FORMS: dict[str, type[ComposedNormal | ToeplitzNormal | DenseNormal]] = {
 
 
 def choose_form(encoding: Encoding, copies: int, iterations: float, requested: str, memory_budget: float) -> str:
-    """`requested`, or if that is "auto" the cheapest form for `iterations` steps on `copies` images a frame."""
+    """Return the key in `FORMS` of the form to use for `iterations` steps on `copies` images a frame.
+
+    If `requested` is "auto", this is the fastest form that fits in `memory_budget` bytes. Otherwise it is `requested`,
+    which is refused if it does not fit.
+    """
     by_form = costs(encoding, copies, iterations)
     if requested == "auto":
         return min((cost.time, form) for form, cost in by_form.items() if cost.memory <= memory_budget)[1]

@@ -1,6 +1,6 @@
-"""Approximate inverses of the Hessian, shared by the frames of each group of an encoding.
+"""Approximate inverses of the Hessian, each shared by the frames of one group of an encoding.
 
-The weights of their `curvatures` have an axis for the groups.
+The penalties enter as `curvatures`, whose weights have a first axis for the groups.
 """
 
 import math
@@ -20,14 +20,22 @@ from mrdyn.physics.normal.toeplitz import point_spread, spectrum
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import image_axes, per_frame
 
-_SPARSE = 5  # voxels for each sample, beyond what coils unfold
-_PADDING = 1.15  # keeps opposite edges of the mask apart; more saves no iteration
-_SPECTRUM_FLOOR = 0.3  # of the mean; lower floors amplify frequencies that the mask couples to others
+_SPARSE_VOXELS_PER_SAMPLE = 5  # a readout with more voxels than this for each sample is beyond what coils unfold
+# The circulant's period over the size of the box. It keeps opposite edges of the mask apart; more saves no iteration.
+_PADDING = 1.15
+# Added to the sampling density, as a share of its mean. Lower floors amplify frequencies that the mask couples to
+# others.
+_SPECTRUM_FLOOR = 0.3
+_DIAGONAL_FLOOR = 0.01  # added to the diagonal of AᴴWA, as a share of its mean over the mask
 
 
 def factored_inverse(normal: DenseNormal, curvatures: Sequence[Curvature]) -> Apply:
-    """The inverse of AᴴWA plus the `curvatures`, exact for the frames' mean map."""
-    encoding, sampler = normal.encoding, normal.encoding.sampler
+    """Return a function that applies the inverse of AᴴWA plus the `curvatures`, by a Cholesky factor.
+
+    It is exact for the mean rates of each group's frames.
+    """
+    encoding = normal.encoding
+    sampler = encoding.sampler
 
     def hessians() -> Hermitian:
         matrices = normal.mean_matrices()
@@ -37,19 +45,22 @@ def factored_inverse(normal: DenseNormal, curvatures: Sequence[Curvature]) -> Ap
 
     inverse = cholesky_inverse(hessians, sampler.tolerance)
     # A frame differs from the mean mostly by the phase that its own map has built up at the echo.
-    turns = SpatialFactors(sampler.echo_time[None], 1j * encoding.offsets.imag, sampler)[:, :]
+    echo_phases = SpatialFactors(sampler.echo_time[None], 1j * encoding.offsets.imag, sampler)[:, :]
 
     def solve(images: Tensor) -> Tensor:
-        rows = pack(encoding, images).mul_(turns)
-        return unpack(encoding, inverse(rows.view(encoding.groups, -1, rows.shape[2])).view_as(rows) * turns.conj())
+        rows = pack(encoding, images).mul_(echo_phases)
+        return unpack(
+            encoding, inverse(rows.view(encoding.groups, -1, rows.shape[2])).view_as(rows) * echo_phases.conj()
+        )
 
     return solve
 
 
 def add_curvature(matrices: Hermitian, voxels: Tensor, curvature: Curvature, start: int = 0) -> None:
-    """Add a penalty's Cᵀ diag(weights) C to `matrices`, whose rows from `start` on are the flat indices `voxels`.
+    """Add a penalty's Cᵀ diag(weights) C to `matrices`, in place.
 
-    The weights have an axis for the matrices, and are zero where a difference is not valid.
+    Row `start + i` of a matrix belongs to the voxel with the flat index `voxels[i]`. The weights have a first axis for
+    the matrices, and are zero where a difference is not valid.
     """
     differences, weights = curvature
     numbers = start + torch.arange(len(voxels), device=voxels.device)
@@ -63,10 +74,11 @@ def add_curvature(matrices: Hermitian, voxels: Tensor, curvature: Curvature, sta
 
 
 def sensitivity(encoding: Encoding, sample_weights: Tensor) -> Tensor:
-    """About the diagonal of AᴴWA, `(groups, *box)`, with each voxel's decay taken at the mean time."""
-    times, rates = encoding.sampler.times, encoding.grouped(encoding.rates.real).mean(1)
+    """Estimate the diagonal of AᴴWA, `(groups, *box)`, with each voxel's decay taken at the mean sample time."""
+    times = encoding.sampler.times
+    r2star = encoding.grouped(encoding.rates.real).mean(1)
     mean_time = (sample_weights * times).sum() / sample_weights.sum()
-    decay = torch.exp(-2 * mean_time * rates) * sample_weights.sum() / encoding.grid.size
+    decay = torch.exp(-2 * mean_time * r2star) * sample_weights.sum() / encoding.grid.size
     power = squared_magnitude(encoding.coil_maps).sum(1)
     return power * decay.to(power.dtype)
 
@@ -74,13 +86,17 @@ def sensitivity(encoding: Encoding, sample_weights: Tensor) -> Tensor:
 def circulant_inverse(
     encoding: Encoding, curvatures: Sequence[Curvature], weights: Tensor, voxel_weights: Tensor | None = None
 ) -> Apply:
-    """T. Chan's circulant for the sampling density plus the penalty, between diagonal scalings.
+    """Return a function that roughly inverts Vᴴ AᴴWA V plus the `curvatures`, by FFTs.
 
-    It roughly inverts Vᴴ AᴴWA V plus the `curvatures`, for sample `weights` W and `voxel_weights` V, `grid.shape`.
+    W is the sample `weights`, `(samples,)`, and V the `voxel_weights`, `grid.shape`. The function divides by T. Chan's
+    circulant approximation of the sampling density plus the penalty. Before and after, it scales each voxel for its
+    sensitivity.
     """
-    ndim, box = encoding.grid.ndim, encoding.box
+    ndim = encoding.grid.ndim
+    box = encoding.box
     periods = tuple(next_fast_len(round(_PADDING * size), real=True) for size in box)
-    axes, masks = image_axes(ndim), encoding.masks[encoding.crop]
+    axes = image_axes(ndim)
+    masks = encoding.masks[encoding.crop]
 
     # A triangular window keeps the smoothed density positive.
     kernel = point_spread(encoding, weights[None] * (encoding.grid.size / weights.sum()), box)[0]
@@ -89,9 +105,11 @@ def circulant_inverse(
         kernel = kernel * per_frame(1 - offsets.abs() / (size / 2), ndim - axis - 1)
     margins = [(period // 2 - size // 2, (period + 1) // 2 - (size + 1) // 2) for size, period in zip(box, periods)]
     kernel = functional.pad(kernel, [margin for pair in reversed(margins) for margin in pair])
-    # Samples that lie far apart each have an eigenvalue of their own, so only a density well above theirs stands out.
-    sparsity = encoding.grid.size / len(weights)
-    density = spectrum(kernel, ndim).clamp_min(0) / (sparsity if sparsity > _SPARSE else 1) + _SPECTRUM_FLOOR
+    # In a sparse readout the samples lie far apart, and each has an eigenvalue of its own. The density is then taken
+    # relative to that of a lone sample, so that only a density well above it stands out.
+    voxels_per_sample = encoding.grid.size / len(weights)
+    density_unit = voxels_per_sample if voxels_per_sample > _SPARSE_VOXELS_PER_SAMPLE else 1
+    density = spectrum(kernel, ndim).clamp_min(0) / density_unit + _SPECTRUM_FLOOR
 
     diagonal = sensitivity(encoding, weights)
     if voxel_weights is not None:
@@ -103,14 +121,16 @@ def circulant_inverse(
     for differences, parts in curvatures:
         mean = sum(part.sum(axes, keepdim=True) for part in parts) / (count * max(1, len(parts)))
         roughness = roughness + mean / typical * differences.spectrum(periods, kernel)
-    level = roughness.mean(axes, keepdim=True)
-    scale = masks * ((1 + level) / (diagonal + typical * (level + 0.01))).sqrt()
+    mean_roughness = roughness.mean(axes, keepdim=True)
+    scale = masks * ((1 + mean_roughness) / (diagonal + typical * (mean_roughness + _DIAGONAL_FLOOR))).sqrt()
     if voxel_weights is None:
-        # The density describes the image at the echo; the field's slope shifts that of any other time.
+        # The density holds for the image at the echo time. At any other time the field's gradient shifts the image's
+        # spectrum, so the scaling also applies the phase that the off-resonance has built up at the echo.
         angle = (-encoding.sampler.echo_time * encoding.grouped(encoding.rates.imag).mean(1)).to(scale.dtype)
         scale = scale * torch.complex(angle.cos(), angle.sin())
     inverse = (1 / (density + roughness)).to(kernel.dtype).reshape(-1, 1, *periods)
-    scale, inside = scale.to(kernel.dtype)[:, None], (..., *map(slice, box))
+    scale = scale.to(kernel.dtype)[:, None]
+    inside = (..., *map(slice, box))
     conjugate = scale.conj().resolve_conj()
 
     def solve(images: Tensor) -> Tensor:
