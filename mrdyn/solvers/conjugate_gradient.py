@@ -27,28 +27,32 @@ def conjugate_gradient(
         hessian: applies H to `(..., *image)`.
         right_side: b, `(..., *image)`.
         ndim: number of image axes.
-        tolerance: on ‖b - H x‖ / ‖b‖.
-        max_iterations: most steps.
+        tolerance: a frame stops when ‖b - H x‖ / ‖b‖ falls to this.
+        max_iterations: the most steps to take.
         preconditioner: applies an approximate inverse of H.
         initial: where to start; zero by default.
-        review: may change the preconditioner on the way.
+        review: is called before each step, and may return a better preconditioner, with which the search restarts.
     """
-    unit = unit_of(right_side, ndim)
+    unit = unit_of(right_side, ndim)  # each frame is solved in its own intensity scale, so that no square overflows
     right_side = right_side / unit
     progress = Progress(right_side, ndim, tolerance, max_iterations)
+    # A frame with b = 0 starts from zero, which is its solution.
     value = torch.zeros_like(right_side) if initial is None else initial * ((progress.scale > 0) / unit)
     residual = right_side if initial is None else right_side - hessian(value)
-    direction, previous = torch.zeros_like(value), torch.ones_like(progress.scale)
+    direction = torch.zeros_like(value)
+    previous_alignment = torch.ones_like(progress.scale)
     while not progress.finished(residual):
         if review and (better := review(progress, lambda: value * unit)):  # noqa: B023
-            preconditioner, direction = better, torch.zeros_like(value)
+            preconditioner = better
+            direction = torch.zeros_like(value)
         descent = residual if preconditioner is None else preconditioner(residual)
         alignment = inner(residual, descent, ndim)
-        direction = torch.addcmul(descent, progress.ratio(alignment, previous), direction)
+        direction = torch.addcmul(descent, progress.ratio(alignment, previous_alignment), direction)
         response = hessian(direction)
         curvature = inner(direction, response, ndim)
         progress.step(curvature)
         step = progress.ratio(alignment, curvature)
-        value, residual = torch.addcmul(value, step, direction), torch.addcmul(residual, step, response, value=-1)
-        previous = alignment
+        value = torch.addcmul(value, step, direction)
+        residual = torch.addcmul(residual, step, response, value=-1)
+        previous_alignment = alignment
     return progress.solution(value * unit)

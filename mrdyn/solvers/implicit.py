@@ -30,7 +30,7 @@ def attach_gradient(
     *inputs: Tensor | None,
     solve_forward: Solve | None = None,
 ) -> Tensor:
-    """`solution.value`, differentiable once by `inputs`, backward and forward.
+    """Return `solution.value` as a tensor that can be differentiated once by `inputs`, backward and forward.
 
     Args:
         solution: the minimiser, found without a graph.
@@ -43,18 +43,23 @@ def attach_gradient(
 
 
 def real_inner(left: Tensor, right: Tensor) -> Tensor:
-    """Re <left, right> over all axes."""
+    """Return Re <left, right>, summed over all axes."""
     return (left.conj() * right).real.sum()
 
 
 def without_derivative(name: str, result: Tensor, *inputs: Tensor | None) -> Tensor:
-    """`result`, such that a derivative by `inputs` raises instead of being zero."""
+    """Return a copy of `result` whose derivative by `inputs` raises an error, instead of silently being zero.
+
+    `name` says in the message what has no derivative.
+    """
     message = f"{name} has no derivative; detach its inputs or its result."
     return _Final.apply(message, lambda result, *_: (result.clone(),), result, *inputs)[0]
 
 
 @dataclass(frozen=True)
 class _Rules:
+    """The backward and forward derivatives of one solve. `needed` marks the inputs that are differentiated."""
+
     solution: Solution
     solve_backward: Solve
     solve_forward: Solve
@@ -62,17 +67,24 @@ class _Rules:
 
     @full_precision()
     def gradients(self, needed: Sequence[bool], gradient: Tensor, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+        """Return the gradient by each needed input, given the `gradient` by the solution."""
         multiplier = self._solved(self.solve_backward, gradient)
         with torch.enable_grad():
             return self._pull_back(multiplier, needed, inputs, create_graph=False)
 
     @full_precision()
     def tangent(self, needed: Sequence[bool], *tensors: Tensor | None) -> tuple[Tensor]:
-        """The gradients are linear in λ, and their transpose takes dθ to -(∂g/∂θ) dθ."""
-        inputs, tangents = tensors[: len(needed)], tensors[len(needed) :]
+        """Return the solution's tangent dx. `tensors` holds the inputs, followed by the tangents of the needed ones.
+
+        The gradients are linear in λ, and the transpose of that linear map takes dθ to -(∂g/∂θ) dθ. Autograd gives the
+        transpose, by differentiating the gradients at λ = 0.
+        """
+        inputs = tensors[: len(needed)]
+        tangents = tensors[len(needed) :]
         with torch.enable_grad():
             probe = torch.zeros_like(self.solution.value).requires_grad_()
             gradients = self._pull_back(probe, needed, inputs, create_graph=True)
+            # The first summand has no slope at zero. It keeps the probe in the graph even if no gradient depends on it.
             scalar = sum(map(real_inner, gradients, tangents), real_inner(probe, probe))  # type: ignore[arg-type]
             (change,) = torch.autograd.grad(scalar, probe)
         return (self._solved(self.solve_forward, change),)
@@ -80,6 +92,7 @@ class _Rules:
     def _pull_back(
         self, multiplier: Tensor, needed: Sequence[bool], inputs: Sequence[Tensor | None], create_graph: bool
     ) -> tuple[Tensor, ...]:
+        """Return the gradients of -Re <λ, g(x, inputs)> by the needed inputs, for λ = `multiplier`."""
         leaves = [
             None if part is None else part.detach().requires_grad_(wanted) for part, wanted in zip(inputs, needed)
         ]
@@ -90,7 +103,9 @@ class _Rules:
         return torch.autograd.grad(scalar, wanted, create_graph=create_graph, materialize_grads=True)
 
     def _solved(self, solve: Solve, right_side: Tensor) -> Tensor:
-        result, converged = solve(right_side.detach().resolve_conj()), self.solution.converged
+        """Solve with the Hessian, and warn if this solve or the original one did not converge."""
+        result = solve(right_side.detach().resolve_conj())
+        converged = self.solution.converged
         if not (converged.all() & result.converged.all()):
             which = "The solve for the gradient" if converged.all() else "A solve that is differentiated"
             message = f"{which} did not converge, so the gradient is inexact; raise max_iterations or the penalty."
@@ -102,6 +117,8 @@ _ONLY_ONCE = "Second derivatives through a solve are not supported; detach the f
 
 
 class _Implicit(torch.autograd.Function):
+    """Puts a finished solution into the autograd graph, with the derivatives of its `_Rules`."""
+
     @staticmethod
     def forward(rules: _Rules, *inputs: Tensor | None) -> Tensor:
         return rules.solution.value.clone()
@@ -115,7 +132,9 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor | None) -> Any:
-        needed, inputs, rules = ctx.needs_input_grad[1:], ctx.saved_tensors, released(ctx, "rules")
+        needed = ctx.needs_input_grad[1:]
+        inputs = ctx.saved_tensors
+        rules = released(ctx, "rules")
         if gradient is None:
             return None, *(None for _ in needed)
         gradients = iter(_Final.apply(_ONLY_ONCE, partial(rules.gradients, needed), gradient, *inputs))
@@ -123,19 +142,23 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> Tensor:
-        needed, given = [part is not None for part in tangents], [part for part in tangents if part is not None]
+        needed = [part is not None for part in tangents]
+        given = [part for part in tangents if part is not None]
         if not given:
             return torch.zeros_like(ctx.rules.solution.value)
         return _Final.apply(_ONLY_ONCE, partial(ctx.rules.tangent, needed), *ctx.saved_tensors, *given)[0]
 
     @staticmethod
     def vmap(info: Any, axes: Any, *arguments: Any) -> Any:
-        """Defined, so that `jacfwd` can pass through; it maps over tangents, which never come here."""
+        """Refuse to map over a solve.
+
+        `jacfwd` needs this method to exist, but it maps only over tangents, which never come here.
+        """
         raise InputError(NO_VMAP)
 
 
 class _Final(torch.autograd.Function):
-    """A function of plain tensors, whose own derivative raises."""
+    """Calls a function on plain tensors. Differentiating its results raises `NotImplementedError(message)`."""
 
     @staticmethod
     def forward(message: str, function: Callable[..., tuple[Tensor, ...]], *tensors: Any) -> tuple[Tensor, ...]:

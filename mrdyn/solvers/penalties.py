@@ -1,4 +1,4 @@
-"""The penalties that a user gives to `reconstruct`: their own, sums, and those within a frame."""
+"""The penalties that a user gives to `reconstruct`: custom ones, sums, and those that act within each frame."""
 
 import math
 import warnings
@@ -16,7 +16,14 @@ from mrdyn.solvers.terms import ProximalTerm, Smooth, Term, ValueTerm
 
 
 class Layout(NamedTuple):
-    """What a penalty must know of the images: their own axes, mask, complex dtype and leading axes."""
+    """What a penalty must know of the images.
+
+    Attributes:
+        ndim: the number of image axes.
+        mask: `(..., *grid.shape)`, boolean.
+        dtype: the images' complex dtype.
+        leading: the shape of their leading axes.
+    """
 
     ndim: int
     mask: Tensor
@@ -31,10 +38,10 @@ class Penalty(PhysicsModule):
     `nn.Module`; derivatives of a solve reach every tensor that it uses.
 
     Args:
-        value: images to a real tensor, whose sum is the penalty. It must be smooth, since autograd gives its
+        value: maps images to a real tensor, whose sum is the penalty. It must be smooth, since autograd gives its
             gradient and Hessian.
-        proximal: `(images, step)` to argmin ½ ‖x - images‖² + step · penalty(x), for a penalty with corners or a
-            constraint. The solve then takes ADMM steps.
+        proximal: maps `(images, step)` to argmin ½ ‖x - images‖² + step · penalty(x), for a penalty that is not
+            smooth or is a constraint. The solve then takes ADMM steps.
     """
 
     def __init__(
@@ -44,9 +51,11 @@ class Penalty(PhysicsModule):
         proximal: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> None:
         super().__init__()
+        # A subclass that makes its own terms needs neither function.
         if type(self)._terms is Penalty._terms and callable(value) == callable(proximal):
             raise InputError("A Penalty needs one function; give either value= or proximal=.")
-        self._value, self._proximal = value, proximal
+        self._value = value
+        self._proximal = proximal
 
     def __add__(self, other: "Penalty") -> "Penalty":
         return _Sum(self, other) if isinstance(other, Penalty) else NotImplemented
@@ -55,6 +64,7 @@ class Penalty(PhysicsModule):
         return self if isinstance(start, int) and start == 0 else NotImplemented  # for `sum`
 
     def _terms(self, layout: Layout) -> Sequence[Smooth | ProximalTerm]:
+        """Return the penalty in the form that the solvers take, for images of this `layout`."""
         if self._value is not None:
             return [ValueTerm(self._value, Differences(0, layout.ndim, layout.mask))]
         assert self._proximal is not None
@@ -71,7 +81,7 @@ class _Sum(Penalty):
 
 
 class Weighted(Penalty):
-    """A penalty of ours, with its `weight` and, if it has edges, its `delta`."""
+    """The base of the built-in penalties: it holds the `weight` and, for those that preserve edges, the `delta`."""
 
     weight: Tensor
     delta: Tensor | None
@@ -83,7 +93,7 @@ class Weighted(Penalty):
         _require_valid(self.weight, self.delta)
 
     def _fitted(self, layout: Layout) -> tuple[Tensor, Tensor | None]:
-        """The weight and delta, such that they broadcast against the images."""
+        """Return the weight and delta, shaped to broadcast against the images."""
         _require_valid(self.weight, self.delta)  # again, since an optimiser may have stepped them
         delta = None if self.delta is None else _for_images("delta", self.delta, layout)
         if delta is not None and math.prod(delta.shape[-layout.ndim :]) > 1:
@@ -101,11 +111,11 @@ class Roughness(Weighted):
             require gradients.
         order: 1 or 2.
         potential: "quadratic" or "fair".
-        delta: Fair's δ, in the image's units; a number, or a tensor like a `weight` that is no map.
+        delta: Fair's δ, in the image's units: a number, or a tensor that broadcasts against the leading axes.
 
     Attributes:
-        weight: as a tensor.
-        delta: as a tensor, or None.
+        weight: the weight, as a tensor.
+        delta: δ as a tensor, or None for the quadratic potential.
     """
 
     def __init__(
@@ -125,7 +135,7 @@ class Roughness(Weighted):
 
     @public
     def forward(self, image: Tensor, grid: Grid, *, mask: Tensor | None = None) -> Tensor:
-        """The penalty of each frame: `(..., *grid.shape)` to `(...)`."""
+        """Return the penalty of each frame, `(...)`, for an `image` of `(..., *grid.shape)`."""
         return _value_of(self, image, grid, mask)
 
     def _terms(self, layout: Layout) -> list[Term]:
@@ -146,12 +156,13 @@ class TotalVariation(Weighted):
 
     @public
     def forward(self, image: Tensor, grid: Grid, *, mask: Tensor | None = None) -> Tensor:
-        """The penalty of each frame: `(..., *grid.shape)` to `(...)`."""
+        """Return the penalty of each frame, `(...)`, for an `image` of `(..., *grid.shape)`."""
         return _value_of(self, image, grid, mask)
 
     def _terms(self, layout: Layout) -> list[Term]:
         weight, delta = self._fitted(layout)
         assert delta is not None
+        # The rounded |∇x| is Fair's potential divided by δ.
         return [Term(Differences(1, layout.ndim, layout.mask), weight / delta, delta, is_isotropic=True)]
 
 
@@ -172,7 +183,8 @@ class Proximity(Weighted):
         self._hold("target", target)
 
     def _terms(self, layout: Layout) -> list[Term]:
-        ndim, mask = layout.ndim, layout.mask
+        ndim = layout.ndim
+        mask = layout.mask
         require_trailing("target", self.target, mask.shape[-ndim:], "the grid")
         return [Term(Differences(0, ndim, mask), *self._fitted(layout), self.target.to(mask.device, layout.dtype))]
 
@@ -190,30 +202,40 @@ def _as_tensor(value: float | Tensor) -> Tensor:
 
 @opaque
 def _require_valid(weight: Tensor, delta: Tensor | None) -> None:
-    """Both with one wait for their device."""
+    """Refuse a weight below zero, a delta at or below zero, and either if it is complex or not finite.
+
+    Valid values are checked together, so that the host waits for their device only once.
+    """
 
     def holds(value: Tensor, compare: Callable[[Tensor, int], Tensor]) -> Tensor | bool:
         return not value.is_complex() and plain(compare(value, 0) & (value < math.inf)).all()
 
-    has_weight, has_delta = holds(weight, torch.ge), delta is None or holds(delta, torch.gt)
-    if not has_weight & has_delta:
-        name, bound = ("delta", "above") if has_weight else ("weight", "at least")
+    is_weight_valid = holds(weight, torch.ge)
+    is_delta_valid = delta is None or holds(delta, torch.gt)
+    if not is_weight_valid & is_delta_valid:
+        name, bound = ("delta", "above") if is_weight_valid else ("weight", "at least")
         raise InputError(f"The penalty's {name} must be finite and {bound} zero.")
 
 
 def _for_images(name: str, value: Tensor, layout: Layout) -> Tensor:
+    """Cast a weight or delta to the images' device and precision, and shape it to broadcast against them.
+
+    One that broadcasts against the leading axes has a value for each frame. Otherwise one that ends in the grid's
+    shape is a map, and any other adds leading axes, as for a sweep.
+    """
     ndim, mask, dtype, leading = layout
     cast = value.to(mask.device, dtype.to_real())
-    ends = value.shape[-ndim:]
-    is_map = ends == mask.shape[-ndim:]
+    last_axes = value.shape[-ndim:]
+    is_map = last_axes == mask.shape[-ndim:]
     if value.ndim <= len(leading) and all(size in (1, n) for size, n in zip(value.shape[::-1], leading[::-1])):
-        if is_map and math.prod(ends) > 1:
+        if is_map and math.prod(last_axes) > 1:
             warnings.warn(
                 f"The {name}'s shape fits both the leading axes and the grid, and is taken for the leading axes; "
-                f"give a map as {(*(1,) * len(leading), *ends)}.",
+                f"give a map as {(*(1,) * len(leading), *last_axes)}.",
                 stacklevel=2,
             )
         return per_frame(cast, ndim)
-    # Axes of one entry stand for the image's only where the data has too few leading axes to be meant.
-    is_padded = ends == (1,) * ndim and (len(leading) < ndim or value.ndim == len(leading) + ndim)
+    # Last axes of length 1 are taken for image axes only where they can hardly be leading ones: the data has fewer
+    # leading axes than image axes, or the value has exactly as many axes as the images.
+    is_padded = last_axes == (1,) * ndim and (len(leading) < ndim or value.ndim == len(leading) + ndim)
     return cast if is_map or is_padded else per_frame(cast, ndim)

@@ -10,9 +10,11 @@ from mrdyn.physics.finite_differences import FrameDifferences
 from mrdyn.solvers.penalties import Layout, Weighted
 from mrdyn.solvers.terms import ProximalTerm, Term
 
+_SMALLEST_EIGENVALUE = 1e-200  # the floor of the Gram matrix's eigenvalues, so that no singular value is zero
+
 
 class _AcrossFrames(Weighted):
-    """With a phase of each frame that is left out."""
+    """A penalty that couples frames, after a known `phase` of each frame, in radians, has been taken out."""
 
     phase: Tensor | None
 
@@ -23,7 +25,7 @@ class _AcrossFrames(Weighted):
         self._hold("phase", phase)
 
     def _rotation(self, layout: Layout, fewest: int) -> Tensor | None:
-        """exp(i phase), once the images are known to have enough frames."""
+        """Check that there are at least `fewest` frames, and return exp(i phase), or None if there is no phase."""
         if not layout.leading or layout.leading[-1] < fewest:
             raise InputError(
                 f"{type(self).__name__} needs {fewest} or more frames, and the leading axes are "
@@ -46,7 +48,7 @@ class TemporalSmoothness(_AcrossFrames):
     Args:
         weight: a number or a map, as in `Roughness`.
         order: 1 or 2.
-        delta: with it, ψ is Fair's, which lets large changes through; in the image's units. Else ψ(d) = d² / 2.
+        delta: Fair's δ, in the image's units, which lets larger changes through. Without it, ψ(d) = d² / 2.
         phase: `(..., frames, *grid.shape)` in radians: a known phase of each frame, which is not penalised.
     """
 
@@ -64,7 +66,8 @@ class TemporalSmoothness(_AcrossFrames):
         self.order = order
 
     def _terms(self, layout: Layout) -> list[Term]:
-        rotation, ndim = self._rotation(layout, self.order + 1), layout.ndim
+        rotation = self._rotation(layout, self.order + 1)
+        ndim = layout.ndim
         weight, delta = self._fitted(layout)
         if delta is not None and delta.shape[-ndim - 1 : -ndim].numel() > 1:
             raise InputError("delta differs from frame to frame; give one for the whole series.")
@@ -73,7 +76,7 @@ class TemporalSmoothness(_AcrossFrames):
 
 
 class LowRank(_AcrossFrames):
-    """weight times the sum of the singular values of the matrix of frames by voxels.
+    """The nuclear norm: weight times the sum of the singular values of the matrix of frames by voxels.
 
     Args:
         weight: a number, in the units of the image times the root of the number of voxels.
@@ -87,27 +90,41 @@ class LowRank(_AcrossFrames):
             raise InputError(f"LowRank's weight has shape {tuple(self.weight.shape)}; give one number.")
 
     def _terms(self, layout: Layout) -> list[ProximalTerm]:
-        return [ProximalTerm(partial(_shrunk, self._fitted(layout)[0].sum(), self._rotation(layout, 2), layout.ndim))]
+        weight = self._fitted(layout)[0].sum()  # its one entry, without axes
+        rotation = self._rotation(layout, fewest=2)
+        return [ProximalTerm(partial(_shrunk, weight, rotation, layout.ndim))]
 
 
 def _shrunk(weight: Tensor, rotation: Tensor | None, ndim: int, images: Tensor, step: Tensor) -> Tensor:
-    """Singular values lowered by `weight * step`: f(G) X, for the Gram matrix G = X Xᴴ and f(g) = (1 - τ / √g)₊.
+    """Return `images` with their singular values soft-thresholded by τ = `weight * step`.
+
+    For the matrix X of frames by voxels this is f(G) X, with the Gram matrix G = X Xᴴ and f(g) = (1 - τ / √g)₊.
 
     Autograd's derivative of an SVD is infinite at equal singular values, so f(G) is written as its own first-order
     expansion about constant eigenvectors, with the divided differences of Daleckii and Krein.
     """
     rows = (images if rotation is None else images * rotation.conj()).flatten(-ndim).to(torch.complex128)
-    gram, threshold = rows @ rows.mH, (weight * step).double()
+    gram = rows @ rows.mH
+    threshold = (weight * step).double()
     values, vectors = torch.linalg.eigh(gram.detach())
-    singular, fixed = values.clamp_min(1e-200).sqrt(), threshold.detach()
-    is_kept = singular > fixed
+    singular = values.clamp_min(_SMALLEST_EIGENVALUE).sqrt()
+    fixed_threshold = threshold.detach()
+    is_kept = singular > fixed_threshold
     inverse = torch.where(is_kept, 1 / singular, 0)
-    factors, gaps = is_kept.double() - fixed * inverse, values[..., :, None] - values[..., None, :]
-    both = fixed * inverse[..., :, None] * inverse[..., None, :] / (singular[..., :, None] + singular[..., None, :])
-    across = (factors[..., :, None] - factors[..., None, :]) / torch.where(gaps == 0, 1, gaps)
-    slopes = torch.where(is_kept[..., :, None] == is_kept[..., None, :], both, across)
-    inner = torch.diag_embed(factors - (threshold - fixed) * inverse) + slopes * (
-        vectors.mH @ (gram - gram.detach()) @ vectors
+    factors = is_kept.double() - fixed_threshold * inverse  # f at each eigenvalue
+    gaps = values[..., :, None] - values[..., None, :]
+    # The divided differences of f. Between two kept or two dropped values there is a closed form, which also holds
+    # where they are equal. Between a kept and a dropped one the gap is not zero.
+    same_side = (
+        fixed_threshold
+        * inverse[..., :, None]
+        * inverse[..., None, :]
+        / (singular[..., :, None] + singular[..., None, :])
     )
-    result = (vectors @ inner @ vectors.mH @ rows).to(images.dtype).reshape(images.shape)
+    across = (factors[..., :, None] - factors[..., None, :]) / torch.where(gaps == 0, 1, gaps)
+    slopes = torch.where(is_kept[..., :, None] == is_kept[..., None, :], same_side, across)
+    # A tensor minus its detached self is zero, but carries the derivative.
+    diagonal = torch.diag_embed(factors - (threshold - fixed_threshold) * inverse)
+    in_eigenbasis = diagonal + slopes * (vectors.mH @ (gram - gram.detach()) @ vectors)
+    result = (vectors @ in_eigenbasis @ vectors.mH @ rows).to(images.dtype).reshape(images.shape)
     return result if rotation is None else result * rotation

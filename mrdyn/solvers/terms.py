@@ -17,16 +17,20 @@ from mrdyn.physics.transforms import detached
 from mrdyn.sampling.grid import image_axes
 from mrdyn.solvers.solution import inner
 
-# From a direction, the whole cost's fall and the rest's curvature along it, to a step as numerator and curvature.
+# A line search takes a direction, the rate at which the whole cost falls along it, and the curvature of the data term
+# along it. It returns the step length as a numerator and a denominator, which is a curvature.
 LineSearch = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
-NUDGE = 1.1 + 0.1j  # a factor that changes both magnitude and phase
-_MOST_SECANT_STEPS, _SLOPE_LEFT = 25, 0.02
+NUDGE = 1.1 + 0.1j  # images times this differ in magnitude and phase, to test whether a user's function responds
+_MOST_SECANT_STEPS = 25  # the most slopes that one line search evaluates
+_SLOPE_LEFT = 0.02  # a line search ends when the slope has fallen to this share of that at its start
+_BRACKET_GROWTH = 4  # the factor by which the step grows until it has passed the minimum
 
 
 class Term(NamedTuple):
-    """weight · Σ ψ(|C (x - target)|). `weight` and `delta` broadcast against images; no `delta` means quadratic.
+    """The penalty weight · Σ ψ(|C (x - target)|), where C is `differences`.
 
-    If `is_isotropic`, ψ takes the length of a voxel's differences along all axes together.
+    `weight` and `delta` broadcast against the images. ψ is Fair's potential with that `delta`, or quadratic if it is
+    None. If `is_isotropic`, ψ takes the length of a voxel's differences along all axes together.
     """
 
     differences: Differences
@@ -36,17 +40,18 @@ class Term(NamedTuple):
     is_isotropic: bool = False
 
     def detach(self) -> "Term":
-        """The same penalty outside the autograd graph."""
+        """Return the same penalty outside the autograd graph."""
         weight, delta, target = detached(self.weight, self.delta, self.target)
         return Term(self.differences.detach(), weight, delta, target, self.is_isotropic)
 
     def in_units(self, unit: Tensor) -> "Term":
-        """The same cost over unit², of images over `unit`. It must have no target."""
+        """Return the term for images divided by `unit`, whose cost is divided by unit². It must have no target."""
         return self if self.delta is None else self._replace(delta=self.delta / unit)
 
     def weights(self) -> list[Tensor]:
-        """The weight of each difference: that of its voxel, or the mean of the two that it lies between."""
-        order, weight = self.differences.order, self.weight
+        """Return the weight of each difference: that of its voxel, or the mean of the two that it lies between."""
+        order = self.differences.order
+        weight = self.weight
         first, second = (0, 0) if self.is_isotropic else (order // 2, (order + 1) // 2)
         spans = [(axis, weight.shape[axis] - order) for axis in self.differences.axes]
         return [
@@ -55,45 +60,58 @@ class Term(NamedTuple):
         ]
 
     def weighted_transpose(self, parts: list[Tensor], like: Tensor) -> Tensor:
-        """Cᵀ W d."""
+        """Return Cᵀ W d for the differences d in `parts`, where W holds the `weights`."""
         if all(self.weight.shape[axis] == 1 for axis in self.differences.axes):
             return self.weight * self.differences.transpose(parts, like)
         return self.differences.transpose([weight * part for weight, part in zip(self.weights(), parts)], like)
 
     def gradient(self, images: Tensor) -> Tensor:
-        """The penalty's gradient."""
+        """Return the penalty's gradient at `images`."""
         parts = self.differences(images if self.target is None else images - self.target)
         if self.delta is not None:
             parts = [part * (1 + size).reciprocal() for part, size in zip(parts, self._sizes(parts))]
         return self.weighted_transpose(parts, images)
 
     def hessian(self, images: Tensor) -> Apply:
-        """The Hessian at `images`. With ω = ψ'(d) / d, Fair curves by ω² along a difference and by ω across it."""
+        """Return a function that applies the Hessian at `images`.
+
+        With ω = ψ'(d) / d, Fair's potential has the curvature ω² along a difference and ω across it.
+        """
         if self.delta is None:
             return lambda vector: self.weighted_transpose(self.differences(vector), vector)
         here = self.differences(images)
         sizes = self._sizes(here)
-        units = [part / self.delta / size for part, size in zip(here, sizes)]
-        dampings = [1 / (1 + size) for size in sizes]
+        directions = [part / self.delta / size for part, size in zip(here, sizes)]
+        dampings = [1 / (1 + size) for size in sizes]  # ω
 
         def apply(vector: Tensor) -> Tensor:
             parts = self.differences(vector)
-            radial = self._pooled([(unit.conj() * part).real for unit, part in zip(units, parts)])
-            parts = [d * (part - (1 - d) * unit * r) for d, part, unit, r in zip(dampings, parts, units, radial)]
+            radials = self._pooled([(direction.conj() * part).real for direction, part in zip(directions, parts)])
+            parts = [
+                damping * (part - (1 - damping) * direction * radial)
+                for damping, part, direction, radial in zip(dampings, parts, directions, radials)
+            ]
             return self.weighted_transpose(parts, vector)
 
         return apply
 
     def curvature(self, images: Tensor | None) -> Curvature:
-        """A typical curvature for each difference, for preconditioners."""
+        """Return a typical curvature for each difference, for preconditioners.
+
+        For Fair's potential it is the geometric mean of ω² and ω at `images`, or that at zero if there are none yet.
+        """
         weights = [weight * valid for weight, valid in zip(self.weights(), self.differences.valid)]
         if self.delta is not None and images is not None:
             weights = [part / (1 + size) ** 1.5 for part, size in zip(weights, self._sizes(self.differences(images)))]
         return self.differences.within_frames(weights)
 
     def majoriser(self, images: Tensor, ndim: int) -> tuple[Tensor, Apply]:
-        """The gradient, and the curvature of Huber's majoriser along any direction, for problems of `ndim` axes."""
-        parts, weights = self.differences(images), self.weights()
+        """Return the gradient at `images`, and a function that gives the curvature of Huber's majoriser there.
+
+        That function takes a direction, and returns one curvature for each problem of `ndim` axes.
+        """
+        parts = self.differences(images)
+        weights = self.weights()
         if self.delta is not None:
             sizes = self._pooled(list(map(squared_magnitude, parts)))
             weights = [weight * self.delta / (size.sqrt() + self.delta) for weight, size in zip(weights, sizes)]
@@ -105,8 +123,9 @@ class Term(NamedTuple):
         return self.differences.transpose([part * w for part, w in zip(parts, weights)], images), curvature
 
     def value(self, images: Tensor) -> Tensor:
-        """The penalty of each frame."""
-        parts, axes = self.differences(images), image_axes(self.differences.ndim)
+        """Return the penalty of each frame."""
+        parts = self.differences(images)
+        axes = image_axes(self.differences.ndim)
         costs = [squared_magnitude(part) / 2 for part in parts]
         if self.delta is not None:
             squares = [squared_magnitude(part / self.delta) for part in parts]
@@ -116,51 +135,56 @@ class Term(NamedTuple):
         return torch.stack([(weight * cost).sum(axes) for weight, cost in zip(weights, costs)]).sum(0)
 
     def _sizes(self, parts: list[Tensor]) -> list[Tensor]:
-        """What ψ takes, in units of delta."""
+        """Return the magnitude that ψ takes for each difference in `parts`, in units of delta."""
         assert self.delta is not None
         return list(map(_root, self._pooled([squared_magnitude(part * self.delta.reciprocal()) for part in parts])))
 
     def _pooled(self, parts: list[Tensor]) -> list[Tensor]:
+        """If the term is isotropic, replace each entry of `parts` by the sum over all axes at its voxel."""
         if not self.is_isotropic:
             return parts
         total = self._summed(parts)
         return [total.narrow(axis, 0, part.shape[axis]) for axis, part in zip(self.differences.axes, parts)]
 
     def _summed(self, parts: list[Tensor]) -> Tensor:
-        """First differences along all axes, added at the voxel that they start from."""
+        """Add up values of the first differences along all axes, each at the voxel that it starts from."""
         axes = self.differences.axes
         return added([functional.pad(part, [0, 0] * (-axis - 1) + [0, 1]) for axis, part in zip(axes, parts)])
 
 
 def _root(square: Tensor) -> Tensor:
+    """Return the square root, kept above zero so that it can be divided by and differentiated."""
     return square.clamp_min(torch.finfo(square.dtype).tiny).sqrt()
 
 
 class ValueTerm(NamedTuple):
-    """A user's function of all frames, differentiated by autograd. `identity` keeps it within the mask."""
+    """A penalty given by a user's `function` of all frames, and differentiated by autograd.
+
+    `identity` is the differences of order 0, which confine the derivatives to the mask.
+    """
 
     function: Callable[[Tensor], Tensor]
     identity: Differences
 
     def detach(self) -> "ValueTerm":
-        """Itself: the solvers run without a graph, and cannot reach the function's tensors."""
+        """Return the term itself. The function's tensors cannot be reached, and the solvers run without a graph."""
         return self
 
     def in_units(self, unit: Tensor) -> "ValueTerm":
-        """The same cost over unit², of images over `unit`."""
+        """Return the term for images divided by `unit`, whose cost is divided by unit²."""
         return self._replace(function=lambda images: self._total(images * unit) / unit / unit)
 
     def gradient(self, images: Tensor) -> Tensor:
-        """The penalty's gradient."""
+        """Return the penalty's gradient at `images`."""
         return self.identity(torch.func.grad(self._total)(images))[0]
 
     def hessian(self, images: Tensor) -> Apply:
-        """The Hessian at `images`."""
+        """Return a function that applies the Hessian at `images`."""
         pull_back = torch.func.vjp(self.gradient, images)[1]
         return lambda vector: self.identity(pull_back(vector)[0])[0]
 
     def curvature(self, images: Tensor | None) -> Curvature:
-        """The mean of the Hessian's diagonal, by one probe; zero before there are images."""
+        """Estimate the mean of the Hessian's diagonal from one probe of random signs. Without `images` it is zero."""
         valid = self.identity.valid[0]
         if images is None:
             return Curvature(self.identity, [valid * 0.0])
@@ -170,7 +194,7 @@ class ValueTerm(NamedTuple):
         return Curvature(self.identity, [valid * mean.sum().nan_to_num(0, 0, 0).clamp_min(0).to(images.real.dtype)])
 
     def majoriser(self, images: Tensor, ndim: int) -> tuple[Tensor, Apply]:
-        """The gradient. No bound on the curvature is known, so a line search must find the step."""
+        """Return the gradient and a curvature of zero. No bound on it is known, so a line search must find the step."""
         return self.gradient(images), lambda direction: direction.real.new_zeros(())
 
     def require_gradient(self, images: Tensor) -> None:
@@ -192,7 +216,7 @@ class ValueTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class ProximalTerm:
-    """A function of images and a step that gives argmin ½ ‖x - images‖² + step · penalty(x)."""
+    """A penalty given by a `function` that maps `(images, step)` to argmin ½ ‖x - images‖² + step · penalty(x)."""
 
     function: Callable[[Tensor, Tensor], Tensor]
 
@@ -207,12 +231,12 @@ Smooth = Term | ValueTerm
 
 
 def added(parts: Sequence[Tensor], start: Tensor | None = None) -> Tensor:
-    """The sum of `parts`, without the copy that `sum` makes of the first."""
+    """Return the sum of `parts` and any `start`, without the copy of the first part that `sum` makes by adding 0."""
     return sum(parts[1:], parts[0]) if start is None else sum(parts, start)
 
 
 def linearised(terms: Sequence[Smooth], images: Tensor, ndim: int) -> tuple[Tensor, LineSearch]:
-    """The gradient of `terms` at `images`, and the line search from there, for problems of `ndim` axes."""
+    """Return the gradient of `terms` at `images`, and the line search from there, for problems of `ndim` axes."""
     gradients, curvatures = zip(*(term.majoriser(images, ndim) for term in terms))
     gradient = added(gradients)
 
@@ -232,17 +256,37 @@ def linearised(terms: Sequence[Smooth], images: Tensor, ndim: int) -> tuple[Tens
     return gradient, search
 
 
-def _secant_search(slope_at: Callable[[float], float], start: float, curvature: float) -> float:
-    """Bracket the root of the slope, and close in by the Illinois rule. There is one step for all frames."""
-    low, high, side = (0.0, start), None, 0
-    step = 0.0 if not start < 0 else -start / curvature if curvature > 0 else 1.0
-    for _ in range(_MOST_SECANT_STEPS if step else 0):
+def _secant_search(slope_at: Callable[[float], float], start_slope: float, curvature: float) -> float:
+    """Return a step, one for all frames, at which the cost's slope has nearly vanished.
+
+    The first trial is Newton's step for `curvature`. The step grows until the root of the slope is bracketed, and
+    secant steps then close in. By the Illinois rule, the slope at an end that stays put twice running is halved.
+    """
+    if not start_slope < 0:
+        return 0.0
+    step = -start_slope / curvature if curvature > 0 else 1.0
+    if not step:
+        return step
+    low = 0.0
+    low_slope = start_slope
+    high: float | None = None
+    high_slope = 0.0
+    last_moved = None
+    for _ in range(_MOST_SECANT_STEPS):
         slope = slope_at(step)
-        if abs(slope) <= _SLOPE_LEFT * -start:
+        if abs(slope) <= _SLOPE_LEFT * -start_slope:
             break
         if slope < 0:
-            low, high, side = (step, slope), high and (high[0], high[1] / (2 if side < 0 else 1)), -1
+            low = step
+            low_slope = slope
+            if last_moved == "low":
+                high_slope /= 2
+            last_moved = "low"
         else:
-            high, low, side = (step, slope if math.isfinite(slope) else -start), (low[0], low[1] / (1 + (side > 0))), 1
-        step = 4 * step if high is None else low[0] - low[1] * (high[0] - low[0]) / (high[1] - low[1])
+            high = step
+            high_slope = slope if math.isfinite(slope) else -start_slope
+            if last_moved == "high":
+                low_slope /= 2
+            last_moved = "high"
+        step = _BRACKET_GROWTH * step if high is None else low - low_slope * (high - low) / (high_slope - low_slope)
     return step
