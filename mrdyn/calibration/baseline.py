@@ -1,4 +1,4 @@
-"""Magnetisation, R2* and field from multi-echo k-space."""
+"""Estimate the baseline maps (magnetisation, R2* and off-resonance) from multi-echo k-space."""
 
 import dataclasses
 import logging
@@ -20,14 +20,20 @@ from mrdyn.sampling.trajectory import Trajectory, echo_time_of, leading_axes, re
 from mrdyn.solvers.implicit import without_derivative
 from mrdyn.solvers.regularization import Regularization
 
-# Light, so that it damps the steeper phase of a late echo no more than that of an early one.
-_ECHO_IMAGES = Regularization(weight=0.002, tolerance=3e-4)
-_CLOSE_ECHOES_WEIGHT = 0.008  # these are damped alike, and their ripple would go into the map
+# The penalty is light, so that it damps the steeper phase of a late echo no more than that of an early one.
+_ECHO_SOLVER = Regularization(weight=0.002, tolerance=3e-4)
+# Closely spaced echoes are all damped alike, so they get a heavier penalty. It keeps their ripple out of the map.
+_CLOSE_ECHOES_WEIGHT = 0.008
 # Each pass starts from the images of the one before, so all but the last can be rough. With only 10 iterations,
-# the map settles on a wrong one where the field is steep.
-_ROUGH_ITERATIONS, _ROUGH_TOLERANCE = 25, 1e-2
-_SETTLING_PASSES, _MOST_PASSES, _MOST_COARSE_PASSES = 3, 10, 4
-_NEARLY_SETTLED, _SETTLED = 2.5, 0.3  # Hz: the change in a pass, as a root mean square over the signal
+# the field map settles on wrong values where the field is steep.
+_ROUGH_ITERATIONS = 25
+_ROUGH_TOLERANCE = 1e-2  # the operator's relative error in a rough pass
+_SETTLING_PASSES = 3  # if at least this many passes are asked for, they go on until the field map settles
+_MOST_PASSES = 10  # the limit for a map that does not settle, unless more passes were asked for
+_MOST_COARSE_PASSES = 4  # the most rough passes that use only the phase differences between echoes
+# These two limit the change of the field map in one pass, as a root mean square weighted by the signal.
+_NEARLY_SETTLED_CHANGE = 2.5  # Hz; below this, the coarse passes end
+_SETTLED_CHANGE = 0.3  # Hz; below this, the rough passes end
 
 
 @dataclass(frozen=True)
@@ -69,8 +75,9 @@ def estimate_baseline(
         kspace: `(echoes, coils, samples)`.
         coil_maps: `(coils, *grid.shape)`.
         mask: `grid.shape`.
-        smoothness: of the field map, as in `estimate_field_map`.
-        passes: 1 fits uncorrected images. With 3 or more, they go on until the field map settles, to at most 10.
+        smoothness: the smoothness of the field map, as in `estimate_field_map`.
+        passes: the number of passes. A single pass fits uncorrected images. With 3 or more, the passes go on until
+            the field map settles, up to a total of 10.
     """
     require_positive(passes=passes)
     if kspace.ndim != 3 or len(kspace) != len(trajectories):
@@ -103,7 +110,14 @@ def fit_baseline(
     passes: int,
     near: Tensor | None = None,
 ) -> tuple[Baseline, Tensor]:
-    """`estimate_baseline` with the coil maps and mask in `maps` and the wraps of the map `near`, and its fallback."""
+    """Fit one slice as `estimate_baseline` does, without checking the input.
+
+    `maps` holds the "coil_maps" and the "mask". `near` is a field map in Hz, such as the previous frame's, that
+    settles the phase wraps.
+
+    Returns:
+        The baseline, and the share of the signal where the field map comes from the echoes' differences alone.
+    """
     stacks = {name: values[None] for name, values in maps.items() if values is not None}
     baseline, fallback = fit_baselines(grid, trajectories, kspace[None], stacks, cache, smoothness, passes, near)
     return Baseline(*(part[0] for part in vars(baseline).values())), fallback[0]
@@ -121,41 +135,58 @@ def fit_baselines(
     near: Tensor | None = None,
     memory_budget: float | None = None,
 ) -> tuple[Baseline, Tensor]:
-    """`fit_baseline` with slices as a first axis of `kspace`, `maps` and the results. Each takes its own passes."""
-    times, found = [echo_time_of(trajectory) for trajectory in trajectories], dict[str, Tensor]()
-    # The phase at the echo time wraps soon, so it waits until the echoes' differences have taken most blur out.
-    is_coarse = kspace.new_full((len(kspace),), smoothness is None and is_late(times), dtype=torch.bool)
-    precise = kspace.real.new_full((len(kspace), *grid.shape), torch.nan)
+    """Fit several slices as `fit_baseline` does. Slices are the first axis of `kspace`, `maps` and the results.
+
+    Each slice takes as many rough passes as its own field map needs. One accurate pass over all slices follows.
+    """
+    echo_times = [echo_time_of(trajectory) for trajectory in trajectories]
+    estimates: dict[str, Tensor] = {}
+    # The phase at the echo time wraps easily. So a slice starts with coarse passes, which use only the phase
+    # differences between echoes, until those have removed most of the blur.
+    is_coarse = kspace.new_full((len(kspace),), smoothness is None and is_late(echo_times), dtype=torch.bool)
+    # This holds each slice's latest field map from a pass that was not coarse, and NaN until there is one.
+    precise_maps = kspace.real.new_full((len(kspace), *grid.shape), torch.nan)
 
     def one_pass(slices: Tensor, number: int, rough: bool) -> dict[str, Tensor]:
-        known = {name: values[slices] for name, values in (dict(maps) | found).items()}
-        rates = {name: known[name] for name in (*maps, "field_map", "r2star") if name in known}
+        """Reconstruct the echoes of `slices` with the maps so far, and fit new maps. `number` counts from 1."""
+        known = {name: values[slices] for name, values in (dict(maps) | estimates).items()}
+        operator_maps = {name: known[name] for name in (*maps, "field_map", "r2star") if name in known}
         start = known.get("images")
         images = echo_images(
-            grid, trajectories, kspace[slices], rates, cache, start, rough=rough, memory_budget=memory_budget
+            grid, trajectories, kspace[slices], operator_maps, cache, start, rough=rough, memory_budget=memory_budget
         )
 
-        def fit(images: Tensor, coarse: Tensor, precise: Tensor, before: Tensor) -> tuple[Tensor, ...]:
-            initial = before if number > 2 else None
-            field = fit_field(images, times, smoothness, initial=initial, near=near, precise=precise, coarse=coarse)
-            signal = (images[0].abs() / typical(images[0].abs()).clamp_min(1e-30)).square().clamp_max(1)
-            change = ((signal * (field.field_map - before).square()).sum() / signal.sum().clamp_min(1e-30)).sqrt()
-            return *field, *fit_decay(images, times, field.field_map), change
+        def fit_slice(images: Tensor, coarse: Tensor, precise: Tensor, previous_map: Tensor) -> tuple[Tensor, ...]:
+            initial = previous_map if number > 2 else None
+            field = fit_field(
+                images, echo_times, smoothness, initial=initial, near=near, precise=precise, coarse=coarse
+            )
+            weights = (images[0].abs() / typical(images[0].abs()).clamp_min(1e-30)).square().clamp_max(1)
+            squared_change = (weights * (field.field_map - previous_map).square()).sum()
+            change = (squared_change / weights.sum().clamp_min(1e-30)).sqrt()
+            return *field, *fit_decay(images, echo_times, field.field_map), change
 
-        before = known.get("field_map", torch.zeros_like(images.real[:, 0]))
-        fits = each(fit, images, is_coarse[slices], precise[slices], before)
+        previous_maps = known.get("field_map", torch.zeros_like(images.real[:, 0]))
+        fits = each(fit_slice, images, is_coarse[slices], precise_maps[slices], previous_maps)
         return dict(zip(("images", "field_map", "fallback", "r2star", "magnetization", "change"), (images, *fits)))
 
-    everyone = unsettled = torch.arange(len(kspace), device=kspace.device)
-    number, most = 1, passes if passes < _SETTLING_PASSES else max(passes, _MOST_PASSES)
-    while number < most and len(unsettled):
-        new, was_coarse = one_pass(unsettled, number, rough=True), is_coarse[unsettled]
-        found = {name: found[name].index_copy(0, unsettled, part) if found else part for name, part in new.items()}
-        precise[unsettled] = torch.where(per_frame(was_coarse, grid.ndim), torch.nan, new["field_map"]).to(precise)
-        is_coarse[unsettled] = was_coarse & (new["change"] > _NEARLY_SETTLED) & (number < _MOST_COARSE_PASSES)
+    all_slices = torch.arange(len(kspace), device=kspace.device)
+    unsettled = all_slices
+    most_passes = passes if passes < _SETTLING_PASSES else max(passes, _MOST_PASSES)
+    number = 1
+    while number < most_passes and len(unsettled):
+        new = one_pass(unsettled, number, rough=True)
+        if estimates:
+            estimates = {name: estimates[name].index_copy(0, unsettled, part) for name, part in new.items()}
+        else:
+            estimates = new
+        was_coarse = is_coarse[unsettled]
+        new_precise_maps = torch.where(per_frame(was_coarse, grid.ndim), torch.nan, new["field_map"])
+        precise_maps[unsettled] = new_precise_maps.to(precise_maps)
+        is_coarse[unsettled] = was_coarse & (new["change"] > _NEARLY_SETTLED_CHANGE) & (number < _MOST_COARSE_PASSES)
         number += 1
-        unsettled = unsettled[was_coarse | ~(new["change"] < _SETTLED) | (number < passes)]
-    last = one_pass(everyone, number, rough=False)
+        unsettled = unsettled[was_coarse | ~(new["change"] < _SETTLED_CHANGE) | (number < passes)]
+    last = one_pass(all_slices, number, rough=False)
     return Baseline(*(last[field.name] for field in dataclasses.fields(Baseline))), last["fallback"]
 
 
@@ -170,28 +201,34 @@ def echo_images(
     rough: bool = False,
     memory_budget: float | None = None,
 ) -> Tensor:
-    """Each echo's image at its echo time: `(..., echoes, coils, samples)` to `(..., echoes, *grid.shape)`.
+    """Reconstruct each echo's image at its own echo time.
 
-    The leading axes of `maps` are those before the echoes.
+    `kspace` is `(..., echoes, coils, samples)`; the result and the starting images `initial` are
+    `(..., echoes, *grid.shape)`. `maps` holds the operator's maps by name, and their leading axes are those before the
+    echoes. `rough` trades accuracy for speed.
     """
     times = [echo_time_of(trajectory) for trajectory in trajectories]
     readouts = [trajectory.shifted(time) for trajectory, time in zip(trajectories, times)]
-    first, axis = readouts[0], -grid.ndim - 1
-    solver = dataclasses.replace(_ECHO_IMAGES, max_iterations=_ROUGH_ITERATIONS) if rough else _ECHO_IMAGES
+    solver = dataclasses.replace(_ECHO_SOLVER, max_iterations=_ROUGH_ITERATIONS) if rough else _ECHO_SOLVER
     if is_late(times):
         solver = dataclasses.replace(solver, weight=_CLOSE_ECHOES_WEIGHT)
     options: dict[str, Any] = {"tolerance": _ROUGH_TOLERANCE} if rough else {}
-    options |= {} if memory_budget is None else {"memory_budget": memory_budget}
-    is_shared = not any(map(leading_axes, readouts))
-    if is_shared and all(
-        torch.equal(r.k, first.k) and torch.allclose(r.times, first.times, atol=1e-8) for r in readouts
+    if memory_budget is not None:
+        options["memory_budget"] = memory_budget
+
+    first = readouts[0]
+    echo_axis = -grid.ndim - 1
+    frames_share_readout = not any(map(leading_axes, readouts))
+    if frames_share_readout and all(
+        torch.equal(readout.k, first.k) and torch.allclose(readout.times, first.times, atol=1e-8)
+        for readout in readouts
     ):
-        # Maps with leading axes need one more, for the echoes.
-        axes = {name: -grid.ndim - 1 - (name == "coil_maps") for name in maps}
+        # One operator serves all echoes. The maps need an axis for them, which in coil maps comes before the coils.
+        axes = {name: echo_axis - 1 if name == "coil_maps" else echo_axis for name in maps}
         maps = {name: part if part is None else part.unsqueeze(axes[name]) for name, part in maps.items()}
         operator = cache.operator(grid, first, **options).with_maps(**maps)
         return solver.solve(operator, kspace, initial=initial).value
     operators = [cache.operator(grid, readout, **options).with_maps(**maps) for readout in readouts]
-    starts = [None] * len(operators) if initial is None else initial.unbind(axis)
+    starts = [None] * len(operators) if initial is None else initial.unbind(echo_axis)
     problems = zip(operators, kspace.unbind(-3), starts)
-    return torch.stack([solver.solve(A, y, initial=start).value for A, y, start in problems], dim=axis)
+    return torch.stack([solver.solve(A, y, initial=start).value for A, y, start in problems], dim=echo_axis)

@@ -1,4 +1,4 @@
-"""Coil maps by joint estimation with the image (JSENSE: Ying and Sheng 2007)."""
+"""Estimate coil sensitivity maps jointly with the image (JSENSE: Ying and Sheng 2007)."""
 
 import math
 from functools import partial
@@ -22,9 +22,12 @@ from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import without_derivative
 
 _RESOLUTION = 32  # voxels along each axis of the coarse grid
-_ALTERNATIONS = 10
-_INNER_ITERATIONS = 8
-_FIRST_WEIGHT, _LAST_WEIGHT = 5.0, 1e-4  # of the maps' Sobolev norm
+_ALTERNATIONS = 10  # rounds of fitting the maps and then the image
+_INNER_ITERATIONS = 8  # the most conjugate-gradient iterations in each of those fits
+_FEWEST_SAMPLES = 20  # the fit needs this many samples in the centre of k-space
+# The weight of the maps' Sobolev norm, a roughness penalty, falls geometrically over the alternations.
+_FIRST_WEIGHT = 5.0  # the value that it falls from
+_LAST_WEIGHT = 1e-4  # its value in the last alternation
 _SOBOLEV_WIDTH = 5.0  # half-cycles across the field of view at which a cosine's weight has fallen to 1/4
 
 
@@ -62,7 +65,7 @@ def fit_coil_maps(
     resolution: int = _RESOLUTION,
     iterations: int = _ALTERNATIONS,
 ) -> Tensor:
-    """`estimate_coil_maps`, with its NUFFTs from `cache`."""
+    """Estimate coil maps as `estimate_coil_maps` does, taking the NUFFTs from `cache`."""
     require_match(grid, trajectory)
     require_shared(trajectory, "estimate_coil_maps (Trajectory.concatenate joins frames)")
     require_positive(resolution=resolution, iterations=iterations)
@@ -76,54 +79,65 @@ def fit_coil_maps(
 
 
 class _CoarseFit:
+    """The joint fit on a coarse grid. Each map is a sum of cosines, which can then be evaluated on the full grid."""
+
     def __init__(self, grid: Grid, trajectory: Trajectory, resolution: int, like: Tensor, cache: OperatorCache) -> None:
-        self.coarse = Grid([min(size, resolution) for size in grid.shape], grid.fov)
-        # The margin leaves room for the spectrum of a map, which widens that of the image.
+        self.coarse_grid = Grid([min(size, resolution) for size in grid.shape], grid.fov)
+        # Where k-space is cropped, a margin leaves room for the spectrum of a map, which widens that of the image.
         reach = [(0.4 if size > resolution else 0.5) * min(size, resolution) + 1e-3 for size in grid.shape]
-        self.kept = ((trajectory.k * trajectory.k.new_tensor(grid.fov)).abs() <= trajectory.k.new_tensor(reach)).all(1)
-        if self.kept.sum() < 20:
+        cycles_per_fov = trajectory.k * trajectory.k.new_tensor(grid.fov)
+        self.is_central = (cycles_per_fov.abs() <= trajectory.k.new_tensor(reach)).all(1)
+        if self.is_central.sum() < _FEWEST_SAMPLES:
             raise InputError("Too few samples lie near the centre of k-space to estimate coil maps; supply maps.")
-        centre = Trajectory(trajectory.k[self.kept], trajectory.times[self.kept])
-        self.operator = cache.operator(self.coarse, centre)
+        centre = Trajectory(trajectory.k[self.is_central], trajectory.times[self.is_central])
+        self.operator = cache.operator(self.coarse_grid, centre)
         # Density weights make both inner problems well conditioned.
-        self.weights = density_weights(self.coarse, centre, cache).to(like.real.dtype)
+        self.weights = density_weights(self.coarse_grid, centre, cache).to(like.real.dtype)
         self.normal = ToeplitzNormal(model_of(self.operator, like).plan.encodings[0], self.weights)
-        counts = [max(1, min(size, resolution // 2)) for size in grid.shape]
-        self.basis, self.fine_basis = (
-            [_cosines(size, count, like) for size, count in zip(shape, counts)]
-            for shape in (self.coarse.shape, grid.shape)
-        )
+        cosine_counts = [max(1, min(size, resolution // 2)) for size in grid.shape]
+        self.coarse_basis = [_cosines(size, count, like) for size, count in zip(self.coarse_grid.shape, cosine_counts)]
+        self.fine_basis = [_cosines(size, count, like) for size, count in zip(grid.shape, cosine_counts)]
 
     def __call__(self, kspace: Tensor, iterations: int) -> Tensor:
-        """The maps of `(slices, coils, samples)`; uniform ones where there is no signal."""
-        coils, peaks = kspace.shape[1], kspace.abs().amax((1, 2), keepdim=True)
+        """Fit maps, `(slices, coils, *grid.shape)`, to k-space, `(slices, coils, samples)`.
+
+        A slice without signal gets uniform maps.
+        """
+        coils = kspace.shape[1]
+        peaks = kspace.abs().amax((1, 2), keepdim=True)
         uniform = kspace.new_full((*kspace.shape[:2], *(len(axis) for axis in self.fine_basis)), coils**-0.5)
         if coils == 1:
             return uniform
-        centre = kspace[..., self.kept] / torch.where(peaks > 0, peaks, 1) * self.weights
+        centre = kspace[..., self.is_central] / torch.where(peaks > 0, peaks, 1) * self.weights
         coefficients = each(partial(self._alternate, iterations), self.operator.adjoint(centre[:, :, None]))
-        coefficients = torch.where(per_frame(peaks > 0, self.coarse.ndim - 1), coefficients, 0)
+        coefficients = torch.where(per_frame(peaks > 0, self.coarse_grid.ndim - 1), coefficients, 0)
         maps = along_axes(coefficients, self.fine_basis) + 1e-9 * uniform
         return maps * squared_magnitude(maps).sum(1, keepdim=True).rsqrt()
 
     def _alternate(self, iterations: int, gridded: Tensor) -> Tensor:
-        ndim = self.coarse.ndim
+        """Fit one slice's maps and image in turn, and return the maps' cosine coefficients.
+
+        `gridded` holds the coils' density-compensated adjoint images, `(coils, *coarse_grid.shape)`.
+        """
+        ndim = self.coarse_grid.ndim
         gridded = gridded / typical(gridded.norm(dim=0))
-        image, coefficients = torch.polar(gridded.norm(dim=0), common_phase(gridded)), None
+        image = torch.polar(gridded.norm(dim=0), common_phase(gridded))
+        coefficients = None
         for iteration in range(iterations):
             # Very smooth maps come first, so that aliasing is resolved in the image and not absorbed by them.
             weight = _FIRST_WEIGHT * (_LAST_WEIGHT / _FIRST_WEIGHT) ** ((iteration + 1) / iterations)
             coefficients = self._fit_maps(gridded, image, coefficients, weight)
             if iteration + 1 < iterations:
-                image = self._fit_image(gridded, along_axes(coefficients, self.basis), image, ndim)
+                image = self._fit_image(gridded, along_axes(coefficients, self.coarse_basis), image, ndim)
         assert coefficients is not None
         return coefficients
 
     def _fit_maps(self, gridded: Tensor, image: Tensor, initial: Tensor | None, weight: float) -> Tensor:
-        analysis = [axis.T for axis in self.basis]
+        """Update the maps' cosine coefficients for a fixed `image`, with `weight` on their Sobolev norm."""
+        analysis = [axis.T for axis in self.coarse_basis]
 
         def hessian(coefficients: Tensor) -> Tensor:
-            blurred = self.normal((image * along_axes(coefficients, self.basis))[None])[0]
+            blurred = self.normal((image * along_axes(coefficients, self.coarse_basis))[None])[0]
             return along_axes(image.conj() * blurred, analysis) + weight * coefficients
 
         # The Sobolev weights spread the Hessian's diagonal over decades; dividing by it undoes that.
@@ -139,6 +153,7 @@ class _CoarseFit:
         ).value
 
     def _fit_image(self, gridded: Tensor, maps: Tensor, initial: Tensor, ndim: int) -> Tensor:
+        """Update the image for fixed `maps`: a SENSE reconstruction with a small Tikhonov penalty."""
         return conjugate_gradient(
             lambda image: (maps.conj() * self.normal((maps * image)[None])[0]).sum(0) + 1e-3 * image,
             (maps.conj() * gridded).sum(0),
@@ -150,8 +165,12 @@ class _CoarseFit:
 
 
 def _cosines(size: int, count: int, like: Tensor) -> Tensor:
-    """`(size, count)`: cosines across the field of view, which unlike a Fourier series need not wrap round."""
+    """Return `count` cosines across the field of view, `(size, count)`. Unlike a Fourier series, they need not wrap.
+
+    Higher orders are scaled down, so that the plain norm of a map's coefficients is its Sobolev norm.
+    """
     index = torch.arange(max(size, count), device=like.device, dtype=like.real.dtype)
-    position, order = (index[:size] - size // 2) / size + 0.5, index[:count]
+    position = (index[:size] - size // 2) / size + 0.5
+    order = index[:count]
     sobolev = (1 + (order / _SOBOLEV_WIDTH) ** 2) ** -2
     return torch.cos(math.pi * position[:, None] * order) * sobolev / math.sqrt(2 * count)

@@ -1,4 +1,4 @@
-"""Density compensation, for quick looks."""
+"""Density compensation, for quick images that need no iterative solve."""
 
 import torch
 from torch import Tensor
@@ -8,25 +8,26 @@ from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_match
 
-_ITERATIONS = 12
+_ITERATIONS = 12  # rounds of Pipe and Menon's fixed-point update
 
 
 @public
 def density_compensation(grid: Grid, trajectory: Trajectory) -> Tensor:
-    """Weights w, `(..., samples)`, such that `A.adjoint(w[..., None, :] * y)` is roughly the image (Pipe and Menon).
+    """Return weights w, `(..., samples)`, such that `A.adjoint(w[..., None, :] * y)` is roughly the image.
 
-    A fully sampled Cartesian grid has weights of 1. They have the device and precision of `trajectory.k`.
+    The method is Pipe and Menon's. A fully sampled Cartesian grid has weights of 1. The weights have the device and
+    precision of `trajectory.k`.
     """
     return density_weights(grid, trajectory, OperatorCache())
 
 
 def density_weights(grid: Grid, trajectory: Trajectory, cache: OperatorCache) -> Tensor:
-    """`density_compensation`, with its NUFFT from `cache`."""
+    """Return the weights of `density_compensation`, taking the NUFFT from `cache`."""
     require_match(grid, trajectory)
     k = trajectory.k
     doubled = Grid([2 * size for size in grid.shape], [2 * length for length in grid.fov])
     operator = cache.operator(doubled, Trajectory(k, torch.zeros_like(k[..., 0])), tolerance=2e-4)
-    # A triangle in the image is a non-negative kernel in k-space, one sample of the grid wide.
+    # A triangular window on the image convolves k-space with a non-negative kernel that is about 1 / fov wide.
     offsets = doubled.coordinates(device=k.device, dtype=k.dtype) / k.new_tensor(grid.fov)
     window = (1 - offsets.abs()).prod(-1) * 2**grid.ndim
     weights = torch.ones_like(k[..., None, :, 0])

@@ -1,4 +1,4 @@
-"""What all frames of a slice share: how fully it is sampled, a first look at it, and its noise."""
+"""Quick estimates that hold for all frames of a slice: how fully it is sampled, a rough image, and its noise."""
 
 import torch
 from torch import Tensor
@@ -11,32 +11,40 @@ from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, echo_time_of
 from mrdyn.solvers.regularization import Regularization
 
-_UNFOLDING = Regularization(weight=0.01, tolerance=2e-3, max_iterations=30)
-_FULL = 0.85  # share of the cells of k-space
+_SENSE_SOLVER = Regularization(weight=0.01, tolerance=2e-3, max_iterations=30)
+_FULLY_SAMPLED_SHARE = 0.85  # k-space is undersampled if a smaller share of its cells holds a sample
+_JUDGED_EXTENT = 0.8  # the share of the largest k within which sampling is judged by default
+_LEAST_ALIGNMENT = 0.9  # samples lie on the grid along an axis if the mean of exp(i 2 pi k fov) is larger than this
 
 
 def _sampled_share(grid: Grid, k: Tensor, radius: float) -> float:
-    """The share of the cells of k-space, 1 / fov wide, that hold a sample, within `radius` cells of the centre."""
+    """Return the share of the k-space cells within `radius` cells of the centre that hold a sample.
+
+    A cell is 1 / fov wide.
+    """
     cycles = k.detach().flatten(0, -2).cpu() * torch.tensor(grid.fov, device="cpu")
     radii = cycles.abs().amax(0).clamp(0.5, radius)
-    # Lines that lie half a cell off the grid must not fall into every other one.
+    # Plain rounding would put lines that lie half a cell off the grid into every other cell; this offset does not.
     cells = (cycles + 0.3).floor()
-    held = cells[(cells / radii).norm(dim=1) <= 1].unique(dim=0)
+    sampled_cells = cells[(cells / radii).norm(dim=1) <= 1].unique(dim=0)
     axes = [torch.arange(-int(extent), int(extent) + 1, device="cpu") for extent in radii]
-    return len(held) / int(((torch.cartesian_prod(*axes) / radii).norm(dim=1) <= 1).sum())
+    return len(sampled_cells) / int(((torch.cartesian_prod(*axes) / radii).norm(dim=1) <= 1).sum())
 
 
 def is_undersampled(grid: Grid, k: Tensor, radius: float | None = None) -> bool:
-    """Whether samples leave gaps within `radius` cells of the centre; by default, in most of the k-space they reach."""
+    """Return whether the samples leave gaps within `radius` cells, each 1 / fov wide, of the centre of k-space.
+
+    By default, the radius covers most of the k-space that the samples reach.
+    """
     reach = float((k.detach().abs().flatten(0, -2).amax(0) * k.new_tensor(grid.fov)).max())
-    return _sampled_share(grid, k, 0.8 * reach if radius is None else radius) < _FULL
+    return _sampled_share(grid, k, _JUDGED_EXTENT * reach if radius is None else radius) < _FULLY_SAMPLED_SHARE
 
 
 def is_cartesian(grid: Grid, k: Tensor) -> bool:
-    """Whether the samples lie on the grid's own lines of k-space, along all axes but one."""
+    """Return whether the samples lie on the grid's own lines of k-space along all axes, or all but one."""
     cycles = k.detach().flatten(0, -2) * k.new_tensor(grid.fov)
-    turns = torch.exp(2j * torch.pi * cycles).mean(0).abs()
-    return int((turns > 0.9).sum()) >= grid.ndim - 1
+    alignment = torch.exp(2j * torch.pi * cycles).mean(0).abs()
+    return int((alignment > _LEAST_ALIGNMENT).sum()) >= grid.ndim - 1
 
 
 def quick_look(
@@ -47,20 +55,24 @@ def quick_look(
     field_map: Tensor | None,
     cache: OperatorCache,
 ) -> Tensor:
-    """A rough image of each slice, `(slices, coils, samples)`, over the whole grid; unfolded if it has to be."""
+    """Reconstruct rough, unmasked images, `(slices, *grid.shape)`, from k-space, `(slices, coils, samples)`.
+
+    Undersampled data from several coils are unfolded by SENSE. All else gets the density-compensated adjoint.
+    """
     readout = trajectory.shifted(echo_time_of(trajectory))
     operator = cache.operator(grid, readout, field_map=field_map, coil_maps=coil_maps, tolerance=1e-2)
     if coil_maps.shape[1] > 1 and is_undersampled(grid, trajectory.k):
-        return _UNFOLDING.solve(operator, kspace).value
+        return _SENSE_SOLVER.solve(operator, kspace).value
     power = squared_magnitude(coil_maps).sum(1)
     weighted = kspace * density_weights(grid, trajectory, cache).to(kspace.real)
     return operator.adjoint(weighted) / power.clamp_min(1e-2 * typical(power, grid.ndim))
 
 
 def relative_noise(grid: Grid, k: Tensor, kspace: Tensor, intensity_scale: Tensor) -> Tensor:
-    """The noise of an image from `(coils, samples)`, as a share of its `intensity_scale`.
+    """Estimate an image's noise from its k-space, `(coils, samples)`, as a share of its `intensity_scale`.
 
-    Far from the centre of k-space, the coils' middling principal component is noise.
+    In the outermost quarter of the samples, the median eigenvalue of the coils' covariance is taken as the noise
+    variance, because the signal there lies in the few strongest components.
     """
     outer = kspace[:, k.norm(dim=1).argsort()[-len(k) // 4 :]] / intensity_scale
     outer = outer.to(torch.complex128)

@@ -1,4 +1,4 @@
-"""Estimate the head's pose in each frame from magnitudes. `motion.rigid` defines a pose."""
+"""Estimate the head's pose in each frame from magnitude images. `motion.rigid` defines a pose."""
 
 import itertools
 
@@ -12,89 +12,122 @@ from mrdyn.motion.splines import Splines, spline_of
 from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import full_precision
 
-# From coarse to fine: the blur in voxels, the Gauss-Newton steps, and the most voxels that are used.
+# The levels of the registration, from coarse to fine. Each has the standard deviation of its blur in voxels, its
+# number of Gauss-Newton steps, and the most voxels that it compares.
 _LEVELS = ((2.5, 4, 6000), (1.0, 6, 30000))
+_LEAST_SIGNAL = 0.1  # a share of the typical magnitude; darker voxels of the reference are not compared
+_LEAST_TRUST = 0.02  # voxels with a smaller weight are not compared
+_GAIN_LENGTH = 0.1  # m: the unit of position in the polynomial that models the gain
+_LEAST_VOXELS_PER_UNKNOWN = 4  # a level with fewer usable voxels is skipped
 
 
 @full_precision()
 def estimate_poses(stack: Stack, reference: Tensor, frames: Tensor, trust: Tensor) -> Tensor:
-    """The poses of the magnitudes `frames`, `(frames, nx, ny, nz)`, since `reference`, whose voxels count by `trust`.
+    """Register the magnitudes `frames`, `(frames, nx, ny, nz)`, to `reference`, and return the poses, `(frames, 6)`.
 
-    It is the inverse compositional form of Gauss-Newton, with a smooth gain, since the coils' shading stays with
-    the scanner, and Cauchy's weights against artefacts and activation.
+    `trust` weights each voxel of the reference; both are `(nx, ny, nz)`. The method is the inverse compositional form
+    of Gauss-Newton. It also fits a smooth gain, since the coils' shading stays with the scanner, and uses Cauchy
+    weights so that artefacts and activation count little.
     """
-    levels = [_Level(stack, reference, trust, *level) for level in _LEVELS]
+    levels = [_RegistrationLevel(stack, reference, trust, *level) for level in _LEVELS]
     poses = []
-    for some in frames.split(frames_at_once(frames, reference.numel())):
-        rotations = torch.eye(3, device=some.device, dtype=some.dtype).expand(len(some), 3, 3)
-        translations = some.new_zeros((len(some), 3))
+    for chunk in frames.split(frames_at_once(frames, reference.numel())):
+        rotations = torch.eye(3, device=chunk.device, dtype=chunk.dtype).expand(len(chunk), 3, 3)
+        translations = chunk.new_zeros((len(chunk), 3))
         for level in levels:
-            rotations, translations = level.improved(some, rotations, translations)
+            rotations, translations = level.improved(chunk, rotations, translations)
         poses.append(torch.cat([translations, rotation_vectors(rotations)], 1))
     return torch.cat(poses)
 
 
 def likeness(first: Tensor, second: Tensor) -> float:
-    """The correlation of the detail in two magnitudes, `(nx, ny, nz)`, which shading and contrast change little."""
+    """Return the correlation of the fine detail in two magnitude volumes, `(nx, ny, nz)`.
+
+    Shading and contrast change it little.
+    """
     slices = torch.stack([first, second]).movedim(-1, 1)
     slices = slices / typical(slices, 3).clamp_min(1e-30)
-    fine, broad = blur(slices, 0.8, 2), blur(slices, 2.0, 2)
+    fine = blur(slices, 0.8, 2)
+    broad = blur(slices, 2.0, 2)
     one, other = ((fine - broad) / (broad + 0.3)).flatten(1)
     return float((one * other).sum() / (one.norm() * other.norm()).clamp_min(1e-30))
 
 
-class _Level:
-    def __init__(self, stack: Stack, reference: Tensor, trust: Tensor, width: float, steps: int, most: int) -> None:
-        self.stack, self.width, self.steps = stack, width, steps
+class _RegistrationLevel:
+    """The registration at one width of blur. Its Jacobian depends only on the reference, so all frames share it."""
+
+    def __init__(
+        self, stack: Stack, reference: Tensor, trust: Tensor, blur_width: float, steps: int, most_voxels: int
+    ) -> None:
+        self.stack = stack
+        self.blur_width = blur_width
+        self.steps = steps
         smooth = self._smooth(reference)
-        slopes = [
-            torch.gradient(smooth, dim=a)[0] if size > 1 and (a < 2 or not stack.in_plane) else torch.zeros_like(smooth)
-            for a, size in enumerate(stack.shape)
-        ]
-        usable = ((smooth > 0.1) & (trust > 0.02)).flatten().nonzero()[:, 0]
-        chosen = usable[:: (len(usable) // most + 1) | 1]
-        self.voxels, self.values = stack.voxels.reshape(-1, 3)[chosen], smooth.flatten()[chosen]
-        self.trust, points = trust.flatten()[chosen], stack.positions(self.voxels)
+        slopes = []
+        for axis, size in enumerate(stack.shape):
+            has_slope = size > 1 and (axis < 2 or not stack.in_plane)
+            slopes.append(torch.gradient(smooth, dim=axis)[0] if has_slope else torch.zeros_like(smooth))
+
+        usable = ((smooth > _LEAST_SIGNAL) & (trust > _LEAST_TRUST)).flatten().nonzero()[:, 0]
+        odd_stride = (len(usable) // most_voxels + 1) | 1
+        chosen = usable[::odd_stride]
+        self.voxels = stack.voxels.reshape(-1, 3)[chosen]
+        self.values = smooth.flatten()[chosen]
+        self.trust = trust.flatten()[chosen]
+        points = stack.positions(self.voxels)
         self.centre = points.mean(0)
         gradient = torch.stack(slopes, -1).reshape(-1, 3)[chosen] @ stack.inverse
-        # Each unknown is in mm, at the centre or on the head's surface.
-        self.twists = torch.diag(smooth.new_tensor([1e-3] * 3 + [1e-3 / HEAD_RADIUS] * 3))
+
+        # Each unknown of the motion is in mm: a translation of the centre, or a rotation's arc on the head's surface.
+        # The basis turns the unknowns into a translation in m and a rotation vector in radians.
+        self.motion_basis = torch.diag(smooth.new_tensor([1e-3] * 3 + [1e-3 / HEAD_RADIUS] * 3))
         if stack.in_plane:
-            across = functional.normalize(stack.axes[:, :2], dim=0)
-            normal = functional.normalize(torch.linalg.cross(*across.T), dim=0)
-            self.twists = self.twists @ torch.block_diag(across, normal[:, None])
+            # Three unknowns remain: two translations within the slices, and the rotation about their normal.
+            plane_axes = functional.normalize(stack.axes[:, :2], dim=0)
+            normal = functional.normalize(torch.linalg.cross(*plane_axes.T), dim=0)
+            self.motion_basis = self.motion_basis @ torch.block_diag(plane_axes, normal[:, None])
         relative = points - self.centre
-        motion = torch.cat([gradient, torch.linalg.cross(relative, gradient)], 1) @ self.twists
-        terms = [torch.ones_like(self.values), *(relative / 0.1).T]
-        gains = [first * second for first, second in itertools.combinations_with_replacement(terms, 2)]
-        self.columns = torch.cat([motion, torch.stack(gains, 1) * self.values[:, None]], 1)
+        motion_columns = torch.cat([gradient, torch.linalg.cross(relative, gradient)], 1) @ self.motion_basis
+        # The gain is a polynomial of second order in the position.
+        linear_terms = [torch.ones_like(self.values), *(relative / _GAIN_LENGTH).T]
+        gain_terms = [first * second for first, second in itertools.combinations_with_replacement(linear_terms, 2)]
+        self.jacobian = torch.cat([motion_columns, torch.stack(gain_terms, 1) * self.values[:, None]], 1)
 
     def improved(self, frames: Tensor, rotations: Tensor, translations: Tensor) -> tuple[Tensor, Tensor]:
-        if len(self.values) < 4 * self.columns.shape[1]:
+        """Refine the rotation matrices, `(frames, 3, 3)`, and the translations in m, `(frames, 3)`, of `frames`."""
+        if len(self.values) < _LEAST_VOXELS_PER_UNKNOWN * self.jacobian.shape[1]:
             return rotations, translations
-        splines, count = Splines(spline_of(self._smooth(frames)[:, None])), self.twists.shape[1]
-        gains, last = frames.new_zeros((len(frames), self.columns.shape[1] - count)), self.stack.shape[2] - 1
+        splines = Splines(spline_of(self._smooth(frames)[:, None]))
+        motion_unknowns = self.motion_basis.shape[1]
+        gains = frames.new_zeros((len(frames), self.jacobian.shape[1] - motion_unknowns))
+        last_slice = self.stack.shape[2] - 1
         for step in range(self.steps):
             voxels = self.stack.carried(self.voxels, rotations, translations)
-            left = splines(voxels)[:, 0] - self.values - gains @ self.columns[:, count:].T
-            scale = (3 if step else 10) * left.abs().mean(1, keepdim=True) + 1e-4
-            weights = self.trust / (1 + (left / scale).square())
+            residual = splines(voxels)[:, 0] - self.values - gains @ self.jacobian[:, motion_unknowns:].T
+            cauchy_scale = (10 if step == 0 else 3) * residual.abs().mean(1, keepdim=True) + 1e-4
+            weights = self.trust / (1 + (residual / cauchy_scale).square())
             if not self.stack.in_plane:
-                # The blur of the end slices is one-sided, and stays with the scanner.
+                # The blur of the end slices is one-sided and stays with the scanner, so their weight fades to zero.
                 for height in (voxels[..., 2], self.voxels[:, 2]):
-                    weights = weights * (torch.minimum(height, last - height) - 0.5).clamp(0, 1)
-            matrices = ((self.columns * weights[..., None]).mT @ self.columns).double()
-            diagonals = matrices.diagonal(dim1=1, dim2=2)
-            damping = 1e-6 * diagonals[:, :count].mean(1, keepdim=True) + 1e-5 * diagonals + 1e-9
-            pulls = ((weights * left) @ self.columns).double()[..., None]
-            change = torch.linalg.solve_ex(matrices + damping.diag_embed(), pulls)[0][..., 0].to(left.dtype)
-            twists, gains = -change[:, :count] @ self.twists.T, gains + change[:, count:]
-            turns = rotation_matrices(twists[:, 3:])
-            translations = translations + rotated(rotations, self.centre - turns @ self.centre + twists[:, :3])
+                    weights = weights * (torch.minimum(height, last_slice - height) - 0.5).clamp(0, 1)
+
+            hessians = ((self.jacobian * weights[..., None]).mT @ self.jacobian).double()
+            diagonals = hessians.diagonal(dim1=1, dim2=2)
+            damping = 1e-6 * diagonals[:, :motion_unknowns].mean(1, keepdim=True) + 1e-5 * diagonals + 1e-9
+            right_sides = ((weights * residual) @ self.jacobian).double()[..., None]
+            change = torch.linalg.solve_ex(hessians + damping.diag_embed(), right_sides)[0][..., 0].to(residual.dtype)
+            gains = gains + change[:, motion_unknowns:]
+
+            # The fitted motion is that of the reference about `centre`, so the pose is composed with its inverse.
+            pose_steps = -change[:, :motion_unknowns] @ self.motion_basis.T
+            turns = rotation_matrices(pose_steps[:, 3:])
+            translations = translations + rotated(rotations, self.centre - turns @ self.centre + pose_steps[:, :3])
             rotations = rotations @ turns
         return rotations, translations
 
     def _smooth(self, volumes: Tensor) -> Tensor:
-        ndim, slices = 2 if self.stack.in_plane else 3, volumes.movedim(-1, -3)
-        smooth = blur(slices, self.width, ndim) / blur(slices.new_ones(slices.shape[-3:]), self.width, ndim)
+        """Blur `volumes`, `(..., nx, ny, nz)`, without darkening their edges; scale each to a typical value of 1."""
+        ndim = 2 if self.stack.in_plane else 3
+        slices = volumes.movedim(-1, -3)
+        smooth = blur(slices, self.blur_width, ndim) / blur(slices.new_ones(slices.shape[-3:]), self.blur_width, ndim)
         return smooth.movedim(-3, -1) / typical(smooth, 3).clamp_min(1e-30)
