@@ -1,4 +1,4 @@
-"""`method=inspect`: what a file holds, and how it would be read."""
+"""`method=inspect`: describe what each file holds, and how a run would read it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -22,27 +22,32 @@ from mrdyn.workflow.image_series import image_files
 from mrdyn.workflow.opening import given_map, prior_options
 from mrdyn.workflow.request import Request, paths
 
-_INSPECTED = (
+# These `data.` settings name files. "kspace" and "phase" come before the maps that are read with their geometry.
+_FILE_KEYS = (
     "kspace", "prior", "trajectory", "sequence", "coil_maps", "magnitude", "phase", "field_map",
     "events", "bold", "atlas", "coverage",
 )  # fmt: skip
-_MOST_ENTRIES = 20
+_MOST_DATASETS = 20  # the most datasets that are listed for an HDF5 file that cannot be read as a scan
 
 
 def inspect(request: Request) -> Iterator[tuple[int, str]]:
-    """Lines, each with its depth of indentation, that say what each given file holds and what it lacks.
+    """Yield pairs of an indentation depth and a line of text that say what each given file holds and what it lacks.
 
-    A file that cannot be used does not keep the others from being described; its error comes last.
+    A file that cannot be used does not keep the others from being described. The first such error is raised at the end.
     """
-    data, inspection, errors = request.data, _Inspection(request), []
-    files = [(key, path) for key in _INSPECTED for path in paths(getattr(data, key)) if str(path) != "cartesian"]
+    data = request.data
+    inspection = _Inspection(request)
+    errors = []
+    files = [(key, path) for key in _FILE_KEYS for path in paths(getattr(data, key)) if str(path) != "cartesian"]
     if not files:
         raise InputError("There is nothing to inspect; name a file, as in method=inspect data.kspace=scan.h5.")
     for key, path in files:
         yield 0, str(path)
         try:
-            yield from ((1, line) for line in inspection.contents(path))
-            yield from ((1, f"Warning: {r}" if isinstance(r, Doubt) else r) for r in inspection.reading(key, path))
+            for line in inspection.contents(path):
+                yield 1, line
+            for remark in inspection.reading(key, path):
+                yield 1, f"Warning: {remark}" if isinstance(remark, Doubt) else remark
         except MissingSettingsError as error:
             yield 1, f"Missing: {error}"
         except InputError as error:
@@ -53,13 +58,16 @@ def inspect(request: Request) -> Iterator[tuple[int, str]]:
 
 
 class _Inspection:
+    """Describes files in turn. It remembers the scan and its geometry, which are needed to read the maps."""
+
     def __init__(self, request: Request) -> None:
-        self.request, self.data = request, request.data
+        self.request = request
+        self.data = request.data
         self.scan: RawData | None = None
         self.geometry: Geometry | None = None
 
     def contents(self, path: Path) -> Iterator[str]:
-        """What any file of its format holds."""
+        """Yield lines on what the file holds, going by its format alone and not by the setting that names it."""
         name = path.name.lower()
         if name.endswith((".nii", ".nii.gz")):
             image = read_nifti(path)
@@ -80,10 +88,10 @@ class _Inspection:
                 yield f"Array {variable}: {array.shape}, {'complex' if array.is_complex else 'real'}"
 
     def reading(self, key: str, path: Path) -> Iterator[str]:
-        """How a run would read the file for this key."""
+        """Yield lines on how a run would read the file as the setting `data.<key>`."""
         data = self.data
         if key in ("kspace", "prior") and not path.name.lower().endswith((".nii", ".nii.gz", ".seq")):
-            yield from self._raw(key, path)
+            yield from self._raw_reading(key, path)
         elif key == "coil_maps" and self.scan is not None:
             yield from read_coil_maps(path, self.scan.geometry, self.scan.coils, self.scan.is_conjugate)[1]
         elif key == "phase" and path == paths(data.phase)[-1]:
@@ -94,7 +102,8 @@ class _Inspection:
         elif key == "field_map":
             yield from given_map(self.request, self.geometry)[1]
 
-    def _raw(self, key: str, path: Path) -> Iterator[str]:
+    def _raw_reading(self, key: str, path: Path) -> Iterator[str]:
+        """Yield the facts and remarks of a raw k-space file: the series, or the reference scan (`prior`)."""
         try:
             scan = read_scan(path, prior_options(self.data) if key == "prior" else self.data, least_coverage=0)
         except InputError:
@@ -109,7 +118,7 @@ class _Inspection:
 
 
 def _datasets(path: Path) -> list[str]:
-    """What an HDF5 file holds that is not MRD, or not all that a scan needs."""
+    """List the names and shapes of the datasets in an HDF5 file that is not MRD, or lacks part of a scan."""
     found: list[str] = []
 
     def note(name: str, node: object) -> None:
@@ -119,4 +128,4 @@ def _datasets(path: Path) -> list[str]:
     if path.suffix.lower() not in ARRAY_SUFFIXES and path.is_file() and h5py.is_hdf5(path):
         with contextlib.suppress(OSError, RuntimeError, KeyError), h5py.File(path, "r") as file:
             file.visititems(note)
-    return found[:_MOST_ENTRIES]
+    return found[:_MOST_DATASETS]

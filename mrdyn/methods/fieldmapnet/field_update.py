@@ -1,4 +1,9 @@
-"""A field map for each frame, from the phase of a single echo."""
+"""Estimate a field map for each frame from the phase of a single echo.
+
+Each frame is compared with the reference scan (`prior`) through the phase product: the frame's image times the
+conjugate of the reference image, each with a magnitude that fades from 1 to 0 where there is no signal. A field in
+cycles is the off-resonance in Hz times the echo time.
+"""
 
 import itertools
 import math
@@ -26,11 +31,17 @@ from mrdyn.physics.precision import full_precision, squared_magnitude
 from mrdyn.sampling.trajectory import echo_time_of, first_of
 
 ESTIMATORS = ("both", "network", "phase")
-_SMOOTHING = 1.0  # voxels
-_STEEP = 0.12  # cycles a voxel
-_SOUND = 0.55  # the local mean of the phase product, 0.8 at a typical magnitude, above which the phase is believed
-_TRUST_IN_NETWORK = 0.07  # the weight of phase at which half of what it says is believed
-_MOST_ECHO_SHIFT, _TIMING_SAMPLES = 4 / 3, 1000
+_PHASE_SMOOTHING = 1.0  # voxels: the standard deviation of the blur on the phase product
+_STEEP_SLOPE = 0.12  # cycles a voxel: the slope of the reference map at which the phase's weight has fallen to 1/e
+# The phase is believed where the local mean of the phase product has more than this magnitude. A uniform phase at the
+# typical intensity gives 0.8.
+_LEAST_COHERENCE = 0.55
+_COHERENCE_TRANSITION = 0.04  # the width of the sigmoid that softens that threshold
+# These two are magnitudes of the smoothed phase product at which half of the measured phase is applied.
+_TRUST_IN_NETWORK = 0.07  # for the first correction of the network's map
+_PHASE_FLOOR = 1e-3  # for the second correction, and for the "phase" estimator
+_MOST_ECHO_SHIFT = 4 / 3  # the largest factor by which a local echo time may differ from the nominal one
+_TIMING_SAMPLES = 1000  # a long readout is thinned to no fewer samples than this in the search for local echo times
 
 
 @public
@@ -44,13 +55,13 @@ def update_field_map(
     estimator: str = "both",
     operator: FieldCorrectedNufft | None = None,
 ) -> Tensor:
-    """Estimate each frame's field map from how its phase differs from that of a prior image.
+    """Estimate each frame's field map from how its phase differs from that of the reference scan (`prior`).
 
     The network resolves wraps and motion. The smoothed phase that its map leaves unexplained then gives
-    the precision. Where there is no signal, the result is the prior map.
+    the precision. Where there is no signal, the result is `prior_field_map`.
 
     Args:
-        images: complex, `(..., nx, ny)`, at the echo time, reconstructed with the prior map.
+        images: complex, `(..., nx, ny)`, at the echo time, reconstructed with `prior_field_map`.
         prior_image: complex, `(..., nx, ny)`, with the same echo time and coil maps.
         prior_field_map: `(..., nx, ny)` in Hz, the field when `prior_image` was acquired.
         echo_time: in s.
@@ -63,19 +74,22 @@ def update_field_map(
         Field maps in Hz, `(..., nx, ny)`.
     """
     _check(images, prior_image, prior_field_map, float(echo_time), estimator)
-    prior_image, prior = prior_image.to(images), prior_field_map.to(images.real)
+    prior_image = prior_image.to(images)
+    prior = prior_field_map.to(images.real)
     product = faded_phase(images) * faded_phase(prior_image).conj()
     if estimator == "phase":
         times = echo_time if operator is None else _local_echo_times(operator, prior, echo_time)
-        return prior + _unexplained(product, torch.zeros_like(prior), 1e-3) / times
+        return prior + _unexplained_phase(product, torch.zeros_like(prior), _PHASE_FLOOR) / times
 
     network = shipped_network(images) if network is None else network
     inputs = network_inputs(images, prior_image, prior * echo_time)
     pixels = sizes_for(images.device).network_pixels
     batches = inputs.reshape(-1, *inputs.shape[-3:]).split(max(1, pixels // math.prod(images.shape[-2:])))
+    # The fifth input is the reference map in cycles, so the network's map minus that input is the change.
     change = torch.cat([answer(network, batch) - batch[:, 4:] for batch in batches]).reshape(inputs[..., 4, :, :].shape)
-    nearby = blur(squared_magnitude(product), 3.0, 2)
-    change = change * nearby / (nearby + 1e-4)
+    # Far from any signal, the change fades to zero.
+    nearby_signal = blur(squared_magnitude(product), 3.0, 2)
+    change = change * nearby_signal / (nearby_signal + 1e-4)
     if estimator == "both":
         change = _refined(product, change, prior * echo_time)
         if operator is not None:
@@ -84,7 +98,7 @@ def update_field_map(
 
 
 def shipped_network(like: Tensor) -> FieldMapNet:
-    """The shipped weights, frozen, on the device and in the precision of `like`."""
+    """Load the network with the shipped weights, frozen, on the device and in the precision of `like`."""
     # Building a network draws random numbers, which must not disturb the caller's.
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
         network = load_network()
@@ -92,28 +106,35 @@ def shipped_network(like: Tensor) -> FieldMapNet:
     return network.requires_grad_(False).to(like.device, like.real.dtype)
 
 
-def _unexplained(product: Tensor, change: Tensor, floor: float) -> Tensor:
-    """The smoothed phase, in cycles of field, that `change` leaves in image · conj(prior image)."""
+def _unexplained_phase(product: Tensor, change: Tensor, floor: float) -> Tensor:
+    """Return the further change of field, in cycles, that the smoothed phase of `product` shows beyond `change`."""
     # The floor makes the phase fall to zero where there is no signal.
-    return (blur(product * torch.exp(2j * math.pi * change), _SMOOTHING, 2) + floor).angle() / (-2 * math.pi)
+    return (blur(product * torch.exp(2j * math.pi * change), _PHASE_SMOOTHING, 2) + floor).angle() / (-2 * math.pi)
 
 
-def _refined(product: Tensor, change: Tensor, prior: Tensor) -> Tensor:
-    """Where a steep field has left little signal, or scrambled it, its phase misleads, so the network is trusted."""
-    steepness = slopes(prior).square().sum(-3)
-    coherent = blur(product * torch.exp(2j * math.pi * change), 1.5, 2).abs()
-    sound = torch.sigmoid((coherent - _SOUND) / 0.04)
-    weights = torch.lerp(torch.exp(-steepness / _STEEP**2), torch.ones_like(sound), sound)
-    change = change + _unexplained(product * weights, change, _TRUST_IN_NETWORK)
-    # The network's own error has fine detail, which one smoothed step leaves.
-    return change + sound * _unexplained(product, change, 1e-3)
+def _refined(product: Tensor, change: Tensor, prior_cycles: Tensor) -> Tensor:
+    """Correct the network's `change` of field, in cycles, with the phase that it leaves unexplained.
+
+    Where a steep field has weakened or scrambled the signal, the phase misleads, so there the network is trusted.
+    """
+    squared_slope = slopes(prior_cycles).square().sum(-3)
+    coherence = blur(product * torch.exp(2j * math.pi * change), 1.5, 2).abs()
+    reliability = torch.sigmoid((coherence - _LEAST_COHERENCE) / _COHERENCE_TRANSITION)
+    weights = torch.lerp(torch.exp(-squared_slope / _STEEP_SLOPE**2), torch.ones_like(reliability), reliability)
+    change = change + _unexplained_phase(product * weights, change, _TRUST_IN_NETWORK)
+    # The network's own error has fine detail that one smoothed step does not remove, so a second step follows.
+    return change + reliability * _unexplained_phase(product, change, _PHASE_FLOOR)
 
 
 @full_precision()
 def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal: float) -> Tensor:
-    """When each voxel's echo forms: the field's slope adds to k, so that is when k(t) + t ∇f is nearest zero."""
+    """Return the time in s at which each voxel's echo forms, given the `nominal` echo time and a field map in Hz.
+
+    The field's slope adds to k, so the echo forms when k(t) + t ∇f is nearest zero.
+    """
     require_trailing("prior_field_map", field_map, operator.grid.shape, "the operator's grid")
-    readout = first_of(operator.trajectory)  # turned or interleaved frames reach each radius at nearly the same time
+    # Rotated or interleaved frames reach each radius at nearly the same time, so the first frame serves for all.
+    readout = first_of(operator.trajectory)
     stride = max(1, len(readout.times) // _TIMING_SAMPLES)
     times = (readout.times - echo_time_of(readout) + nominal)[::stride].detach().to(field_map)
     k = readout.k[::stride].detach().to(field_map) * field_map.new_tensor(operator.grid.voxel_size)
@@ -131,21 +152,29 @@ def _local_echo_times(operator: FieldCorrectedNufft, field_map: Tensor, nominal:
 
 
 def _nearest_times(k: Tensor, times: Tensor, gradients: Tensor) -> Tensor:
-    """The time at which |k + t ∇f| is least, for `gradients` `(voxels, frames, 2)`."""
+    """Return the sample time at which |k + t ∇f| is least, `(voxels, frames)`.
+
+    `k` is `(samples, 2)` in cycles a voxel, `times` is `(samples,)` in s, and `gradients` holds ∇f,
+    `(voxels, frames, 2)`, in Hz a voxel.
+    """
     radii, samples = k.norm(dim=1).sort(stable=True)
-    k, times, squares = k[samples], times[samples], gradients[..., :1].square() + gradients[..., 1:].square()
-    steepest, order = squares.amax((1, 2)).sqrt().sort()
-    parts = order.split(max(1, sizes_for(k.device).echo_search_voxels // gradients.shape[1]))
-    # Most voxels are flat, and then only the samples near the centre can be the nearest.
+    k = k[samples]
+    times = times[samples]
+    squared_slopes = gradients[..., :1].square() + gradients[..., 1:].square()
+    steepest, order = squared_slopes.amax((1, 2)).sqrt().sort()
+    chunks = order.split(max(1, sizes_for(k.device).echo_search_voxels // gradients.shape[1]))
+    # The field is flat in most voxels, and there only samples near the centre of k-space can be the nearest. So the
+    # voxels are sorted by slope, and each chunk searches only the samples within reach of its last, steepest voxel.
     reach = radii[0] + 2.001 * times.abs().max() * steepest
-    counts = torch.searchsorted(radii, reach, right=True).tolist()
-    # |k + t ∇f|², expanded into one matrix product.
-    of_voxels, of_samples = torch.cat([squares, gradients], 2), torch.stack([times.square(), *(2 * times * k.T)])
-    nearest = torch.empty_like(squares[..., 0], dtype=torch.long)
-    for part, end in zip(parts, itertools.accumulate(map(len, parts))):
-        count = counts[end - 1] if end else 1
-        distances = torch.addmm(radii[:count].square(), of_voxels[part].flatten(0, 1), of_samples[:, :count])
-        nearest[part] = distances.min(-1).indices.view(len(part), nearest.shape[1])
+    samples_in_reach = torch.searchsorted(radii, reach, right=True).tolist()
+    # |k + t ∇f|² = |k|² + |∇f|² t² + ∇f · 2 t k, whose last two terms are one matrix product.
+    voxel_terms = torch.cat([squared_slopes, gradients], 2)
+    sample_terms = torch.stack([times.square(), *(2 * times * k.T)])
+    nearest = torch.empty_like(squared_slopes[..., 0], dtype=torch.long)
+    for chunk, end in zip(chunks, itertools.accumulate(map(len, chunks))):
+        count = samples_in_reach[end - 1] if end else 1
+        distances = torch.addmm(radii[:count].square(), voxel_terms[chunk].flatten(0, 1), sample_terms[:, :count])
+        nearest[chunk] = distances.min(-1).indices.view(len(chunk), nearest.shape[1])
     return times[nearest]
 
 

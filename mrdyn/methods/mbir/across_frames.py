@@ -13,8 +13,9 @@ from mrdyn.solvers.regularization import Regularization
 from mrdyn.solvers.solution import Solution
 from mrdyn.solvers.temporal import LowRank, TemporalSmoothness
 
-_ROUGH = Regularization(weight=0.05, tolerance=3e-3)
-_PHASE_WIDTH = 0.012  # m; wide enough to average out each frame's aliasing, and narrow against breathing's pattern
+_ROUGH_SOLVER = Regularization(weight=0.05, tolerance=3e-3)
+# The blur on each frame's phase is wide enough to average out aliasing, yet narrower than the pattern of breathing.
+_PHASE_WIDTH = 0.012  # m, the Gaussian's standard deviation
 
 
 def solve_together(
@@ -25,20 +26,27 @@ def solve_together(
     temporal_weight: float,
     low_rank_weight: float,
 ) -> Solution:
-    """Reconstruct images `(frames, *grid.shape)`, with `within` as each frame's own penalty.
+    """Reconstruct all frames, `(frames, *grid.shape)`, in one solve, with `within` as each frame's spatial penalty.
 
-    Breathing turns the phase of the whole image, which is no roughness in time. So each frame's smooth phase is
-    measured on a first, frame-by-frame solve, and left out of the penalties.
+    `temporal_weight` weights smoothness in time, and `low_rank_weight` a low rank across frames. At least one of them
+    must not be zero.
+
+    Breathing changes the phase of the whole image, which should not count as roughness in time. So each frame's smooth
+    phase is measured on a first, frame-by-frame solve, and left out of the penalties.
     """
-    grid, diagonal = operator.grid, mean_diagonal(operator)
+    grid = operator.grid
+    diagonal = mean_diagonal(operator)
     with torch.no_grad():
-        rough = _ROUGH.solve(operator, kspace / intensity_scale).value
+        rough = _ROUGH_SOLVER.solve(operator, kspace / intensity_scale).value
         phase = torch.zeros_like(rough.real)
+        # The phase is measured against the mean image, which is formed again once the frames are aligned in phase.
         for _ in range(2):
             mean = (rough * torch.exp(-1j * phase)).mean(0)
             phase = blur(rough * mean.conj(), _PHASE_WIDTH / max(grid.voxel_size), grid.ndim).angle()
         start = intensity_scale * mean * torch.exp(1j * phase)
-    parts: list[Penalty] = [TemporalSmoothness(temporal_weight * diagonal, phase=phase)] if temporal_weight else []
+    penalties: list[Penalty] = []
+    if temporal_weight:
+        penalties.append(TemporalSmoothness(temporal_weight * diagonal, phase=phase))
     if low_rank_weight:
-        parts.append(LowRank(low_rank_weight * diagonal * intensity_scale * math.sqrt(grid.size), phase=phase))
-    return within.minimise(data_term(operator, kspace), intensity_scale, start, sum(parts[1:], parts[0]))
+        penalties.append(LowRank(low_rank_weight * diagonal * intensity_scale * math.sqrt(grid.size), phase=phase))
+    return within.minimise(data_term(operator, kspace), intensity_scale, start, sum(penalties[1:], penalties[0]))

@@ -1,6 +1,10 @@
-"""Penalised least squares for one change u of the rates z = R2* + i 2 pi f.
+"""Fit one change u of the complex rates z = R2* + i 2 pi f by penalised least squared_times.
 
-With F(z) = A(z) m the signal, the cost is ½ ‖F(z + u) - target‖² + ½ β₁ ‖C Re u‖² + ½ β₂ ‖C Im u‖².
+With m the magnetisation and F(z) = A(z) m the signal, the cost is
+
+    ½ ‖F(z + u) - target‖² + ½ β₁ ‖C Re u‖² + ½ β₂ ‖C Im u‖²,
+
+where C takes differences between neighbouring voxels. D denotes the derivative of F with respect to z.
 """
 
 from collections.abc import Callable
@@ -21,90 +25,105 @@ from mrdyn.solvers.conjugate_gradient import conjugate_gradient
 from mrdyn.solvers.implicit import attach_gradient, real_inner
 from mrdyn.solvers.solution import Solution
 
-_MOST_DENSE_VOXELS = 5000
-_INNER_TOLERANCE, _INNER_ITERATIONS = 0.1, 50
-_SHRINKING = 0.3
+_MOST_DENSE_VOXELS = 5000  # with more voxels in the mask, the preconditioner is circulant instead of a dense inverse
+_INNER_TOLERANCE = 0.1  # the relative tolerance of the conjugate-gradient solve for one Gauss-Newton step
+_INNER_ITERATIONS = 50  # the most iterations of any conjugate-gradient solve
+_FAST_SHRINKAGE = 0.3  # the steps shrink fast while each is smaller than this share of the one before
 _TRUST_RADIUS = 1.5  # radians that a voxel's signal may turn in one step
 
 
 class RateFit:
-    """The fits of one series. All share a preconditioner, made at the baseline.
+    """Fits the changes of the rates in one series. All fits share a preconditioner, which is made at the baseline.
 
     Args:
         baseline: the operator at the baseline maps.
-        magnetization: m, `grid.shape`.
+        magnetization: the complex image m at t = 0, `grid.shape`.
         smoothness: β₁ and β₂ as shares of the typical diagonal of DᴴD.
     """
 
     def __init__(self, baseline: Model, magnetization: Tensor, smoothness: tuple[float, float]) -> None:
-        self.baseline, self.plan = baseline, baseline.plan
+        self.baseline = baseline
+        self.plan = baseline.plan
         # With m of order 1, no product below overflows or vanishes, whatever the scanner's units.
         self.scale = magnetization.detach().abs().max().clamp_min(1e-30)
         self.magnetization = magnetization / self.scale * self.plan.mask
-        self.ndim, self.latest = self.plan.grid.ndim, float(baseline.times.detach().abs().max())
+        self.ndim = self.plan.grid.ndim
+        self.latest_time = float(baseline.times.detach().abs().max())
         self.differences = Differences(1, self.ndim, self.plan.mask)
-        squares = baseline.times.square()
-        decay = torch.exp(-2 * baseline.rates.real * (squares * baseline.times).sum() / squares.sum())
+
+        # The diagonal of DᴴD is approximated with the decay at a single time: the mean of t, weighted by t².
+        squared_times = baseline.times.square()
+        decay = torch.exp(-2 * baseline.rates.real * (squared_times * baseline.times).sum() / squared_times.sum())
         diagonal = squared_magnitude(self.magnetization) * squared_magnitude(baseline.coil_maps).sum(0) * decay
-        diagonal = (diagonal * squares.sum() / self.plan.grid.size).to(magnetization.real.dtype)
+        diagonal = (diagonal * squared_times.sum() / self.plan.grid.size).to(magnetization.real.dtype)
         self.weights = typical(diagonal) * diagonal.new_tensor(smoothness)
-        count = len(self.plan.encodings[0].voxels)
-        fits = count <= _MOST_DENSE_VOXELS and 6 * count**2 * magnetization.element_size() <= self.plan.memory_budget
-        self._is_dense = fits and self.plan.normal_form in ("auto", "dense")
+        # Means over the image weight each voxel by its share of that diagonal, which says how well the data fix it.
         self.importance = (diagonal / diagonal.sum().clamp_min(1e-30)).detach()
 
+        voxel_count = len(self.plan.encodings[0].voxels)
+        dense_bytes = 6 * voxel_count**2 * magnetization.element_size()
+        is_small = voxel_count <= _MOST_DENSE_VOXELS and dense_bytes <= self.plan.memory_budget
+        self._is_dense = is_small and self.plan.normal_form in ("auto", "dense")
+
     def model_at(self, change: Tensor, base: Model | None = None) -> Model:
-        """The operator at the baseline's rates plus `change`."""
+        """Return the operator with `change`, in 1/s, added to the rates of `base`, by default the baseline."""
         base = base or self.baseline
         return base.with_maps(rates=base.rates + change)
 
     def signal(self, change: Tensor) -> Tensor:
-        """F at the baseline's rates plus `change`."""
+        """Return the k-space F, `(coils, samples)`, at the baseline's rates plus `change`, in the data's units."""
         return self.model_at(change).forward(self.magnetization) * self.scale
 
     def relinearized(self, target: Tensor, start: Tensor, guess: Tensor, tolerance: float, most: int) -> Solution:
-        """Gauss-Newton from `start + guess`, until a step is below `tolerance` (1/s, root mean square).
+        """Fit the k-space `target` by Gauss-Newton, from u = `guess`, with z the baseline's rates plus `start`.
 
-        The solution's value is u, and its residual the k-space misfit itself.
+        It stops when a step's weighted root mean square is below `tolerance`, in 1/s, or after `most` steps.
+        The solution's value is u, and its residual is the k-space misfit itself, not a norm.
         """
-        target, m = target / self.scale, self.magnetization
+        target = target / self.scale
+        m = self.magnetization
         with torch.no_grad():
-            change, count, converged, sizes = guess.detach(), 0, False, list[float]()
+            change = guess.detach()
+            count = 0
+            converged = False
+            step_sizes: list[float] = []
             while count < most and not converged:
                 model = self.model_at(start + change)
                 misfit = target - model.forward(m)
                 descent = model.signal_change_adjoint(m, misfit) - self._roughness(change, self.weights)
-                # The baseline's own inverse is as good as a solve, for as long as the steps shrink fast.
-                is_near = self._is_dense and (count < 2 or sizes[-1] < _SHRINKING * sizes[-2])
-                step = (
-                    self._preconditioner(descent)
-                    if is_near
-                    else self._solve(self._hessian(model), descent, _INNER_TOLERANCE).value
-                )
-                change, count = (
-                    change + step / (step.abs() * self.latest / _TRUST_RADIUS).clamp_min(1),
-                    count + 1,
-                )
-                sizes.append(float((self.importance * squared_magnitude(step)).sum()) ** 0.5)
-                converged = sizes[-1] <= tolerance
+                # The dense inverse of the baseline's Hessian is as good as a solve while the steps shrink fast.
+                if self._is_dense and (count < 2 or step_sizes[-1] < _FAST_SHRINKAGE * step_sizes[-2]):
+                    step = self._preconditioner(descent)
+                else:
+                    step = self._solve(self._hessian(model), descent, _INNER_TOLERANCE).value
+                change = change + step / (step.abs() * self.latest_time / _TRUST_RADIUS).clamp_min(1)
+                count += 1
+                step_sizes.append(float((self.importance * squared_magnitude(step)).sum()) ** 0.5)
+                converged = step_sizes[-1] <= tolerance
         status = (misfit.new_tensor(converged, dtype=torch.bool), misfit.new_tensor(count, dtype=torch.long))
         solution = Solution(change, *status, misfit * self.scale)
 
         def solve_hessian(gradient: Tensor) -> Solution:
-            # The misfit times the second derivative of F, which Gauss-Newton leaves out, is diagonal.
+            # Gradients need the exact Hessian. Gauss-Newton leaves out one term of it, the misfit times the second
+            # derivative of F, and that term is diagonal.
             model = self.model_at(start + change)
             times = model.times.to(m.real.dtype)
-            bend, hessian = (
-                m.conj() * model.adjoint(times.square() * (model.forward(m) - target)),
-                self._hessian(model),
+            second_order = m.conj() * model.adjoint(times.square() * (model.forward(m) - target))
+            gauss_newton = self._hessian(model)
+            return self._solve(
+                lambda v: gauss_newton(v) + second_order * v.conj(), gradient * self.plan.mask, min(1e-3, tolerance)
             )
-            return self._solve(lambda v: hessian(v) + bend * v.conj(), gradient * self.plan.mask, min(1e-3, tolerance))
 
         return self._differentiable(solution, solve_hessian, target, start, is_linear=False)
 
     def linear(self, difference: Tensor, start: Tensor, tolerance: float) -> Solution:
-        """One linearisation about `start`, for the signal `difference`; otherwise as `relinearized`."""
-        difference, m, accuracy = difference / self.scale, self.magnetization, min(1e-3, tolerance)
+        """Fit u to a `difference` of k-space, with F linearised once at the baseline's rates plus `start`.
+
+        The solution has the same form as that of `relinearized`.
+        """
+        difference = difference / self.scale
+        m = self.magnetization
+        accuracy = min(1e-3, tolerance)
         with torch.no_grad():
             model = self.model_at(start)
             step = self._solve(self._hessian(model), model.signal_change_adjoint(m, difference), accuracy)
@@ -124,27 +143,32 @@ class RateFit:
         start: Tensor,
         is_linear: bool,
     ) -> Solution:
+        """Return `solution` with gradients attached, by implicit differentiation of the condition for a minimum."""
         change = solution.value
 
         def stationarity(
             multiplier: Tensor, data: Tensor, start: Tensor, m: Tensor, weights: Tensor, *maps: Tensor
         ) -> Tensor:
+            """Return the inner product of `multiplier` with the cost's gradient at the solution."""
             model = self.model_at(start if is_linear else start + change, Model(self.baseline.source, *maps))
             misfit = (model.signal_change(m, change) if is_linear else model.forward(m)) - data
-            return real_inner(model.signal_change(m, multiplier), misfit) + real_inner(
-                multiplier, self._roughness(change, weights)
-            )
+            data_part = real_inner(model.signal_change(m, multiplier), misfit)
+            return data_part + real_inner(multiplier, self._roughness(change, weights))
 
         inputs = (data, start, self.magnetization, self.weights, *self.baseline.tensors)
         value = attach_gradient(solution, solve_hessian, stationarity, *inputs)
         return Solution(value, solution.converged, solution.iterations, solution.residual)
 
     def _roughness(self, change: Tensor, weights: Tensor) -> Tensor:
+        """Return the penalty's gradient, β₁ CᴴC Re u + i β₂ CᴴC Im u, for u = `change` and β = `weights`."""
         rough = self.differences.normal(change)
         return torch.complex(weights[0] * rough.real, weights[1] * rough.imag)
 
     def _hessian(self, model: Model) -> Apply:
-        """Forward then adjoint: the maps move too often for a faster form to repay its set-up."""
+        """Return the Gauss-Newton Hessian at `model`, as a function.
+
+        It applies D and then Dᴴ, because the maps change too often for a faster form to repay its set-up.
+        """
         m = self.magnetization
         return lambda v: model.signal_change_adjoint(m, model.signal_change(m, v)) + self._roughness(v, self.weights)
 
@@ -160,25 +184,29 @@ class RateFit:
 
     @cached_property
     def _preconditioner(self) -> Apply:
-        """A smooth change of field hardly alters DᴴD, so the baseline's serves the whole series."""
-        encoding, m, squares = (
-            self.plan.encodings[0],
-            self.magnetization.detach(),
-            self.plan.samplers.times.square(),
-        )
+        """The approximate inverse of the Hessian at the baseline, as a function.
+
+        A smooth change of field hardly alters DᴴD, so it serves the whole series.
+        """
+        encoding = self.plan.encodings[0]
+        m = self.magnetization.detach()
+        squared_times = self.plan.samplers.times.square()
         curvatures = [[weight * valid[None] for valid in self.differences.valid] for weight in self.weights.detach()]
         count = len(encoding.voxels)
         if not self._is_dense:
             real, imaginary = (
-                circulant_inverse(encoding, [Curvature(self.differences, part)], squares, m) for part in curvatures
+                circulant_inverse(encoding, [Curvature(self.differences, part)], squared_times, m)
+                for part in curvatures
             )
             return lambda v: torch.complex(real(v.real.to(v.dtype)).real, imaginary(v.imag.to(v.dtype)).real)
 
-        # The two penalties differ, so the Hessian is linear only over the reals: twice the size, but real.
+        # R2* and the field have different penalties, so the Hessian is linear only over the reals. It is stored as a
+        # real matrix of twice the size, which acts on the real parts followed by the imaginary parts.
         packed = pack(encoding, m[None, None])[0, 0]
-        gram = DenseNormal(encoding, squares).matrices.whole()[0].mul_(packed).mul_(packed.conj()[:, None])
+        gram = DenseNormal(encoding, squared_times).matrices.whole()[0].mul_(packed).mul_(packed.conj()[:, None])
         matrix = gram.real.repeat(2, 2)
-        matrix[count:, :count], matrix[:count, count:] = gram.imag, -gram.imag
+        matrix[count:, :count] = gram.imag
+        matrix[:count, count:] = -gram.imag
 
         def hessian() -> Hermitian:
             matrices = Hermitian.of(matrix[None], strip_height(encoding))
@@ -190,6 +218,7 @@ class RateFit:
 
         def solve(vector: Tensor) -> Tensor:
             rows = pack(encoding, vector[None, None])
-            return unpack(encoding, torch.complex(*inverse(torch.cat([rows.real, rows.imag], -1)).chunk(2, -1)))[0, 0]
+            solved = inverse(torch.cat([rows.real, rows.imag], -1))
+            return unpack(encoding, torch.complex(*solved.chunk(2, -1)))[0, 0]
 
         return solve
