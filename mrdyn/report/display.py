@@ -19,20 +19,26 @@ from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Result, Results
 from mrdyn.workflow.stages import Step
 
-_MOST_SLICES = 9
-_MOST_FRAMES = 8
+_MOST_SLICES = 9  # slices shown of a 2D scan; a 3D volume is shown in twice as many
+_MOST_FRAMES = 8  # frames shown in a viewer
 
 
 def spread(items: Sequence[int], most: int, *, inner: bool = False) -> list[int]:
-    """At most `most` of `items`, evenly spaced; `inner` avoids the ends, which in a stack are often empty."""
+    """Pick at most `most` evenly spaced `items`. `inner` avoids the ends, since end slices are often empty."""
     if len(items) <= most:
         return list(items)
-    places = np.linspace(0, len(items) - 1, most + 2 * inner).round().astype(int)
-    return [items[place] for place in (places[1:-1] if inner else places)]
+    count = most + 2 if inner else most
+    places = np.linspace(0, len(items) - 1, count).round().astype(int)
+    if inner:
+        places = places[1:-1]
+    return [items[place] for place in places]
 
 
 class Display:
-    """A few slices and frames of a run. Stacks are `(slices, frames, *grid.shape)` on the CPU."""
+    """The few slices and frames of a run that its report shows.
+
+    A stack is a tensor of the slices shown, `(slices, frames, *grid.shape)`, on the CPU.
+    """
 
     def __init__(self, job: Job, results: Results, remarks: Remarks, truth: str | None) -> None:
         self.job = job
@@ -45,23 +51,23 @@ class Display:
         self._cache = OperatorCache()
 
     def stack(self, function: Callable[[int], Tensor]) -> Tensor:
-        """`function(slice)` for each slice shown."""
+        """Call `function` with the index of each slice shown, and stack the results."""
         return torch.stack([function(index).cpu() for index in self.slices])
 
     def series(self, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
-        """What `get` takes from the blocks of a stage."""
+        """Return a stack of the frames shown. `get` takes the values from each block of results of type `kind`."""
         return self.stack(lambda index: self.results.series(kind, get, index, self.frames))
 
     def static(self, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
-        """What `get` takes from a stage that ran once for each slice, as one frame."""
+        """Return a stack with one frame. `get` takes the values from each slice's single result of type `kind`."""
         return self.stack(lambda index: get(self.results.load(kind, index))[None])
 
     def step(self, index: int) -> Step:
-        """A step on slice `index`, for a section that computes something to compare the results with."""
+        """Return a `Step` over all frames of slice `index`, for a section that computes its own comparison."""
         return Step(self.results, self.job.extent.device, index, range(self.results.frames), self._cache)
 
     def truth(self, name: str) -> Tensor | None:
-        """All frames of `truth_<name>.nii.gz` in the folder `data.truth`, if that is given."""
+        """Return a stack of all frames of `truth_<name>.nii.gz` in the folder `data.truth`, or None if it is unset."""
         if self._truth is None:
             return None
         path = Path(self._truth, f"truth_{name}.nii.gz")
@@ -79,8 +85,13 @@ class Display:
         *panels: tuple[str, Tensor, Scale],
         frames: Sequence[int] | None = None,
     ) -> Section:
-        """Stacks side by side; a volume is cut along its third axis."""
-        slices, shown = self.slices, []
+        """Return a section that shows stacks side by side. Each panel is a title, a stack and its colour scale.
+
+        A 3D volume is cut into slices along its third axis. `frames` numbers the stacks' frames, if they are not the
+        ones that this display chose.
+        """
+        slices = self.slices
+        shown = []
         for name, values, scale in panels:
             if self.geometry.grid.ndim == 3:
                 slices = spread(range(values.shape[-1]), 2 * _MOST_SLICES, inner=True)
@@ -90,25 +101,25 @@ class Display:
 
 
 def object_in(magnitudes: Tensor) -> Tensor:
-    """Where the first frame of a stack has signal, as one frame."""
+    """Return a mask of where the first frame of a stack has signal, as a stack with one frame."""
     return torch.stack([support_mask(part[0], threshold=0.25, margin=0)[None] for part in magnitudes])
 
 
 def within(values: Tensor, where: Tensor) -> Tensor:
-    """`values`, blank outside `where`."""
+    """Return `values` with NaN, which viewers leave blank, outside the mask `where`."""
     return torch.where(where, values, torch.nan)
 
 
 def magnitude_scale(values: Tensor, *arguments: Any) -> Scale:
-    """See `Scale.magnitude`."""
+    """Return a colour scale from zero upwards. `arguments` are the label and colour map of `Scale.magnitude`."""
     return Scale.magnitude(values.numpy(), *arguments)
 
 
 def diverging_scale(values: Tensor, label: str) -> Scale:
-    """See `Scale.diverging`."""
+    """Return a blue-to-red colour scale for `values` that is centred on zero."""
     return Scale.diverging(values.numpy(), label)
 
 
 def root_mean_square(values: Tensor, where: Tensor, axes: Sequence[int] | None = None) -> Tensor:
-    """Over the voxels `where`, along `axes` or all of them."""
+    """Return the root mean square of `values` within the mask `where`, along `axes` or else along all axes."""
     return within(values.square(), where).nanmean(None if axes is None else tuple(axes)).sqrt()

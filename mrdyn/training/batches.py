@@ -5,13 +5,14 @@ import torch
 from mrdyn.physics.devices import sizes_for
 from mrdyn.training.examples import Example
 
-_READOUT = ("k", "times", "fov", "echo_time")
+_READOUT_KEYS = ("k", "times", "fov", "echo_time")
 
 
 def stacked(batch: list[Example]) -> list[Example]:
-    """Each has one readout, and examples and frames as the leading axes of all else; a shared entry has one frame.
+    """Merge the examples of `batch` that have the same shapes and the same readout into stacks.
 
-    A stack holds at most the device's group size, which on a CPU is one example.
+    A stack holds its readout once. Every other entry has the leading axes `(examples, frames)`, with one frame if all
+    frames share the entry. A stack holds at most the device's group size, which on a CPU is one example.
     """
     by_shapes: dict[object, list[Example]] = {}
     for place, example in enumerate(batch):
@@ -19,18 +20,23 @@ def stacked(batch: list[Example]) -> list[Example]:
         group = place // sizes_for(example["mask"].device).slices_per_group
         by_shapes.setdefault((group, shapes), []).append(example)
     stacks = []
-    for left in by_shapes.values():
-        while left:
-            readouts = torch.stack([torch.cat([example[name].flatten() for name in _READOUT]) for example in left])
+    for remaining in by_shapes.values():
+        while remaining:
+            readouts = torch.stack(
+                [torch.cat([example[name].flatten() for name in _READOUT_KEYS]) for example in remaining]
+            )
             is_alike = [True, *(readouts[1:] == readouts[0]).all(1).tolist()]
-            stacks.append(_stack([example for example, alike in zip(left, is_alike) if alike]))
-            left = [example for example, alike in zip(left, is_alike) if not alike]
+            stacks.append(_stack([example for example, alike in zip(remaining, is_alike) if alike]))
+            remaining = [example for example, alike in zip(remaining, is_alike) if not alike]
     return stacks
 
 
 def _stack(examples: list[Example]) -> Example:
-    stack = {name: examples[0][name] for name in _READOUT}
+    stack = {name: examples[0][name] for name in _READOUT_KEYS}
     for name in examples[0].keys() - stack.keys():
         values = torch.stack([example[name] for example in examples])
-        stack[name] = values[:, *(None,) * (4 + (name == "coil_maps") - values.ndim)]
+        # Coil maps are (examples, frames, coils, nx, ny); images and k-space have one axis fewer.
+        ndim = 5 if name == "coil_maps" else 4
+        missing_axes = (None,) * (ndim - values.ndim)
+        stack[name] = values[:, *missing_axes]
     return stack

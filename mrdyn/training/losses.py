@@ -1,6 +1,7 @@
-"""What each kind of training minimises. Every loss is a mean over items, so devices can share a batch.
+"""The losses that training minimises. Every loss is a mean over items, so devices can share a batch.
 
-Those through the physics take examples as `batches.stacked` gives them.
+The losses that go through the physics take examples as `batches.stacked` gives them. The entries `prior_image` and
+`prior_field_map` come from the reference scan (`prior`).
 """
 
 import math
@@ -15,11 +16,13 @@ from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.physics.precision import squared_magnitude
 from mrdyn.training.examples import IMAGING, Example, operator_of
 
-_OUTSIDE_WEIGHT = 0.03  # keeps the map tame around the brain, where the reconstruction still uses it
+# Every voxel has this weight, to which the brain adds 1. It keeps the map's errors small around the brain, where the
+# reconstruction still uses the map.
+_OUTSIDE_WEIGHT = 0.03
 
 
 class Score(NamedTuple):
-    """The `loss`, named `metrics`, and an `estimate` with its `reference` for pictures."""
+    """The `loss` and named `metrics` of a batch, with one 2D `estimate` and its `reference` for pictures."""
 
     loss: Tensor
     metrics: dict[str, Tensor]
@@ -28,95 +31,114 @@ class Score(NamedTuple):
 
 
 def field_loss(network: Any, batch: dict[str, Tensor], with_rmse: bool) -> Score:
-    """The mean absolute error of the map in cycles, and optionally its root mean square, on patches."""
-    estimate, prior, brain = answer(network, batch["inputs"]), batch["inputs"][:, 4:], batch["brain"]
-    error, weights = estimate - batch["target"], brain + _OUTSIDE_WEIGHT
-    loss = _mean(error.abs(), weights)
+    """Score the network's maps on patches by their mean absolute error, in cycles at the echo time.
+
+    `with_rmse` adds the root mean square error to the loss.
+    """
+    estimate = answer(network, batch["inputs"])
+    prior = batch["inputs"][:, 4:]
+    brain = batch["brain"]
+    error = estimate - batch["target"]
+    weights = brain + _OUTSIDE_WEIGHT
+    loss = _weighted_mean(error.abs(), weights)
     if with_rmse:
-        loss = loss + (_mean(error.square(), weights) + 1e-8).sqrt()
-    hertz = 1 / batch["echo_time"][:, None, None, None]
-    metrics = _field_errors(error * hertz, (prior - batch["target"]) * hertz, brain)
+        loss = loss + (_weighted_mean(error.square(), weights) + 1e-8).sqrt()
+    hz_per_cycle = 1 / batch["echo_time"][:, None, None, None]
+    metrics = _field_errors(error * hz_per_cycle, (prior - batch["target"]) * hz_per_cycle, brain)
     return Score(
         loss.mean(),
         metrics,
-        ((estimate - prior) * hertz * brain)[0, 0],
-        ((batch["target"] - prior) * hertz * brain)[0, 0],
+        ((estimate - prior) * hz_per_cycle * brain)[0, 0],
+        ((batch["target"] - prior) * hz_per_cycle * brain)[0, 0],
     )
 
 
 def image_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
-    """The error of the image reconstructed with the network's map, against that with the label's.
+    """Score the images reconstructed with the network's maps against those reconstructed with the label maps.
 
     Images are compared at t = 0, where a wrong field shows in the phase as well as in blur.
     """
-    field_maps = _predict(network, example)
+    field_maps = _predict_field_maps(network, example)
     images = IMAGING.solve(operator_of(example, field_maps, cache, at_echo=False), example["kspace"]).value
-    reference = IMAGING.solve(
-        operator_of(example, example["field_maps"], cache, at_echo=False), example["kspace"]
-    ).value
+    label_operator = operator_of(example, example["field_maps"], cache, at_echo=False)
+    reference = IMAGING.solve(label_operator, example["kspace"]).value
     return _field_score(_relative_error(images, reference, example["brain"]), field_maps, example)
 
 
 def kspace_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
-    """The k-space residual of an image whose phase at t = 0 is the prior's; it needs no labels.
+    """Score the k-space residual of images that keep the reference scan's phase at t = 0. This needs no labels.
 
     A free complex image would absorb the phase of any wrong map and fit the data all the same. So the
     reconstruction supplies only the magnitude, and all change of phase must come from the field.
     """
-    field_maps, kspace = _predict(network, example), example["kspace"]
+    field_maps = _predict_field_maps(network, example)
+    kspace = example["kspace"]
     operator = operator_of(example, field_maps, cache)
     change = (field_maps - example["prior_field_map"]) * example["echo_time"].to(field_maps.dtype)
     phase = example["prior_image"].sgn() * torch.exp(-2j * math.pi * change)
     images = IMAGING.solve(operator, kspace).value.abs() * phase
-    # Magnitudes weight the fit by their square; the root lets frames that fit well keep improving.
+    # Voxels weight the fit by their squared magnitude. The norm is not squared, so frames that fit well keep improving.
     residual = (operator(images) - kspace).norm(dim=(-2, -1)) / kspace.norm(dim=(-2, -1))
     return _field_score(residual.mean(), field_maps, example)
 
 
 def unrolled_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
-    """The normalised error of the unrolled network's images."""
+    """Score the unrolled network's images by their normalised root mean square error against fully sampled ones."""
     images = network(example["kspace"], operator_of(example, example["prior_field_map"], cache, at_echo=False))
     error = _relative_error(images, example["reference"], example["mask"])
     return Score(error, {"nrmse": error}, images[0, 0].abs(), example["reference"][0, 0].abs())
 
 
 def ssdu_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
-    """The error on samples that the network was not given (SSDU; Yaman et al. 2020). It needs no reference."""
-    kspace, is_held = example["kspace"], example["held_out"]
+    """Score the unrolled network on the samples that it was not given (SSDU; Yaman et al. 2020).
+
+    This needs no fully sampled images.
+    """
+    kspace = example["kspace"]
+    is_held_out = example["held_out"]
     operator = operator_of(example, example["prior_field_map"], cache, at_echo=False)
-    images = network(kspace, operator, sample_weights=~is_held)
-    residual, axes = (operator(images) - kspace) * is_held, (-2, -1)
-    share = is_held.float().mean(axes).clamp_min(1e-3)
-    loss = (residual.norm(dim=axes) / kspace.norm(dim=axes) / share.sqrt()).mean()
+    images = network(kspace, operator, sample_weights=~is_held_out)
+    residual = (operator(images) - kspace) * is_held_out
+    axes = (-2, -1)
+    held_out_share = is_held_out.float().mean(axes).clamp_min(1e-3)
+    loss = (residual.norm(dim=axes) / kspace.norm(dim=axes) / held_out_share.sqrt()).mean()
     reference = example.get("reference", images.detach())
     metrics = {"nrmse": _relative_error(images, reference, example["mask"])} if "reference" in example else {}
     return Score(loss, metrics, images[0, 0].abs(), reference[0, 0].abs())
 
 
-def _predict(network: Any, example: Example) -> Tensor:
+def _predict_field_maps(network: Any, example: Example) -> Tensor:
+    """Return the network's field maps in Hz, without the refinement by the measured phase."""
     priors = (example["prior_image"], example["prior_field_map"], float(example["echo_time"]))
     return update_field_map(example["images"], *priors, network=network, estimator="network")
 
 
-def _mean(values: Tensor, weights: Tensor) -> Tensor:
+def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    """Return the weighted mean over the two image axes."""
     return (values * weights).sum((-2, -1)) / weights.sum((-2, -1)).clamp_min(1)
 
 
 def _relative_error(images: Tensor, reference: Tensor, where: Tensor) -> Tensor:
-    power = _mean(squared_magnitude(reference), where).clamp_min(1e-12)
-    return (_mean(squared_magnitude(images - reference), where) / power + 1e-12).sqrt().mean()
+    """Return the normalised root mean square error within the mask `where`, averaged over the images."""
+    power = _weighted_mean(squared_magnitude(reference), where).clamp_min(1e-12)
+    return (_weighted_mean(squared_magnitude(images - reference), where) / power + 1e-12).sqrt().mean()
 
 
 def _field_errors(error: Tensor, static_error: Tensor, brain: Tensor) -> dict[str, Tensor]:
+    """Return the metrics: the root mean square errors in the brain, in Hz, of the network's and the static map."""
     return {
-        "rmse_hz": _mean(error.square(), brain).sqrt().mean(),
-        "static_rmse_hz": _mean(static_error.square(), brain).sqrt().mean(),
+        "rmse_hz": _weighted_mean(error.square(), brain).sqrt().mean(),
+        "static_rmse_hz": _weighted_mean(static_error.square(), brain).sqrt().mean(),
     }
 
 
 def _field_score(loss: Tensor, field_maps: Tensor, example: Example) -> Score:
-    prior, brain = example["prior_field_map"], example["brain"]
+    """Complete `loss` with the maps' errors, if there are labels, and pictures of the first change of field."""
+    prior = example["prior_field_map"]
+    brain = example["brain"]
     labels = example.get("field_maps")
     metrics = {} if labels is None else _field_errors(field_maps - labels, prior - labels, brain)
-    changes = (((maps - prior) * brain)[0, 0] for maps in (field_maps, prior if labels is None else labels))
-    return Score(loss, metrics, *changes)
+    reference_maps = prior if labels is None else labels
+    estimated_change = ((field_maps - prior) * brain)[0, 0]
+    reference_change = ((reference_maps - prior) * brain)[0, 0]
+    return Score(loss, metrics, estimated_change, reference_change)

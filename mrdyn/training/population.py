@@ -1,4 +1,4 @@
-"""Examples from simulated subjects."""
+"""Make training examples from simulated subjects, each with a series and a reference scan (`prior`)."""
 
 import dataclasses
 import math
@@ -35,99 +35,124 @@ from mrdyn.training.examples import (
 from mrdyn.training.settings import Population
 from mrdyn.workflow.raw_series import RawSeries
 
-_HEIGHTS = (-0.042, 0.05)  # m from the brain's centre: the slices that hold brain
-_ECHO_OFFSETS = (0.0, 0.001, 0.0022)  # s, as in the paper
-_LONGEST_READOUT = 0.03  # s
+_HEIGHTS = (-0.042, 0.05)  # m from the brain's centre: the lowest and the highest slice that holds brain
+_ECHO_OFFSETS = (0.0, 0.001, 0.0022)  # s after the first echo: the three echoes of a field map, as in the paper
+_LONGEST_READOUT = 0.03  # s; a longer spiral is split into more shots
+_MOST_SHOTS = 32  # the splitting stops at this many shots
+_TRUE_MAP_SHARE = 0.4  # the chance that the reference scan's field map is the true one, not one from noisy echoes
+_STILL_SHARE = 0.25  # the chance that the head is at rest in a frame
 
 
 def simulate_subject(population: Population, index: int, labels: str, device: torch.device = HOST) -> list[Example]:
-    """One example for each slice of subject `index`. It is simulated on the host and reconstructed on `device`."""
+    """Return one example for each slice of subject `index`, simulated on the host and reconstructed on `device`.
+
+    `labels` says what the examples are for. With "images" they hold k-space and fully sampled images, and with
+    "samples" k-space without such images. Otherwise they train the field-map network: with "echoes" on maps fitted to
+    each frame's echoes, and else on the true change of field. A `population.adjacent` slab always has the true change,
+    and gives no examples for its end slices.
+    """
     seed = population.first_seed + index
     random = np.random.default_rng(seed)
     protocol = _draw_protocol(population, random, labels)
     scanner = Scanner(Head(seed, protocol.field_strength), protocol, seed)
     if population.adjacent:
         return _slab_examples(scanner, _draw_course(population, random), device)
-    clean = None
+    ideal_scanner = None
     if labels == "images":
-        clean = Scanner(scanner.head, dataclasses.replace(protocol, undersampling=1.0, snr=0.0), seed)
+        ideal_scanner = Scanner(scanner.head, dataclasses.replace(protocol, undersampling=1.0, snr=0.0), seed)
     examples = []
-    for part in range(protocol.slices):
+    for slice_index in range(protocol.slices):
         course = _draw_course(population, random)
         if labels not in ("images", "samples"):
-            examples.append(_field_example(scanner, part, course, labels, random, device))
+            examples.append(_field_example(scanner, slice_index, course, labels, random, device))
         else:
-            examples.append(_image_example(scanner, clean, part, course, device))
+            examples.append(_image_example(scanner, ideal_scanner, slice_index, course, device))
     return examples
 
 
 def _slab_examples(scanner: Scanner, course: Course, device: torch.device) -> list[Example]:
-    """Of all but the end slices, into which the head moves from where no prior was acquired."""
+    """Return field-map examples for a slab of adjacent slices, in which motion is estimated.
+
+    The end slices are left out, because the head moves into them from where the reference scan has no data.
+    """
     slices = range(scanner.protocol.slices)
-    kspace, truths = zip(*(scanner.series(part, course) for part in slices))
-    echoes, at_rest = zip(*(scanner.prior(part) for part in slices))
+    kspace, truths = zip(*(scanner.series(slice_index, course) for slice_index in slices))
+    echoes, at_rest = zip(*(scanner.prior(slice_index) for slice_index in slices))
     prior_kspace = torch.stack(echoes)[:, None]
     scan = raw_data(Scan(scanner.grid, scanner.trajectories, torch.stack(kspace), affine=scanner.affine))
     prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace, affine=scanner.affine))
-    examples = [moved_to(HOST, part) for part in slab_examples(RawSeries(scan, Reference(prior, device)))]
+    examples = [moved_to(HOST, example) for example in slab_examples(RawSeries(scan, Reference(prior, device)))]
     volume = torch.stack([tissue.field_map for tissue in at_rest], -1)
-    stack, spline = Stack(tuple(volume.shape), scanner.affine, volume), spline_of(volume[None])
-    poses = course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3)
-    for part, example, truth in zip(slices, examples, truths):
-        # The label is the true change. A network that is asked to mend the prior's own error invents large ones.
-        before = stack.moved(spline, torch.cat([poses, 0 * poses]), part)[0]
-        pairs = zip(truth.field_map.repeat(2, 1, 1) - before, (truth.magnetization != 0).repeat(2, 1, 1))
-        example["field_maps"] = example["prior_field_map"] + torch.stack([extend_map(*pair) for pair in pairs])
+    stack = Stack(tuple(volume.shape), scanner.affine, volume)
+    spline = spline_of(volume[None])
+    poses = course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3)  # the translations, from mm to m
+    for slice_index, example, truth in zip(slices, examples, truths):
+        # The label is the true change. A network that is asked to mend the reference map's error invents large ones.
+        # The example holds each frame twice: with the reference scan moved with the head, and then with it at rest.
+        true_prior_maps = stack.moved(spline, torch.cat([poses, 0 * poses]), slice_index)[0]
+        true_changes = truth.field_map.repeat(2, 1, 1) - true_prior_maps
+        has_tissue = (truth.magnetization != 0).repeat(2, 1, 1)
+        changes = [extend_map(change, tissue) for change, tissue in zip(true_changes, has_tissue)]
+        example["field_maps"] = example["prior_field_map"] + torch.stack(changes)
         # The scalp counts too, since its blur reaches into the brain.
         example["brain"] = (truth.magnetization.abs() > 0.1).all(0)
     return examples[1:-1]
 
 
 def _field_example(
-    scanner: Scanner, part: int, course: Course, labels: str, random: np.random.Generator, device: torch.device
+    scanner: Scanner, slice_index: int, course: Course, labels: str, random: np.random.Generator, device: torch.device
 ) -> Example:
-    (prior_kspace, prior), (kspace, truth) = scanner.prior(part), scanner.series(part, course)
-    given = _prior_map(prior, scanner.protocol, random) if labels == "truth" else None
+    """Return the field-map network's example for one slice."""
+    prior_kspace, prior = scanner.prior(slice_index)
+    kspace, truth = scanner.series(slice_index, course)
+    given_map = _prior_map(prior, scanner.protocol, random) if labels == "truth" else None
     scan = raw_data(Scan(scanner.grid, scanner.trajectories, kspace[None]))
-    series = RawSeries(scan, _reference(scanner, prior_kspace, given, device))
+    series = RawSeries(scan, _reference(scanner, prior_kspace, given_map, device))
     example = moved_to(HOST, make_example(series, 0, label_from_echoes=labels == "echoes"))
     if labels != "echoes":
-        # The label is the true change, whatever the error of the prior map, continued beyond the brain.
+        # The label is the true change, whatever the error of the reference map, continued beyond the brain.
         changes = [extend_map(now - prior.field_map, brain > 0) for now, brain in zip(truth.field_map, truth.brain)]
         example["field_maps"] = example["prior_field_map"] + torch.stack(changes)
         example["brain"] = truth.brain.mean(0) > 0.5
     return example
 
 
-def _image_example(scanner: Scanner, clean: Scanner | None, part: int, course: Course, device: torch.device) -> Example:
-    prior_kspace, prior = scanner.prior(part)
+def _image_example(
+    scanner: Scanner, ideal_scanner: Scanner | None, slice_index: int, course: Course, device: torch.device
+) -> Example:
+    """Return the unrolled network's example for one slice.
+
+    `ideal_scanner` samples fully and without noise. If it is given, its images become the example's `reference`.
+    """
+    prior_kspace, prior = scanner.prior(slice_index)
     field_map = extend_map(prior.field_map, prior.magnetization != 0)
-    reference, cache = _reference(scanner, prior_kspace, field_map, device), OperatorCache()
+    reference = _reference(scanner, prior_kspace, field_map, device)
+    cache = OperatorCache()
     calibration = to_device(calibrate_slices(reference, [0], cache, MEMORY_GIB * 2**30, fit_echoes=False)[0], HOST)
     shared = calibration.coils_and_mask | {"prior_field_map": field_map, "brain": prior.brain > 0.5}
 
     def scanned(source: Scanner) -> Example:
-        kspace = source.series(part, course)[0][:, 0] / calibration.intensity_scale
+        kspace = source.series(slice_index, course)[0][:, 0] / calibration.intensity_scale
         return shared | readout_of(source.grid, source.trajectories[0]) | {"kspace": kspace}
 
     example = scanned(scanner)
-    if clean is None:
+    if ideal_scanner is None:
         return example
-    full = moved_to(device, scanned(clean))
+    full = moved_to(device, scanned(ideal_scanner))
     operator = operator_of(full, full["prior_field_map"], cache, at_echo=False)
-    return example | {
-        "reference": dataclasses.replace(IMAGING, weight=0.001).solve(operator, full["kspace"]).value.cpu()
-    }
+    ideal_images = dataclasses.replace(IMAGING, weight=0.001).solve(operator, full["kspace"]).value
+    return example | {"reference": ideal_images.cpu()}
 
 
 def _reference(scanner: Scanner, prior_kspace: Tensor, field_map: Tensor | None, device: torch.device) -> Reference:
+    """Wrap one slice's reference scan, and its field map in Hz if one is given, as a `Reference`."""
     prior = raw_data(Scan(scanner.grid, scanner.prior_trajectories, prior_kspace[None, None]))
     return Reference(prior, device, field_map=None if field_map is None else field_map[None])
 
 
 def _prior_map(prior: Tissue, protocol: Protocol, random: np.random.Generator) -> Tensor:
-    """The true map, or the map from three noisy echoes, so that the network meets both."""
-    if random.random() < 0.4:
+    """Return at random the true field map or one fitted to three noisy echoes, so that the network meets both."""
+    if random.random() < _TRUE_MAP_SHARE:
         return extend_map(prior.field_map, prior.magnetization != 0)
     times = protocol.echo_times[0] + torch.tensor(_ECHO_OFFSETS)
     echoes = prior.magnetization * torch.exp(-times[:, None, None] * (prior.r2star + 2j * math.pi * prior.field_map))
@@ -137,14 +162,19 @@ def _prior_map(prior: Tissue, protocol: Protocol, random: np.random.Generator) -
 
 
 def _draw_protocol(population: Population, random: np.random.Generator, labels: str) -> Protocol:
+    """Draw one subject's scan protocol from the ranges in `population`."""
+
     def draw(bounds: list[float]) -> float:
         return float(random.uniform(min(bounds), max(bounds)))
 
-    matrix, echo_time = round(population.fov / draw(population.voxel_size)), draw(population.echo_time)
-    direction, grid = str(random.choice(population.directions)), Grid((matrix,) * 2, (population.fov,) * 2)
+    matrix = round(population.fov / draw(population.voxel_size))
+    echo_time = draw(population.echo_time)
+    direction = str(random.choice(population.directions))
+    grid = Grid((matrix,) * 2, (population.fov,) * 2)
     # Fine grids and early echoes need more than one shot, as they would on a scanner.
-    allowed, shots = min(echo_time if direction == "in" else math.inf, _LONGEST_READOUT), 1
-    while spiral(grid, shots=shots).times.max() > allowed and shots < 32:
+    longest_readout = min(echo_time if direction == "in" else math.inf, _LONGEST_READOUT)
+    shots = 1
+    while spiral(grid, shots=shots).times.max() > longest_readout and shots < _MOST_SHOTS:
         shots += 1
     echoes = [echo_time + offset for offset in _ECHO_OFFSETS]
     spacing = (_HEIGHTS[1] - _HEIGHTS[0]) / population.slices
@@ -173,11 +203,13 @@ def _draw_protocol(population: Population, random: np.random.Generator, labels: 
 
 
 def _draw_course(population: Population, random: np.random.Generator) -> Course:
-    """Independent frames, which teach more than neighbours in time; a quarter of them do not move."""
+    """Draw the head's state in each frame independently, since such frames teach more than neighbours in time."""
     frames = population.frames
+    # The axis of length 2 holds the translation, in mm, and the rotation vector, in radians.
     directions = random.standard_normal((frames, 2, 3))
-    sizes = random.random((frames, 2, 1)) ** 0.7 * (random.random((frames, 1, 1)) > 0.25)
+    sizes = random.random((frames, 2, 1)) ** 0.7 * (random.random((frames, 1, 1)) > _STILL_SHARE)
     peaks = np.array([[population.translation * 1e3], [math.radians(population.rotation)]])
     poses = (directions / np.linalg.norm(directions, axis=2, keepdims=True) * sizes * peaks).reshape(frames, 6)
     breathing, drift = population.breathing * random.uniform(-1, 1, (2, frames))
-    return Course(*(torch.from_numpy(part).float() for part in (breathing, drift, poses, -random.random(frames))))
+    r2star_change = -random.random(frames)
+    return Course(*(torch.from_numpy(values).float() for values in (breathing, drift, poses, r2star_change)))

@@ -1,4 +1,4 @@
-"""Examples from a user's own scans, read as `mrdyn-recon` reads them."""
+"""Make training examples from a user's own scans, which are read as `mrdyn-recon` reads them."""
 
 import dataclasses
 import logging
@@ -26,7 +26,7 @@ from mrdyn.workflow.raw_series import RawSeries, RawSlice
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import RAW_FILES, Data, Request, paths, with_companions
 
-_LEAST_SIGNAL = 0.3  # of the strongest slice's; weaker slices lie outside the brain
+_LEAST_SIGNAL = 0.3  # a share of the strongest slice's norm; weaker slices lie outside the brain
 
 
 class Recording(NamedTuple):
@@ -37,38 +37,43 @@ class Recording(NamedTuple):
 
     @property
     def path(self) -> Path:
-        """Its main file."""
+        """The main file: the k-space, or else the first phase image."""
         return paths(self.data.kspace or self.data.phase)[0]
 
     def companions(self) -> list[Path]:
-        """The files that are read without being named, such as a Pulseq sequence."""
+        """Return the files that are read without being named, such as a Pulseq sequence."""
         return [path for path in with_companions(self.data.files()) if path not in self.data.files()]
 
     def contents(self, *, companions: bool) -> list[Any]:
-        """For a hash: what its examples depend on. Format version 1 had a series and its prior, and no `companions`."""
+        """Return everything that the scan's examples depend on, for the hash that names their cache file.
+
+        A scan that is only a series and its reference scan (`prior`) is described by its files' digests alone. Format
+        version 1 knew only such scans and left out their companion files, as `companions=False` does.
+        """
         data = self.data
         if data == Data(kspace=data.kspace, prior=data.prior) and self.sign is None:
-            return [file_digest(path) for path in data.files() + self.companions() * companions]
+            files = data.files() + self.companions() if companions else data.files()
+            return [file_digest(path) for path in files]
         return [data.options(), data.given(), self.sign, [file_digest(path) for path in with_companions(data.files())]]
 
 
 def subjects_of(settings: DataSettings) -> list[list[Recording]]:
-    """The recordings, grouped by their BIDS subject label; one without a label is its own subject."""
+    """Group the recordings by their BIDS subject label. A recording without a label is a subject of its own."""
     if settings.priors and len(settings.priors) != len(settings.files):
         raise InputError("data.priors and data.files differ in length; give one prior for each file.")
     subjects: dict[str, list[Recording]] = {}
     for index, entry in enumerate(settings.files):
         if not isinstance(entry, dict):
             entry = {"phase" if str(entry).lower().endswith((".nii", ".nii.gz")) else "kspace": str(entry)}
-        recording = _recording(
-            settings.options | ({"prior": settings.priors[index]} if settings.priors else {}) | entry
-        )
+        prior = {"prior": settings.priors[index]} if settings.priors else {}
+        recording = _recording(settings.options | prior | entry)
         label = re.search(r"sub-[A-Za-z0-9]+", recording.path.name)
         subjects.setdefault(label[0] if label else str(recording.path.resolve()), []).append(recording)
     return list(subjects.values())
 
 
 def _recording(entry: dict[str, Any]) -> Recording:
+    """Check one entry of `data.files` and turn it into a `Recording`."""
     sign = None if entry.get("sign") is None else str(entry["sign"])
     require_choice("The sign of a scan in data.files", sign, (None, "1", "-1", "auto"))
     try:
@@ -89,9 +94,10 @@ def _recording(entry: dict[str, Any]) -> Recording:
 
 
 def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str, device: torch.device) -> list[Example]:
-    """One example for each brain slice of each recording, reconstructed on `device` and kept on the host.
+    """Return one example for each brain slice of each recording, reconstructed on `device` and kept on the host.
 
-    `kind` is "echoes" for labels from the echoes, "none" for none, or "samples" for k-space and its physics alone.
+    `kind` is "echoes" for label maps fitted to each frame's echoes, "none" for no labels, or "samples" for only the
+    k-space and what its operator needs.
     """
     examples = []
     for data, sign in recordings:
@@ -116,7 +122,9 @@ def _log_warnings(path: Path, remarks: Remarks) -> None:
 
 
 def _from_kspace(series: RawSeries, kind: str) -> list[Example]:
-    scan, reference = series.scan, series.reference
+    """Return an example of the `kind` that `read_subject` describes for each brain slice of a raw scan."""
+    scan = series.scan
+    reference = series.reference
     lacks_echoes = (kind != "samples" and not reference.has_map) or (kind == "echoes" and len(scan.trajectories) < 2)
     if scan.geometry.grid.ndim != 2:
         raise InputError(f"{scan.path} is 3D, and training works on slices; give 2D scans.")
@@ -125,13 +133,16 @@ def _from_kspace(series: RawSeries, kind: str) -> list[Example]:
             f"{scan.path} cannot be trained on: labels need 2D slices with two or more echoes; for single-echo "
             "files give a multi-echo prior (for an array, with prior_echo_times) and use experiment=self_supervised."
         )
-    first = [reference.scan.read(index, [reference.frame]) for index in range(scan.geometry.slices)]
+    reference_slices = [reference.scan.read(index, [reference.frame]) for index in range(scan.geometry.slices)]
     if kind != "samples":
-        return [make_example(series, index, label_from_echoes=kind == "echoes") for index in _in_brain(first)]
+        return [
+            make_example(series, index, label_from_echoes=kind == "echoes") for index in _in_brain(reference_slices)
+        ]
     examples = []
-    for index in _in_brain(first):
+    for index in _in_brain(reference_slices):
         raw = RawSlice.calibrated(series, index, fit_echoes=reference.field_map is None)
-        calibration, frames = raw.calibration, range(scan.frames)
+        calibration = raw.calibration
+        frames = range(scan.frames)
         kspace = raw.kspace(frames)[:, 0] / calibration.intensity_scale
         example = readout_of(series.grid, raw.trajectories(frames)[0]) | calibration.coils_and_mask
         examples.append(example | {"kspace": kspace, "prior_field_map": calibration.static_map})
@@ -139,16 +150,20 @@ def _from_kspace(series: RawSeries, kind: str) -> list[Example]:
 
 
 def _from_images(series: ImageSeries, path: Path) -> list[Example]:
-    """The first frame is the prior, as it is for `method=fieldmapnet`."""
-    times, slices = series.echo_times, range(series.extent.geometry.slices)
+    """Return a labelled example for each brain slice of a series of multi-echo images.
+
+    The first frame serves as the reference scan, as it does for `method=fieldmapnet`.
+    """
+    times = series.echo_times
+    slices = range(series.extent.geometry.slices)
     if len(times) < 2 or series.extent.frames < 2 or not series.has_magnitude:
         raise InputError(
             f"{path} cannot be trained on: labels need a series of two or more frames and echoes, with magnitudes; "
             "give a scan as {phase: [one file for each echo], magnitude: [likewise]}."
         )
     examples = []
-    for part in _in_brain([series.read(index, range(1)) for index in slices]):
-        echoes = series.read(part, range(series.extent.frames))
+    for slice_index in _in_brain([series.read(index, range(1)) for index in slices]):
+        echoes = series.read(slice_index, range(series.extent.frames))
         echoes = echoes / typical(echoes[0, 0].abs())
         prior_map = estimate_field_map(echoes[0], times)
         examples.append(
@@ -165,5 +180,6 @@ def _from_images(series: ImageSeries, path: Path) -> list[Example]:
 
 
 def _in_brain(slices: list[Tensor]) -> list[int]:
+    """Return the indices of the slices, given as k-space or images, that have enough signal to hold brain."""
     strengths = torch.stack([part.norm() for part in slices])
     return (strengths > _LEAST_SIGNAL * strengths.max()).nonzero().flatten().tolist()

@@ -20,12 +20,15 @@ from mrdyn.training import losses
 from mrdyn.training.batches import stacked
 from mrdyn.training.settings import TaskSettings
 
-_THROUGH_PHYSICS = {
+_PHYSICS_LOSSES = {
     "image": losses.image_loss,
     "kspace": losses.kspace_loss,
     "unrolled": losses.unrolled_loss,
     "ssdu": losses.ssdu_loss,
 }
+_WARM_UP_SHARE = 0.03  # the share of the steps over which the cosine schedule raises the learning rate
+# A scalar parameter, such as the weight of data consistency, has much further to go than a filter's entry.
+_SCALAR_RATE_FACTOR = 10  # its learning rate, as a multiple of the others'
 
 
 class Task(lightning.LightningModule):
@@ -34,8 +37,8 @@ class Task(lightning.LightningModule):
     Args:
         network: a `FieldMapNet` or a module with its inputs and output, or an `UnrolledNetwork`.
         settings: the loss and the schedule.
-        own_loss: of the network and a batch of patches, in place of `settings.loss`.
-        optimizer: its class.
+        own_loss: a function of the network and a batch of patches that returns the loss, in place of `settings.loss`.
+        optimizer: the optimizer's class.
     """
 
     def __init__(
@@ -47,18 +50,20 @@ class Task(lightning.LightningModule):
     ) -> None:
         super().__init__()
         if own_loss is None:
-            require_choice("task.loss", settings.loss, ("mae", "mae_rmse", *_THROUGH_PHYSICS))
+            require_choice("task.loss", settings.loss, ("mae", "mae_rmse", *_PHYSICS_LOSSES))
             if settings.loss_arguments:
                 raise InputError(
                     "task.loss_arguments are for a loss of your own; name it as task.loss=module.function."
                 )
-        self.own_loss, self.make_optimizer = own_loss, optimizer
+        self.own_loss = own_loss
+        self.make_optimizer = optimizer
         require_choice("task.schedule", settings.schedule, ("constant", "cosine"))
         if isinstance(network, UnrolledNetwork) != (settings.loss in ("unrolled", "ssdu")):
             raise InputError(
                 f"task.loss={settings.loss} does not train a {type(network).__name__}; pick an experiment."
             )
-        self.network, self.settings = network.train(), settings
+        self.network = network.train()
+        self.settings = settings
         self._operators = OperatorCache()
 
     def training_step(self, batch: Any, index: int) -> Tensor:
@@ -75,10 +80,10 @@ class Task(lightning.LightningModule):
         self._evaluate(batch, "test")
 
     def configure_optimizers(self) -> Any:
-        rate, parameters = self.settings.learning_rate, list(self.parameters())
-        # A lone number, such as the weight of data consistency, has much further to go than a filter's entry.
-        filters, numbers = [part for part in parameters if part.ndim], [part for part in parameters if not part.ndim]
-        groups: list[dict[str, Any]] = [{"params": filters}, {"params": numbers, "lr": 10 * rate}]
+        rate = self.settings.learning_rate
+        filters = [parameter for parameter in self.parameters() if parameter.ndim > 0]
+        scalars = [parameter for parameter in self.parameters() if parameter.ndim == 0]
+        groups: list[dict[str, Any]] = [{"params": filters}, {"params": scalars, "lr": _SCALAR_RATE_FACTOR * rate}]
         try:
             optimizer = self.make_optimizer(groups, lr=rate, **self.settings.optimizer_arguments)
         except (TypeError, ValueError) as error:
@@ -89,18 +94,20 @@ class Task(lightning.LightningModule):
         if steps < 1 and self.settings.schedule != "constant":
             raise InputError("The cosine schedule needs the Trainer's max_steps; set it, or use schedule='constant'.")
 
-        def factor(step: int) -> float:
+        def rate_factor(step: int) -> float:
             if self.settings.schedule == "constant":
                 return 1.0
-            return min(1.0, (step + 1) / (0.03 * steps)) * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
+            warm_up = min(1.0, (step + 1) / (_WARM_UP_SHARE * steps))
+            return warm_up * (1 + math.cos(math.pi * min(step / steps, 1))) / 2
 
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, rate_factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["network"] = describe(self.network)
 
     def _score(self, batch: Any) -> losses.Score:
+        """Score a batch: a dict of patches, or a list of examples for a loss that goes through the physics."""
         if self.own_loss is not None:
             loss = self.own_loss(self.network, batch, **self.settings.loss_arguments)
             if not isinstance(loss, Tensor) or loss.ndim:
@@ -109,31 +116,38 @@ class Task(lightning.LightningModule):
                 )
             if self.training:
                 return losses.Score(loss, {}, loss, loss)
-            return losses.field_loss(self.network, batch, False)._replace(loss=loss)
+            # Validation and testing still report the standard metrics and pictures beside the user's loss.
+            return losses.field_loss(self.network, batch, with_rmse=False)._replace(loss=loss)
         if not self.settings.uses_physics:
-            return losses.field_loss(self.network, batch, self.settings.loss == "mae_rmse")
+            return losses.field_loss(self.network, batch, with_rmse=self.settings.loss == "mae_rmse")
         stacks = stacked(batch)
-        scores = [_THROUGH_PHYSICS[self.settings.loss](self.network, stack, self._operators) for stack in stacks]
+        scores = [_PHYSICS_LOSSES[self.settings.loss](self.network, stack, self._operators) for stack in stacks]
 
         def mean(values: list[Tensor]) -> Tensor:
+            """Average one value for each stack, weighted by the number of examples in it."""
             return added([value * (len(stack["mask"]) / len(batch)) for value, stack in zip(values, stacks)])
 
         metrics = {name: mean([score.metrics[name] for score in scores]) for name in scores[0].metrics}
         return scores[0]._replace(loss=mean([score.loss for score in scores]), metrics=metrics)
 
     def _evaluate(self, batch: Any, stage: str) -> losses.Score:
-        score, size = self._score(batch), len(batch if self.settings.uses_physics else batch["target"])
+        """Score a batch, and log its loss and metrics under the name of `stage`."""
+        score = self._score(batch)
+        size = len(batch if self.settings.uses_physics else batch["target"])
         values = {f"{stage}/{name}": value for name, value in {"loss": score.loss, **score.metrics}.items()}
         self.log_dict(values, batch_size=size, sync_dist=True)
         return score
 
     def _draw(self, score: losses.Score) -> None:
+        """Save a picture of the estimate, its reference and their difference, and send it to any TensorBoard logger."""
         estimate, reference = (part.float().cpu().numpy().T for part in (score.estimate, score.reference))
         is_image = isinstance(self.network, UnrolledNetwork)
         limit = float(max(abs(estimate).max(), abs(reference).max())) or 1.0
         figure = Figure((10, 3), layout="constrained")
         panels = {"network": estimate, "reference": reference, "difference": estimate - reference}
-        panels = {"network": estimate} if is_image and (estimate == reference).all() else panels
+        if is_image and (estimate == reference).all():
+            # Without fully sampled images, the score's reference is the estimate itself.
+            panels = {"network": estimate}
         for axes, (title, values) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels.items()):
             colours, low = ("gray", 0.0) if is_image and title != "difference" else ("RdBu_r", -limit)
             shown = axes.imshow(values, cmap=colours, vmin=low, vmax=limit, origin="lower")

@@ -1,4 +1,4 @@
-"""The figures of a static reconstruction."""
+"""The report's figures for `method=mbir`, which corrects all frames with one static field map."""
 
 from torch import Tensor
 
@@ -9,9 +9,11 @@ from mrdyn.report.page import Section
 from mrdyn.report.viewer import Scale
 from mrdyn.workflow.raw_series import CalibratedSlice
 
+_MOST_COILS = 4  # coil maps shown
+
 
 def sections(display: Display) -> list[Section]:
-    """The images, the coil maps, and how the solves ended."""
+    """Return the sections on the images, the coil maps and the convergence of the solves."""
     imaging = display.job.inputs
     couples_frames = "TemporalPenalty" in display.remarks.sidecar
     penalised = reconstructed(display, imaging, static_maps(display)) if couples_frames else None
@@ -19,35 +21,38 @@ def sections(display: Display) -> list[Section]:
 
 
 def image_sections(display: Display, penalised: Tensor | None) -> list[Section]:
-    """The images with and without correction, and the coil maps.
+    """Return the sections on the images, with and without off-resonance correction, and on the coil maps.
 
-    If the images come from more than the spatial penalty, `penalised` has the corrected ones under that alone, so
-    that the comparison shows only what the field map does.
+    If more than the spatial penalty shaped the run's images, `penalised` holds corrected magnitudes from that penalty
+    alone. The comparison then shows only what the field map does.
     """
     imaging: Imaging = display.job.inputs
     complex_images = first_echo(display)
     images = complex_images.abs()
-    grey, mask = magnitude_scale(images), object_in(images)
+    grey = magnitude_scale(images)
+    mask = object_in(images)
     panels = [("Magnitude", images, grey)]
     if imaging.series.reference.has_map:
         field = within(static_maps(display), mask)
-        panels = [
-            ("No correction", reconstructed(display, imaging, None), grey),
-            ("Corrected", images if penalised is None else penalised, grey),
-            *([] if penalised is None else [("Result", images, grey)]),
-            ("Field map", field, diverging_scale(field, "field (Hz)")),
-        ]
+        uncorrected = reconstructed(display, imaging, None)
+        corrected = images if penalised is None else penalised
+        panels = [("No correction", uncorrected, grey), ("Corrected", corrected, grey)]
+        if penalised is not None:
+            panels.append(("Result", images, grey))
+        panels.append(("Field map", field, diverging_scale(field, "field (Hz)")))
     panels.append(("Phase", within(complex_images.angle(), mask), Scale("twilight", -3.14, 3.14, "phase (rad)")))
     result = [display.viewer("Images", "The first echo. Compared images share one window.", *panels)]
     if imaging.series.reference.has_map:
-        change = 100 * root_mean_square(panels[0][1] - panels[1][1], mask) / root_mean_square(images, mask)
+        change = 100 * root_mean_square(uncorrected - corrected, mask) / root_mean_square(images, mask)
         result[0]["finding"] = (
             f"Correcting for a field of {root_mean_square(field, mask):.0f} Hz (root mean square) changes the "
             f"magnitude by {change:.0f} %."
         )
         result[0]["caveat"] = "One map serves all frames; if the corrected image is the more blurred, suspect its sign."
 
-    coils = display.stack(lambda index: display.results.load(CalibratedSlice, index).calibration.coil_maps[:4].abs())
+    coils = display.stack(
+        lambda index: display.results.load(CalibratedSlice, index).calibration.coil_maps[:_MOST_COILS].abs()
+    )
     if coils.shape[1] > 1:
         scale = magnitude_scale(coils, "relative sensitivity", "viridis")
         shown = [(f"Coil {coil}", within(maps, mask), scale) for coil, maps in enumerate(coils.split(1, 1))]

@@ -1,4 +1,4 @@
-"""The figures of the tracking paper, beside the conventional log fit."""
+"""The report's figures for `method=track`. They follow the tracking paper, with the conventional log fit beside."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,16 +15,18 @@ from mrdyn.report.display import Display, diverging_scale, magnitude_scale, with
 from mrdyn.report.page import Section
 from mrdyn.report.viewer import Scale
 
-_ACTIVE = 0.5  # correlation above which the paper averages
+_ACTIVE_CORRELATION = 0.5  # as in the paper, time courses are averaged over the voxels that correlate above this
+_BRAIN_THRESHOLD = 0.4  # a share of the typical magnetisation; darker voxels are left blank
 
 
 class _Series(NamedTuple):
-    """A map for each frame: the type of result that holds it, and how to take it from one."""
+    """Where to find a map for each frame: the type of result that holds it, and a function that takes it out."""
 
     kind: type[Any]
     get: Callable[[Any], Tensor]
 
     def blocks(self, display: Display, index: int) -> Iterator[tuple[range, Tensor]]:
+        """Yield the frames of each block of slice `index`, with their maps."""
         return ((block, self.get(result)) for block, result in display.results.stream(self.kind, index))
 
 
@@ -58,40 +60,42 @@ _FIELD = _Quantity(
 
 
 def sections(display: Display) -> list[Section]:
-    """The changes and the baseline and, given events, the activation."""
+    """Return the sections on the activation (if there are events), the changes, the residual and the baseline."""
     events = display.job.inputs.events
     activation = _activation_sections(display, events) if events else []
     flagged = display.results.whole(TrackedFrames, lambda block: block.maps.flagged)
     converged = display.results.whole(TrackedFrames, lambda block: block.maps.converged)
-    words = {
+    summary = {
         "finding": f"R2* and field are tracked to convergence in {int((converged & ~flagged).sum())} of "
         f"{flagged.numel()} images.",
         "caveat": "The magnetisation is taken as constant, so inflow and head motion show as changes of R2*.",
     }
-    return [*activation, _change_section(display) | words, _residual_section(display), _baseline_section(display)]
+    return [*activation, _change_section(display) | summary, _residual_section(display), _baseline_section(display)]
 
 
 def _activation_sections(display: Display, events: list[tuple[float, float]]) -> list[Section]:
-    """The correlation map, and the changes of R2* and field over time in the active voxels."""
+    """Show the correlation with the task, and the changes of R2* and field over time in the active voxels."""
     repetition_time = float(display.job.extent.repetition_time or 1)
     # Activation lowers R2*.
     regressor = -task_regressor(events, display.results.frames, repetition_time)
-    brain, scale = _brain(display), Scale("RdBu_r", -1, 1, "correlation")
+    brain = _brain(display)
+    scale = Scale("RdBu_r", -1, 1, "correlation")
     tracked = within(_correlation(display, _R2STAR.tracked, regressor), brain)
-    logged = within(_correlation(display, _R2STAR.log_fit_change, regressor), brain)
+    log_fit = within(_correlation(display, _R2STAR.log_fit_change, regressor), brain)
     caption = "Correlation of the fall in R2* with the task's expected response. The log fit is smoothed to match."
-    sections = [display.viewer("Activation", caption, ("Tracked", tracked, scale), ("Log fit", logged, scale))]
+    sections = [display.viewer("Activation", caption, ("Tracked", tracked, scale), ("Log fit", log_fit, scale))]
 
-    active = tracked[:, 0] > _ACTIVE
-    caption = (
-        f"Mean over the {int(active.sum())} voxels of the slices shown whose tracked correlation is above {_ACTIVE}."
-    )
-    if not active.any():
-        active, caption = (
-            brain[:, 0],
-            f"No voxel correlates above {_ACTIVE}, so this is the mean over the object.",
+    active = tracked[:, 0] > _ACTIVE_CORRELATION
+    if active.any():
+        caption = (
+            f"Mean over the {int(active.sum())} voxels of the slices shown whose tracked correlation is above "
+            f"{_ACTIVE_CORRELATION}."
         )
-    times, courses = np.arange(display.results.frames) * repetition_time, []
+    else:
+        active = brain[:, 0]
+        caption = f"No voxel correlates above {_ACTIVE_CORRELATION}, so this is the mean over the object."
+    times = np.arange(display.results.frames) * repetition_time
+    courses = []
     for quantity in (_R2STAR, _FIELD):
         label = f"{quantity.symbol} ({quantity.unit})"
         lines = {
@@ -99,23 +103,24 @@ def _activation_sections(display: Display, events: list[tuple[float, float]]) ->
             "tracked": _mean_course(display, quantity.tracked, active),
         }
         truth = display.truth(quantity.truth)
-        lines |= {} if truth is None else {"truth": truth.transpose(0, 1)[:, active].mean(1)}
+        if truth is not None:
+            lines["truth"] = truth.transpose(0, 1)[:, active].mean(1)
         spans = [event for event in events if event[0] < times[-1]]
-        courses.append(
-            plots.Curves(times, {key: line - line[0] for key, line in lines.items()}, "time (s)", label, spans=spans)
-        )
+        changes = {name: line - line[0] for name, line in lines.items()}
+        courses.append(plots.Curves(times, changes, "time (s)", label, spans=spans))
     return [*sections, plots.curves("Time courses", f"{caption} The task is shaded.", *courses)]
 
 
 def _change_section(display: Display) -> Section:
-    """The changes since the first frame."""
-    brain, panels = _brain(display), []
+    """Show the changes of R2* and field since the first frame, from tracking and from the log fit."""
+    brain = _brain(display)
+    panels = []
     for quantity in (_R2STAR, _FIELD):
-        symbol, unit = quantity.symbol, quantity.unit
+        symbol = quantity.symbol
         tracked = within(
             display.series(*quantity.tracked) - display.static(FirstFrameMaps, quantity.first_frame), brain
         )
-        scale = diverging_scale(tracked, f"{symbol} ({unit})")
+        scale = diverging_scale(tracked, f"{symbol} ({quantity.unit})")
         panels += [
             (f"{symbol}, tracked", tracked, scale),
             (f"{symbol}, log fit", within(display.series(*quantity.log_fit_change), brain), scale),
@@ -124,13 +129,13 @@ def _change_section(display: Display) -> Section:
 
 
 def _residual_section(display: Display) -> Section:
-    """The data residual by frame, with flagged frames marked."""
+    """Plot the data residual of each frame after the first, and mark the flagged frames."""
     residual = display.results.whole(TrackedFrames, lambda block: block.maps.residual)[:, 1:]
     flagged = display.results.whole(TrackedFrames, lambda block: block.maps.flagged)[:, 1:]
     frames = np.arange(1, display.results.frames)
-    lines = {"worst slice": 100 * residual.amax(0)} | (
-        {"median slice": 100 * residual.median(0).values} if len(residual) > 1 else {}
-    )
+    lines = {"worst slice": 100 * residual.amax(0)}
+    if len(residual) > 1:
+        lines["median slice"] = 100 * residual.median(0).values
     plot = plots.Curves(frames, lines, "frame", "residual (%)", mark=frames[flagged.any(0).numpy()].tolist())
     return plots.curves(
         "Data residual",
@@ -140,8 +145,9 @@ def _residual_section(display: Display) -> Section:
 
 
 def _baseline_section(display: Display) -> Section:
-    """The maps from which tracking starts."""
-    brain, magnitude = _brain(display), display.static(FirstFrameMaps, lambda maps: maps.magnetization).abs()
+    """Show the maps from which tracking starts."""
+    brain = _brain(display)
+    magnitude = display.static(FirstFrameMaps, lambda maps: maps.magnetization).abs()
     r2star = within(display.static(FirstFrameMaps, _R2STAR.first_frame), brain)
     field = within(display.static(FirstFrameMaps, _FIELD.first_frame), brain)
     return display.viewer(
@@ -154,12 +160,16 @@ def _baseline_section(display: Display) -> Section:
 
 
 def _brain(display: Display) -> Tensor:
+    """Return a mask of the voxels with a strong baseline magnetisation, as a stack with one frame."""
     magnitude = display.static(FirstFrameMaps, lambda maps: maps.magnetization).abs()
-    return magnitude > 0.4 * typical(magnitude)
+    return magnitude > _BRAIN_THRESHOLD * typical(magnitude)
 
 
 def _correlation(display: Display, series: _Series, regressor: Tensor) -> Tensor:
-    """Accumulated block by block."""
+    """Return each voxel's correlation with `regressor`, `(frames,)`, as a stack with one frame.
+
+    The sums are accumulated block by block, so that the whole series is never in memory.
+    """
     centred = regressor - regressor.mean()
 
     def one_slice(index: int) -> Tensor:
@@ -173,14 +183,15 @@ def _correlation(display: Display, series: _Series, regressor: Tensor) -> Tensor
                     torch.tensordot(centred[block.start : block.stop], values, 1),
                 ]
             )
-        return (sums[2] / (sums[1] - sums[0].square() / len(centred)).sqrt() / centred.norm())[None]
+        total, total_of_squares, total_of_products = sums
+        return (total_of_products / (total_of_squares - total.square() / len(centred)).sqrt() / centred.norm())[None]
 
     return display.stack(one_slice)
 
 
 def _mean_course(display: Display, series: _Series, active: Tensor) -> Tensor:
-    sums = [
-        torch.cat([v[:, where].sum(1) for _, v in series.blocks(display, i)])
-        for i, where in zip(display.slices, active)
-    ]
+    """Return the mean time course, `(frames,)`, over the mask `active`, which is `(slices, *grid.shape)`."""
+    sums = []
+    for index, where in zip(display.slices, active):
+        sums.append(torch.cat([maps[:, where].sum(1) for _, maps in series.blocks(display, index)]))
     return torch.stack(sums).sum(0) / active.sum()
