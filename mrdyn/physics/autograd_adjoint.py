@@ -6,6 +6,7 @@ adjoint. Only the shape of x is missing, and it is found by trying the shapes th
 
 import itertools
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -19,6 +20,8 @@ Shape = tuple[int, ...]
 
 _LARGEST_GUESS = 64  # for the length of a coupled axis that no tensor of the operator reveals
 _LARGEST_TRIAL = 2**24  # entries; a larger input is tried only if the output is about as large
+# torch's words for mixed dtypes. They must not pass for a refused shape, or an axis of length 1 would win by default.
+_ABOUT_DTYPES = re.compile("same dtype|scalar type|same type")
 
 
 def apply_adjoint(forward: Apply, values: Tensor, input_shape: Shape) -> Tensor:
@@ -33,7 +36,15 @@ def apply_adjoint(forward: Apply, values: Tensor, input_shape: Shape) -> Tensor:
     is_recorded = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         zeros = values.new_zeros(input_shape).requires_grad_()
-        output = forward(zeros.clone())  # `forward` may work in place
+        try:
+            output = forward(zeros.clone())  # `forward` may work in place
+        except RuntimeError as error:
+            if "Inference tensors" not in str(error):
+                raise
+            raise InputError(
+                "The operator's forward uses a tensor that was made in inference mode, so autograd cannot supply the "
+                "adjoint; keep that tensor as an attribute of the operator, or use torch.no_grad() instead."
+            ) from error
         if not output.requires_grad:
             raise InputError(
                 "Autograd cannot follow the operator's forward, so it cannot supply the adjoint; write forward with "
@@ -73,6 +84,11 @@ def fitting_input_shapes(
         try:
             return output_shape(forward, values, shape)
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:  # how code refuses a shape
+            if _ABOUT_DTYPES.search(str(error)):
+                raise InputError(
+                    f"The forward of {name} fails on {values.dtype} input ({error}); cast its tensors there, as in "
+                    "self.basis.to(image.dtype)."
+                ) from error
             errors.append(error)
             return None
 
@@ -92,7 +108,8 @@ def fitting_input_shapes(
     cause = f" (forward raised {type(errors[0]).__name__}: {errors[0]})" if errors else ""
     raise InputError(
         f"No input that ends in the grid's shape {image_shape} makes {name} return the shape {tuple(values.shape)}"
-        f"{cause}; check the data's shape, set coupled_axes if the input has further axes, or give an adjoint method."
+        f"{cause}; check the data's shape, set coupled_axes if the input has further axes (such as water and fat), "
+        "expand() any axis that forward leaves to broadcast, or give an adjoint method."
     ) from (errors[0] if errors else None)
 
 

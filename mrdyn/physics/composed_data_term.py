@@ -52,12 +52,14 @@ class ComposedDataTerm(DataTerm):
         inner_tensors = tensors_of(inner)
         self.tensors = (*outer.tensors, *inner_tensors)
         plainly(self._set_up, *inner_tensors)
-        self.signal = _Signal(outer.signal, len(outer.tensors), self._inner, self._probe, self._response)
+        self.signal = _Signal(outer.signal, len(outer.tensors), self._unused, self._probe, self._response)
         # If the output needs a gradient although every listed tensor is detached, the operator uses others.
         self.has_unlisted_tensors = outer.has_unlisted_tensors or carries_derivative(self._inner(self._probe))
 
     def _set_up(self, *tensors: Tensor) -> None:
-        inner = self._inner = Guarded(with_tensors(self._live_inner, tensors))
+        # A call may leave new tensors on an operator, such as a cache. The backward pass starts from one without.
+        self._unused = with_tensors(self._live_inner, tensors)
+        inner = self._inner = Guarded(with_tensors(self._unused, tensors))
         between, ndim = self._outer.back_projection, self.grid.ndim
         images = self.back_projection = inner.adjoint(between)
         if images.shape[-ndim:] != self.grid.shape or images.ndim < ndim + self.coupled_axes:
@@ -123,7 +125,7 @@ class _Signal:
     """A B x as a function of x and of the tensors of both factors."""
 
     def __init__(
-        self, outer: Callable[..., Tensor], outer_count: int, inner: Guarded, probe: Tensor, response: Tensor
+        self, outer: Callable[..., Tensor], outer_count: int, inner: "LinearOperator", probe: Tensor, response: Tensor
     ) -> None:
         self.outer = outer
         self.outer_count = outer_count
@@ -133,15 +135,16 @@ class _Signal:
 
     def __call__(self, images: Tensor, *tensors: Tensor) -> Tensor:
         self._require_unchanged()
-        inner = Guarded(with_tensors(self.inner.operator, tensors[self.outer_count :]))
+        inner = Guarded(with_tensors(self.inner, tensors[self.outer_count :]))
         return self.outer(inner(images), *tensors[: self.outer_count])
 
     @torch.no_grad()
     def _require_unchanged(self) -> None:
-        (now,) = detached(_sketch(self.inner(self.probe)))
+        inner = Guarded(with_tensors(self.inner, tensors_of(self.inner)))
+        (now,) = detached(_sketch(inner(self.probe)))
         if (now - self.response_sketch).norm() > _CHANGED * self.response_sketch.norm():
             raise InputError(
-                f"{self.inner.name} answers otherwise than it did in the solve, so the derivative would be wrong; "
+                f"{inner.name} answers otherwise than it did in the solve, so the derivative would be wrong; "
                 "keep what it uses in attributes of the operator, and do not change them before backward()."
             )
 

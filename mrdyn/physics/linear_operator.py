@@ -37,8 +37,7 @@ class LinearOperator(PhysicsModule):
 
     grid: Grid
     coupled_axes = 0
-    # Whether an input that could be one image or one for each frame is known to be the second.
-    _has_image_per_frame = False
+    _is_encoding = False  # whether it is known to take images to k-space
 
     @public
     def __init__(self, grid: Grid, *, coupled_axes: int | None = None) -> None:
@@ -79,15 +78,22 @@ class LinearOperator(PhysicsModule):
     @property
     def H(self) -> "LinearOperator":
         """The adjoint, as an operator."""
-        return _Adjoint(self)
+        if "H" in vars(self):
+            return vars(self)["H"]
+        return self.operator if isinstance(self, _Adjoint) else _Adjoint(self)
+
+    @H.setter
+    def H(self, value: Any) -> None:
+        """A subclass may use the name for something of its own, such as the image's height."""
+        vars(self)["H"] = value
 
     def __matmul__(self, inner: nn.Module) -> "LinearOperator":
         if isinstance(inner, Tensor):
             raise InputError("@ composes two operators; to apply one to a tensor, call it: A(x).")
-        return _Product(self, as_operator(inner)) if isinstance(inner, nn.Module) else NotImplemented
+        return _compose(self, as_operator(inner)) if isinstance(inner, nn.Module) else NotImplemented
 
     def __rmatmul__(self, outer: nn.Module) -> "LinearOperator":
-        return _Product(as_operator(outer), self) if isinstance(outer, nn.Module) else NotImplemented
+        return _compose(as_operator(outer), self) if isinstance(outer, nn.Module) else NotImplemented
 
     def __add__(self, other: nn.Module) -> "LinearOperator":
         return _Sum(self, as_operator(other)) if isinstance(other, nn.Module) else NotImplemented
@@ -114,6 +120,10 @@ class LinearOperator(PhysicsModule):
         """A mask outside which this operator may ignore its input. A solve checks that before it relies on it."""
         masks = (part._support() for part in self.children() if isinstance(part, LinearOperator))
         return next((mask for mask in masks if mask is not None), None)
+
+    def _frame_axes(self) -> int:
+        """How many leading axes are known to have an image for each entry, though one image would broadcast too."""
+        return 0
 
     def _has_hooks(self) -> bool:
         """Whether a call runs hooks, which may change its result and which a faster form would bypass."""
@@ -170,13 +180,14 @@ def _input_shape(operator: LinearOperator, method: Callable[[Any, Tensor], Tenso
     name = type(operator).__name__
     hints = [length for shape in tensor_shapes for length in shape]
     shapes = fitting_input_shapes(name, forward, values, operator.grid.shape, operator.coupled_axes, hints)
-    if math.prod(shapes[0]) != math.prod(shapes[-1]) and not operator._has_image_per_frame:
+    has_frames = len(shapes[-1]) - len(shapes[0]) <= operator._frame_axes()
+    if math.prod(shapes[0]) != math.prod(shapes[-1]) and not has_frames:
         raise InputError(
             f"{name} turns both {shapes[0]} and {shapes[-1]} into {tuple(values.shape)}, so its adjoint could have "
             "either shape; for one image, add the new axis in forward with image[..., None, :, :], and for an image "
             "for each entry of that axis, set coupled_axes=1 or give an adjoint method."
         )
-    shape = shapes[-1] if operator._has_image_per_frame else shapes[0]
+    shape = shapes[-1] if has_frames else shapes[0]
     operator._last_input_shape = question, shape  # type: ignore[assignment]
     return shape
 
@@ -201,8 +212,13 @@ class _Wrapped(LinearOperator):
         return hasattr(self.module, "normal")
 
 
-class _Product(LinearOperator):
-    """outer(inner(x)). The outer factor keeps its fast normal form."""
+def _compose(outer: LinearOperator, inner: LinearOperator) -> LinearOperator:
+    may_return_kspace = any(getattr(part, "_is_encoding", False) for part in inner.modules())
+    return _Chain(outer, inner) if may_return_kspace and not outer._is_encoding else _Product(outer, inner)
+
+
+class _Chain(LinearOperator):
+    """outer(inner(x)), where the outer factor may take k-space. Autograd supplies the adjoint of the whole."""
 
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         super().__init__(inner.grid, coupled_axes=inner.coupled_axes)
@@ -211,6 +227,16 @@ class _Product(LinearOperator):
 
     def forward(self, image: Tensor) -> Tensor:
         return self.outer(self.inner(image))
+
+    def _frame_axes(self) -> int:
+        return self.inner._frame_axes()
+
+    def _support(self) -> Tensor | None:
+        return self.inner._support()
+
+
+class _Product(_Chain):
+    """outer(inner(x)), where the outer factor takes images on its grid. It keeps its fast normal form."""
 
     def adjoint(self, values: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.adjoint(values))
@@ -293,7 +319,3 @@ class _Adjoint(LinearOperator):
 
     def adjoint(self, image: Tensor) -> Tensor:
         return self.operator(image)
-
-    @property
-    def H(self) -> LinearOperator:
-        return self.operator

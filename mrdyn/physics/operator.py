@@ -1,10 +1,12 @@
 """The field-corrected encoding operator."""
 
 import math
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, Self, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from mrdyn.checks import (
     InputError,
@@ -69,7 +71,7 @@ class FieldCorrectedNufft(LinearOperator):
     r2star: Tensor | None
     coil_maps: Tensor | None
     mask: Tensor | None
-    _has_image_per_frame = True
+    _is_encoding = True
 
     @opaque
     @public
@@ -145,6 +147,11 @@ class FieldCorrectedNufft(LinearOperator):
         It shares this one's NUFFT plans, so it is cheaper than constructing one.
         """
         other = shallow_copy(self)
+        if parametrize.is_parametrized(self):
+            # Assigning to a parametrised map would write into the original, so the copy holds their present values.
+            other.__class__ = parametrize.type_before_parametrizations(self)
+            for name in cast(nn.ModuleDict, other._modules.pop("parametrizations")):
+                other._hold(name, getattr(self, name))
         other._planner = planner_of(self).fork()
         for name, values in maps.items():
             require_choice("The map's name", name, _MAPS)
@@ -167,7 +174,11 @@ class FieldCorrectedNufft(LinearOperator):
     def _support(self) -> Tensor | None:
         return self.mask
 
-    def _check_maps(self, *, values_too: bool = True) -> None:
+    def _frame_axes(self) -> int:
+        return len(self._check_maps(values_too=False))
+
+    def _check_maps(self, *, values_too: bool = True) -> Sequence[int]:
+        """Refuse maps that do not fit. Returns the leading axes that the maps and the trajectory have together."""
         leading = {}
         ndim = self.grid.ndim
         for name in _MAPS:
@@ -187,7 +198,7 @@ class FieldCorrectedNufft(LinearOperator):
             leading[name] = values.shape[: -ndim - (name == "coil_maps")]
         if values_too:
             require_all_finite({name: getattr(self, name) for name in leading})
-        broadcast_leading(k=self.k.shape[:-2], times=self.times.shape[:-1], **leading)
+        return broadcast_leading(k=self.k.shape[:-2], times=self.times.shape[:-1], **leading)
 
 
 def _is_overridden(operator: FieldCorrectedNufft) -> bool:

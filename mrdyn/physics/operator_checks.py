@@ -62,6 +62,8 @@ def require_consistent(operator: Guarded, images: Tensor, output: Tensor) -> Non
         )
     if not all(part.isfinite().all() for part in (images, forwards[0])):
         raise InputError(f"{name} returns NaN or infinite values; check its parameters, and any division in it.")
+    if operator(torch.zeros_like(images)).any():
+        raise _not_linear(name)
     adjoints = [operator.adjoint(probe) for probe in outputs]
 
     # <A x, y> = <x, Aᴴ y>. The real part is enough, and lets operators through that are linear only over the reals.
@@ -70,10 +72,7 @@ def require_consistent(operator: Guarded, images: Tensor, output: Tensor) -> Non
     if (error := _relative_difference(left, right)) > _ADJOINT_TOLERANCE:
         combined = operator(inputs[0] - 2 * inputs[1])
         if _relative_difference(combined, forwards[0] - 2 * forwards[1]) > _ADJOINT_TOLERANCE:
-            raise InputError(
-                f"The forward of {name} is not linear in its input; take out any offset, magnitude or random step, "
-                "and subtract a known offset from the data instead."
-            )
+            raise _not_linear(name)
         raise InputError(
             f"The adjoint of {name} does not belong to its forward: <A x, y> and <x, A.adjoint(y)> differ by "
             f"{error:.1%}; look for a missing conj() or scale factor, or leave adjoint out so that autograd supplies "
@@ -103,6 +102,13 @@ def count_coupled_axes(normal: Apply, images: Tensor, ndim: int, declared: int) 
         if _relative_difference(normal(probe * factors), response * factors) < _COUPLING_TOLERANCE:
             return count
     return len(leading)
+
+
+def _not_linear(name: str) -> InputError:
+    return InputError(
+        f"The forward of {name} is not linear in its input; take out any offset, magnitude or random step, "
+        "and subtract a known offset from the data instead."
+    )
 
 
 def _name_of(operator: torch.nn.Module) -> str:

@@ -152,6 +152,8 @@ class TotalVariation(Weighted):
     """
 
     def __init__(self, weight: float | Tensor, *, delta: float | Tensor) -> None:
+        if delta is None:
+            raise InputError("TotalVariation needs a delta; give about a hundredth of the image's typical magnitude.")
         super().__init__(weight, delta)
 
     @public

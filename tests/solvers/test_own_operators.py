@@ -373,3 +373,58 @@ def test_the_signal_difference_is_solved_for_the_change_of_rates():
     expected = dense_solve(-times * MATRIX * (TRUTH["image"] + 0.2).flatten(), kspace, 1e-5)
     solution = reconstruct(operator, kspace, penalty=Roughness(1e-5), **TIGHT)
     assert solution.normal_form == "own" and error(solution.value.flatten(), expected) < 1e-5
+
+
+def test_a_step_on_kspace_is_solved_as_written():
+    keep = torch.arange(TRAJECTORY.times.shape[-1]) % 3 / 2
+    operator = Function(lambda kspace: kspace * keep) @ encoding()
+    kspace = noisy(operator)
+    expected = dense_solve(MATRIX * keep.repeat(3)[:, None], kspace, 0.1)
+    assert error(reconstruct(operator, kspace, penalty=Roughness(0.1), **TIGHT).value.flatten(), expected) < 1e-4
+
+
+def test_a_basis_in_another_precision_is_named_and_not_taken_for_rank_one():
+    basis = random_complex(5, 3).to(torch.complex128)
+    subspace = Function(lambda image: torch.einsum("tr,...rxy->...txy", basis, image), coupled_axes=1)
+    with pytest.raises(InputError, match="fails on torch.complex64 input"):
+        reconstruct(encoding() @ subspace, random_complex(5, 3, MATRIX.shape[0] // 3).to(torch.complex64))
+
+
+def test_an_offset_far_below_the_probes_is_refused():
+    with pytest.raises(InputError, match="not linear"):
+        reconstruct(Function(lambda image: image + 1e-6), TRUTH["image"])
+
+
+def test_a_subclass_that_broadcasts_over_shots_is_not_given_an_image_for_each():
+    class Shots(FieldCorrectedNufft):
+        def forward(self, image):
+            return super().forward(image * torch.ones(3, *GRID.shape))
+
+    with pytest.raises(InputError, match="either shape"):
+        reconstruct(encoding(Shots), noisy(encoding(Shots)))
+
+
+def test_an_operator_may_keep_a_tensor_that_it_makes():
+    class Remembering(Shift):
+        def forward(self, image):
+            self.last = image.detach()
+            return super().forward(image)
+
+    kspace, gradients = noisy(encoding()), []
+    for shift in Remembering(0.3), Shift(0.3):
+        image = reconstruct(encoding() @ shift, kspace, penalty=Roughness(0.1), **TIGHT).value
+        gradients += torch.autograd.grad(image.abs().sum(), shift.offset)
+    assert error(*gradients) < 1e-9
+
+
+def test_with_maps_replaces_a_parametrised_map_in_the_copy_alone():
+    operator = encoding(field_map=nn.Parameter(torch.zeros(GRID.shape)))
+    nn.utils.parametrize.register_parametrization(operator, "field_map", nn.Tanh())
+    assert error(operator.with_maps(field_map=MAPS["field_map"])(TRUTH["image"]), encoding()(TRUTH["image"])) < 1e-9
+    assert not operator.field_map.any()
+
+
+def test_a_subclass_may_call_its_height_h():
+    operator = encoding()
+    operator.H = 10
+    assert operator.H == 10

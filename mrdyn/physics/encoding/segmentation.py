@@ -114,8 +114,9 @@ def segment(times: Tensor, rectangle: Rectangle, tolerance: float) -> Segmentati
     e_folds = (rectangle.decay_high - rectangle.decay_low) * duration
     if max(cycles, e_folds / _E_FOLDS_PER_CYCLE) > _MAX_CYCLES:
         raise InputError(
-            f"The maps span {cycles:.0f} cycles of phase over the {duration:g} s readout; give the field in "
-            "Hz, R2* in 1/s and times in s, and mask out voxels where the maps are only noise."
+            f"The maps span {cycles:.0f} cycles of phase and {e_folds:.0f} e-folds of decay over the {duration:g} s "
+            "readout; give the field in Hz, R2* in 1/s and times in s, and mask out voxels where the maps are "
+            "only noise."
         )
     # Times count from the first sample and rates from the slowest decay, so that no exp(-t z) exceeds 1 in magnitude.
     offsets = torch.from_numpy(distinct - start)
