@@ -67,7 +67,7 @@ def paper(folder: Path, arguments: list[str]) -> None:
     stages = {
         "calibration": total["raw_series.py", "_calibrate_group"] + total["from_kspace.py", "prepare_reference"],
         "reading k-space, and its time-segment images": total["from_kspace.py", "transform_kspace"],
-        "first pass": total["from_kspace.py", "reconstruct_with_static_map"],
+        "first pass": total["from_kspace.py", "reconstruct_first_images"],
         "later passes": total["from_kspace.py", "images_to_compare"] + total["from_kspace.py", "reconstruct_with_maps"],
         "poses and realignment": total["motion_stages.py", "find_poses"] + total["motion_stages.py", "realign"],
         "network": network,

@@ -12,7 +12,10 @@ from mrdyn.cli import recon as recon_command
 from mrdyn.cli import train as train_command
 
 ROOT = Path(__file__).resolve().parents[1]
-TINY_SCAN = [f"simulation.protocol.{setting}" for setting in ("matrix=32", "coils=2", "frames=3", "slices=2")]
+_TINY_PROTOCOL = ("matrix=32", "coils=2", "frames=3", "slices=2", "slice_spacing=0.024", "slice_offset=-0.008")
+_NEARLY_STILL = ("breathing=4", "drift=10", "translation=1e-4", "rotation=0.1")
+TINY_SCAN = [f"simulation.protocol.{setting}" for setting in _TINY_PROTOCOL]
+TINY_SCAN += [f"simulation.physiology.{setting}" for setting in _NEARLY_STILL]
 
 
 def _call(command, arguments):

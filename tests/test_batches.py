@@ -20,7 +20,7 @@ from mrdyn.training.data import Items
 from mrdyn.training.population import simulate_subject
 from mrdyn.workflow.executor import execute
 from mrdyn.workflow.job import Job
-from mrdyn.workflow.raw_series import CalibratedSlice, RawSeries, calibration_stage
+from mrdyn.workflow.raw_series import CalibratedSlice, RawSeries, calibration_stages
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.stored_results import StoredResults
 from tests.other_device import OTHER, OtherDevice
@@ -122,7 +122,7 @@ def test_a_group_fits_its_budget_and_a_bad_slice_costs_no_other(prior, tmp_path)
     with launches.as_on_a_gpu():
         large, small, tiny = (series.reference.slices_per_group(budget) for budget in (2**30, 9 * 2**20, 2**10))
         assert large >= 5 > small > tiny == 1
-        stages = [calibration_stage(series, fit_echoes=False)]
+        stages = calibration_stages(series, fit_echoes=False)
         job = Job(title="", inputs=None, extent=series.extent(), stages=stages, remarks=Remarks())
         results = StoredResults(tmp_path, 5, job.extent.blocks, job.scopes)
         execute(job, results, hidden=True)

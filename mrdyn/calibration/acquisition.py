@@ -1,5 +1,6 @@
 """A scan as the signal model takes it: on a device, in virtual coils and, if it is EPI, without its Nyquist ghost."""
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 
@@ -70,7 +71,7 @@ class Acquisition:
             index: the slice.
             mixing: into virtual coils, if any.
             coil_maps: of those coils, if they are known yet.
-            frames: if only these will be read, the others need no estimate of their own.
+            frames: in ascending order, those that get an estimate of their own; by default all.
             near: the ghost of another scan of the slice. Of the phases that differ by whole turns, the one nearest
                 to its phase is taken, so that the two scans' images can be compared.
         """
@@ -82,7 +83,7 @@ class Acquisition:
         navigated = None
         if self.scan.navigators is not None:
             first = self.trajectories([0])[0]
-            navigated = self._ghosts_of_navigators(index, first)
+            navigated = self._ghosts_of_navigators(index, first, wanted)
             if coil_maps is None and acceleration(self.grid, first.k, _lines(first)) > 1:
                 return navigated[:, None].repeat(1, len(self.scan.trajectories), 1)
             # Navigators follow the drift. They miss what builds up during the train, which one frame's data shows.
@@ -102,12 +103,13 @@ class Acquisition:
                 echoes.append(navigated - navigated[estimated] + found)
         return torch.stack(echoes, 1)
 
-    def _ghosts_of_navigators(self, index: int, first: Trajectory) -> Tensor:
-        """The ghost that each frame's navigator lines show, `(frames, 2)`."""
+    def _ghosts_of_navigators(self, index: int, first: Trajectory, wanted: Sequence[int]) -> Tensor:
+        """The ghost that the navigators show, `(frames, 2)`. A frame that is not `wanted` gets an earlier one's."""
         assert self.scan.navigators is not None
         polarity = self.scan.navigators.polarity
         blocks = (self.scan.read_navigators(index, some).to(self.device) for some in _in_reads(range(self.scan.frames)))
         ghosts = torch.cat([ghost_of_navigators(self.grid, first.k, _lines(first), part, polarity) for part in blocks])
+        ghosts = ghosts[[wanted[max(0, bisect.bisect_right(wanted, frame) - 1)] for frame in range(len(ghosts))]]
         ghosts[:, 1] = _nearest_turn(ghosts[:, 1], ghosts[0, 1])
         return ghosts
 

@@ -1,6 +1,7 @@
 """The reference scan (`prior`), with the settings and the given maps that its calibration starts from."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from mrdyn.calibration.acquisition import Acquisition
 from mrdyn.calibration.baseline import Baseline
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.quick_look import is_undersampled
 from mrdyn.checks import InputError, require_positive
 from mrdyn.io.raw.data import RawData
@@ -53,6 +55,7 @@ class SliceCalibration:
             reference's echoes. None if there is neither.
         baseline: the maps that were fitted to the reference's echoes; None for one echo, or if none were asked for.
         fallback_share: the share of the support in which that fit could not use the phase at the echo time.
+        frame: of the reference scan, which these are of.
         ghosts: of the reference scan, `(frames, echoes, 2)`; None unless it is EPI.
     """
 
@@ -64,6 +67,7 @@ class SliceCalibration:
     field_map: Tensor | None
     baseline: Baseline | None
     fallback_share: Tensor | None
+    frame: Tensor
     ghosts: Tensor | None
 
     @property
@@ -90,6 +94,8 @@ class Reference:
         coil_maps: `(slices, coils, *grid.shape)`, of the physical coils, to use in place of an estimate.
         noise: `(coils, count)`, to whiten by in place of the scan's own.
         notes: how the files of the given maps were read.
+        bad_frames: those of the scan that must not be used, each with its cause.
+        map_magnitude: `(slices, *grid.shape)`, the image that came with the given field map, if one did.
         finished: each slice's calibration, if that was made earlier, by `calibrate`.
         has_edited_map: whether the user replaced the field map in those.
     """
@@ -102,6 +108,8 @@ class Reference:
     coil_maps: Tensor | None = None
     noise: Tensor | None = None
     notes: Sequence[str] = ()
+    bad_frames: Mapping[int, str] = field(default_factory=dict)
+    map_magnitude: Tensor | None = None
     finished: Sequence[SliceCalibration] = ()
     has_edited_map: bool = False
 
@@ -138,7 +146,8 @@ class Reference:
     def joined_frames(self) -> list[int]:
         """`frame` and, if the trajectory changes from frame to frame, as many neighbours as fill the centre."""
         first = self.scan.trajectories[0]
-        nearest = sorted(range(self.scan.frames), key=lambda frame: abs(frame - self.frame))
+        usable = (frame for frame in range(self.scan.frames) if frame not in self.bad_frames)
+        nearest = sorted(usable, key=lambda frame: abs(frame - self.frame))
         frames = [self.frame]
         while leading_axes(first) and len(frames) < min(_MOST_JOINED_FRAMES, len(nearest)):
             if not is_undersampled(self.grid, of_frames(first, frames).k, 4 * _CENTRE_RADIUS):
@@ -146,10 +155,20 @@ class Reference:
             frames = nearest[: len(frames) + 1]
         return frames
 
-    def echoes(self, index: int, mixing: Tensor, ghosts: Tensor | None) -> tuple[list[Trajectory], Tensor]:
-        """The trajectories of the reference frame, and one slice's k-space, `(echoes, virtual coils, samples)`."""
-        trajectories = [of_frames(part, 0) for part in self.acquisition.trajectories([self.frame], ghosts)]
-        return trajectories, self.acquisition.kspace(index, [self.frame], mixing, ghosts)[0]
+    def echoes(self, index: int, frame: int, mixing: Tensor, ghosts: Tensor | None) -> tuple[list[Trajectory], Tensor]:
+        """The trajectories of one frame, and one slice's k-space, `(echoes, virtual coils, samples)`."""
+        trajectories = [of_frames(part, 0) for part in self.acquisition.trajectories([frame], ghosts)]
+        return trajectories, self.acquisition.kspace(index, [frame], mixing, ghosts)[0]
+
+    def echoes_of(self, index: int, calibration: SliceCalibration) -> tuple[list[Trajectory], Tensor]:
+        """`echoes`, of the frame and in the coils of a slice's `calibration`."""
+        return self.echoes(index, int(calibration.frame), calibration.mixing, calibration.ghosts)
+
+    def on_good_frame(self, quality: FrameQuality) -> "Reference":
+        """The same reference, on the good frame of its scan that is nearest to `frame`."""
+        if self.finished or not quality.bad_frames:
+            return self
+        return dataclasses.replace(self, frame=quality.stand_ins([self.frame])[0], bad_frames=quality.bad_frames)
 
     def slices_per_group(self, memory_bytes: float) -> int:
         """How many slices can be calibrated as one batch, if their data may take a third of `memory_bytes`."""
@@ -159,6 +178,13 @@ class Reference:
         # A slice holds about three copies of its k-space and six of its coil maps, at 8 bytes an entry.
         slice_bytes = 8 * (3 * self.scan.frame_samples + 6 * self.scan.coils * self.grid.size)
         return max(1, min(sizes_for(self.device).slices_per_group, int(memory_bytes / 3 / slice_bytes)))
+
+    def frame_notes(self) -> list[str]:
+        """A note if the scan has bad frames, so that the calibration may be of another than the one asked for."""
+        if not self.bad_frames:
+            return []
+        causes = ", ".join(dict.fromkeys(self.bad_frames.values()))
+        return [f"The scan {self.scan.name} has bad frames ({causes}), so it is calibrated on frame {self.frame}."]
 
     def doubts(self) -> list[str]:
         """A warning if the scan cannot give coil maps that unfold a series."""

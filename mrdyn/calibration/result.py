@@ -10,10 +10,11 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from mrdyn.calibration.baseline import echo_images
+from mrdyn.calibration.frame_quality import quality_of_kspace
 from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings, Reference, SliceCalibration
 from mrdyn.calibration.slices import calibrate_slices, fallback_warnings
 from mrdyn.checks import InputError, public, require_choice, require_finite
-from mrdyn.io.raw.scan import Scan, map_notes, raw_data
+from mrdyn.io.raw.scan import Scan, map_magnitude_of, map_notes, raw_data
 from mrdyn.physics.devices import in_groups
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.records import stack_records, unstack_record
@@ -47,7 +48,7 @@ class Calibration:
         cache = OperatorCache()
         images = []
         for index, own in enumerate(reference.finished):
-            trajectories, kspace = reference.echoes(index, own.mixing, own.ghosts)
+            trajectories, kspace = reference.echoes_of(index, own)
             maps = own.coils_and_mask | {"field_map": own.field_map}
             images.append(echo_images(reference.grid, trajectories[:1], kspace[:1], maps, cache)[0])
         return torch.stack(images)
@@ -90,6 +91,7 @@ def calibrate(
         field_map: `(slices, *grid.shape)` in Hz, to correct with in place of the map of the prior's echoes.
         coil_maps: `(slices, coils, *grid.shape)`, of the scan's own coils, to use in place of an estimate.
         frame: of the prior. The command takes the last of `data.prior`, or without one the series' first.
+            If it is a bad frame, such as one of pure noise, the nearest good one is taken.
         noise: `(coils, count)` to whiten by; by default the prior's. The command takes the series', if it has any.
         virtual_coils: how many to keep; all by default.
         mask_threshold: share of the typical magnitude above which a voxel is in the support; 0 keeps all.
@@ -113,7 +115,9 @@ def calibrate(
         coil_maps=coil_maps,
         noise=noise,
         notes=[] if field_map is None else map_notes(prior),
+        map_magnitude=None if field_map is None else map_magnitude_of(prior),
     )
+    reference = reference.on_good_frame(quality_of_kspace(reference.scan, reference.device))
     cache, memory_bytes = OperatorCache(), MEMORY_GIB * 2**30
     slices: list[SliceCalibration] = []
     with tqdm(desc="Calibrating", total=prior.slices, unit="slice", disable=not progress) as bar:

@@ -64,7 +64,9 @@ def calibrate_slices(
 
         baselines = fallback_shares = None
         if fit_echoes:
-            trajectories, echoes = zip(*(reference.echoes(*pair, ghosts) for pair in zip(indices, mixings)))
+            trajectories, echoes = zip(
+                *(reference.echoes(index, reference.frame, mix, ghosts) for index, mix in zip(indices, mixings))
+            )
             maps = {"coil_maps": coil_maps, "mask": masks}
             # A lone slice keeps the operator's default, so that its maps do not depend on the run's budget.
             budget = memory_bytes * 2 / 3 if len(indices) > 1 else None
@@ -82,6 +84,7 @@ def calibrate_slices(
         field_map=field_maps,
         baseline=baselines,
         fallback_share=fallback_shares,
+        frame=torch.full_like(intensity_scales, reference.frame, dtype=torch.long),
         ghosts=None if ghosts is None else ghosts[None],
     )
     return unstack_record(stacked, len(indices))

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 # Settings whose values are paths or names, and so need quoting. Group 1 is the key and group 4 the value.
 _PATH_KEYS = re.compile(
-    r"(output|data\.(kspace|prior|field_map|coil_maps|(?:trajectory_)?variable|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
+    r"(output|subject|task|data\.(kspace|prior|field_map|coil_maps|(?:trajectory_)?variable|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
     r"|magnitude|phase|files|priors|trial_type)|simulation\.head\.(?:magnitude|field_map|coil_maps|breathing)|method\.checkpoint|network\.initial)=(.*)",
     re.DOTALL,
 )
@@ -70,6 +70,8 @@ def explained(error: HydraException, known: Sequence[str]) -> str:
     cause = str(error.__cause__ or "").partition("\n")[0]
     if isinstance(error, OverrideParseException) and "=" not in error.override:
         return f"{error.override} is not a setting; write key=value, as the examples of --help do."
+    if isinstance(error, OverrideParseException):
+        return f"{error.override} cannot be read; close any bracket, and quote special characters, as in \"key='a b'\"."
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         return f"There is no {group}={name}; choose one of {', '.join(error.options)}."

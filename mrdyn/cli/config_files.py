@@ -1,6 +1,7 @@
 """Let Hydra read YAML as editors save it, and say where a broken file breaks."""
 
 import io
+import json
 import re
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from omegaconf import OmegaConf
 
 from mrdyn.checks import InputError
 from mrdyn.io.text import read_text
+
+_LABELS = ("subject", "task", "trial_type")  # settings whose values are text, whatever they look like
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
@@ -26,7 +29,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
             return super().load_config(config_path)
         text = read_text(path)
         try:
-            config = OmegaConf.load(io.StringIO(text, newline=None))
+            config = OmegaConf.load(io.StringIO(_with_quoted_labels(text), newline=None))
         except (yaml.YAMLError, OSError) as error:
             mark = getattr(error, "problem_mark", None)
             problem = getattr(error, "problem", None) or error
@@ -39,6 +42,25 @@ class FileConfigSource(file_config_source.FileConfigSource):
         directives = re.findall(r"#\s*@package[ \t]+\S+", opening[0] if opening else "")
         header = self._get_header_dict("\n".join(directives))
         return ConfigResult(config=config, path=f"file://{self.path}", provider=self.provider, header=header)
+
+
+def _with_quoted_labels(text: str) -> str:
+    """Quote the values of labels, since YAML would read 010 as the number 8, and no as false."""
+    tokens = list(yaml.scan(text))
+    for key, colon, value in reversed(list(zip(tokens, tokens[1:], tokens[2:]))):
+        is_label = isinstance(key, yaml.ScalarToken) and key.value in _LABELS and isinstance(colon, yaml.ValueToken)
+        if (
+            is_label
+            and isinstance(value, yaml.ScalarToken)
+            and value.plain
+            and value.value.lower() not in ("null", "~")
+        ):
+            text = (
+                text[: value.start_mark.index]
+                + json.dumps(value.value, ensure_ascii=False)
+                + text[value.end_mark.index :]
+            )
+    return text
 
 
 def register() -> None:

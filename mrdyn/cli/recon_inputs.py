@@ -8,6 +8,7 @@ from typing import Any
 
 from mrdyn import __version__
 from mrdyn.checks import InputError
+from mrdyn.io.images.field_maps import magnitude_beside
 from mrdyn.simulation.bold import write_resting_state
 from mrdyn.simulation.files import write_subject
 from mrdyn.simulation.settings import Simulation
@@ -37,7 +38,13 @@ def source(method: Method, data: Data) -> str | None:
 
 def files(request: Request) -> list[Path]:
     """Every file that the run reads."""
-    return with_companions(request.data.files() + paths(getattr(request.method, "checkpoint", None)))
+    magnitudes = [beside for path in paths(request.data.field_map) for beside in magnitude_beside(path)]
+    return with_companions(request.data.files() + magnitudes + paths(getattr(request.method, "checkpoint", None)))
+
+
+def stamps(inputs: list[Path]) -> dict[Path, tuple[int, int] | None]:
+    """The size and time of last change of each file; None for one that is gone."""
+    return {path: (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None for path in inputs}
 
 
 def head_files(method: Method, simulation: Simulation, scan: str | None) -> list[Path]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import shutil
 from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple
@@ -49,11 +50,13 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
     source = recon_inputs.source(method, request.data)
     measured = recon_inputs.head_files(method, simulation, source)
     simulated = [dataclasses.asdict(simulation), *map(file_digest, measured)]
+    inputs = recon_inputs.files(request) + measured
+    stamps = recon_inputs.stamps(inputs)
     fingerprint = recon_inputs.fingerprint(request, *simulated, destination.subject, destination.task)
     path = Path(destination.output or f"outputs/{request.method.name}-{fingerprint[:8]}")
     derivatives = Derivatives(path, source or "sub-simulated_task-simulated", destination.subject, destination.task)
     products = ["report.html", "config.yaml", *derivatives.products, *([] if source else [recon_inputs.SIMULATION])]
-    folder = RunFolder(path, fingerprint, products, recon_inputs.files(request) + measured)
+    folder = RunFolder(path, fingerprint, products, inputs)
     report = path / "report.html"
     derivatives.announce = folder.record
     request.method.check()
@@ -83,7 +86,10 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
             _log(job.remarks)
         ranks.wait()
         hidden = None if ranks.number == 0 else True
-        execute(job, results, ranks, hidden=hidden, announce=log.info, in_threads=True)
+        try:
+            execute(job, results, ranks, hidden=hidden, announce=log.info, in_threads=True)
+        finally:
+            _require_unchanged(stamps, folder)
         if ranks.number > 0:
             return None
         of_results = _review(job, results)
@@ -91,11 +97,19 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
         remarks = job.remarks + of_results
         derivatives.write_description()
         write_outputs(job, results, remarks, derivatives)
-        write_report(report, request.method.name, job, results, remarks, request.data.truth, settings)
+        write_report(report, request, job, results, remarks, settings)
         if failed := results.failures():
             raise InputError(f"{len(failed)} of {results.slices} slices failed; the others are in {report}")
-        folder.finish()
+        folder.finish([report.name])
         return report
+
+
+def _require_unchanged(stamps: dict[Path, tuple[int, int] | None], folder: RunFolder) -> None:
+    """Refuse results that may come from two versions of a file. They are dropped, so that no later run resumes them."""
+    now = recon_inputs.stamps(list(stamps))
+    if changed := [path for path in stamps if now[path] != stamps[path]]:
+        shutil.rmtree(folder.work, ignore_errors=True)
+        raise InputError(f"{changed[0]} changed during the run; wait until it is completely written, and run again.")
 
 
 def _review(job: Job, results: Results) -> Remarks:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from mrdyn import __version__
@@ -31,6 +32,15 @@ class Column(NamedTuple):
     values: Tensor
     unit: str
     description: str
+
+
+def outlier_columns(kind: str, is_outlier: Tensor, description: str) -> dict[str, Column]:
+    """A column `<kind>_outlier00`, and so on, for each frame that `is_outlier` marks: zeros with a single one."""
+    columns = {}
+    for number, frame in enumerate(is_outlier.nonzero().flatten().tolist()):
+        marker = (torch.arange(len(is_outlier), device="cpu") == frame).float()
+        columns[f"{kind}_outlier{number:02d}"] = Column(marker, "arbitrary", description)
+    return columns
 
 
 class Derivatives:

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import glob
 import gzip
 import io
 import json
@@ -15,6 +16,7 @@ from mrdyn.checks import InputError
 from mrdyn.io.guards import reading
 
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # starts with #, but is not a spreadsheet's error such as #DIV/0!
+_ANY_JSON = "*.[jJ][sS][oO][nN]"
 _MISSING = ("", "n/a", "na", "nan")  # what a cell without a value may hold, in lower case
 
 
@@ -23,7 +25,7 @@ def read_text(path: Path) -> str:
 
     It is decoded by its byte-order mark, else as UTF-8, else as Windows-1252; only ASCII matters to the readers.
     """
-    data = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    data = gzip.decompress(path.read_bytes()) if path.suffix.lower() == ".gz" else path.read_bytes()
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -60,13 +62,11 @@ def sidecar_files(image: Path) -> list[Path]:
         subject = stem.partition("_")[0]
         depth = next((n + 1 for n, folder in enumerate(parents[:3]) if folder.name == subject), 0)
         for folder in reversed(parents[: depth + 1]):
-            found = {path: path.stem.split("_") for path in sorted(folder.glob("*.json"))}
+            found = {path: path.stem.split("_") for path in sorted(folder.glob(_ANY_JSON))}
             applying = [path for path, (*own, last) in found.items() if last == suffix and set(own) <= set(entities)]
             files += sorted(applying, key=lambda path: len(found[path]))
-    beside = parents[0] / f"{stem}.json"
-    if beside.is_file() and beside not in files:
-        files.append(beside)
-    return files
+    beside = sorted(parents[0].glob(glob.escape(stem) + _ANY_JSON.removeprefix("*")))
+    return files + [path for path in beside if path.is_file() and path not in files]
 
 
 def read_sidecar(image: Path) -> dict[str, Any]:

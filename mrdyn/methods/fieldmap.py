@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.baseline import Baseline, fit_baseline
+from mrdyn.calibration.frame_quality import NO_SIGNAL, FrameQuality
 from mrdyn.calibration.result import Calibration
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.raw.scan import Scan
@@ -16,6 +17,7 @@ from mrdyn.maps.echo_phase import fallback_note
 from mrdyn.maps.field_map import fit_decay, fit_field
 from mrdyn.records import stack_records
 from mrdyn.sampling.trajectory import of_frames
+from mrdyn.workflow.bad_frames import bad_frame_columns, known_quality, review_frames
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.image_series import ImageSeries, images_from_request
 from mrdyn.workflow.job import Job, Output
@@ -25,7 +27,7 @@ from mrdyn.workflow.raw_series import (
     MISFIT_CAUSES,
     RawSeries,
     RawSlice,
-    calibration_stage,
+    calibration_stages,
     review_calibration,
     support_output,
 )
@@ -59,7 +61,7 @@ class EchoFits:
         maps: with the frames as their first axis.
         phase_difference_map: the field from the phase difference of two echoes alone, in Hz, to compare with.
         fallback_share: `(frames,)`, the share of the object in which the phase at the echo time could not be used.
-        misfit: of the block's last frame, as `workflow.misfit` defines it.
+        misfit: of the block's worst good frame, as `workflow.misfit` defines it.
     """
 
     maps: Baseline
@@ -92,11 +94,12 @@ def raw_job(series: RawSeries, settings: FieldMapSettings) -> Job:
         inputs=series,
         extent=series.extent(largest_block=_LARGEST_BLOCK),
         stages=[
-            calibration_stage(series, fit_echoes=False),
+            *calibration_stages(series, fit_echoes=False),
             for_each_block(EchoFits, partial(fit_kspace, series, settings)),
         ],
         remarks=series.remarks,
         reviews=[partial(review_calibration, series), partial(_review_fit, MISFIT_CAUSES), _review_fallback],
+        confounds=[bad_frame_columns],
         outputs=[*_OUTPUTS, support_output("fmap")],
     )
 
@@ -104,32 +107,45 @@ def raw_job(series: RawSeries, settings: FieldMapSettings) -> Job:
 def image_job(series: ImageSeries, settings: FieldMapSettings) -> Job:
     """Fit every frame of a multi-echo series of images."""
     _require_echoes(series.echo_times)
-    magnitudes = series.images[0].abs()
+    magnitudes = series.images[series.quality.good_frames[0]].abs()
     has_decay = not torch.allclose(magnitudes, magnitudes[:1], rtol=1e-4)
     own = Remarks()
     if not has_decay:
         own.notes.append("R2* needs a magnitude for each echo, so its map is NaN, and S0 is the magnitude given.")
-    reviews: list[Callable[[Results], Remarks]] = [_review_fallback]
+    reviews: list[Callable[[Results], Remarks]] = [review_frames, _review_fallback]
     if series.has_magnitude:
         reviews.append(partial(_review_fit, _IMAGE_MISFIT_CAUSES))
     return Job(
         title=_TITLE,
         inputs=series,
         extent=series.extent,
-        stages=[for_each_block(EchoFits, partial(fit_images, series, settings, has_decay))],
+        stages=[
+            known_quality(series.quality),
+            for_each_block(EchoFits, partial(fit_images, series, settings, has_decay)),
+        ],
         remarks=series.remarks + own,
         reviews=reviews,
+        confounds=[bad_frame_columns],
         outputs=_OUTPUTS,
         acquisition=series.acquisition,
     )
 
 
 def fit_kspace(series: RawSeries, settings: FieldMapSettings, step: Step) -> EchoFits:
-    """Fit the frames of a block in turn. Each takes its wraps from the map of the frame before."""
+    """Fit the frames of a block in turn. Each takes its wraps from the map of the last good frame."""
     raw = RawSlice.of(series, step)
-    near = _last_map(step)
-    fits, shares = [], []
+    near = _last_good_map(step)
+    fits, shares, misfits = [], [], []
     for frame in step.frames:
+        if raw.quality.causes[frame] == NO_SIGNAL:
+            blank = torch.zeros(
+                (len(series.scan.echo_times), *series.grid.shape),
+                dtype=raw.calibration.coil_maps.dtype,
+                device=step.device,
+            )
+            fits.append(_unfitted(blank, near))
+            shares.append(blank.real.new_zeros(()))
+            continue
         trajectories = [of_frames(part, 0) for part in raw.trajectories([frame])]
         (kspace,) = raw.kspace([frame])
         maps = raw.calibration.coils_and_mask
@@ -138,36 +154,51 @@ def fit_kspace(series: RawSeries, settings: FieldMapSettings, step: Step) -> Ech
         )
         fits.append(fit)
         shares.append(share)
-        near = fit.field_map
+        if frame not in raw.quality.bad_frames:
+            near = fit.field_map
+            readout = trajectories[0].shifted(series.scan.echo_times[0])
+            modelled = raw.operator(readout, field_map=fit.field_map, r2star=fit.r2star)(fit.images[:1])
+            misfits.append(misfit(kspace[:1], modelled, fit.images[:1]))
         step.advance(1)
-    operator = raw.operator(
-        trajectories[0].shifted(series.scan.echo_times[0]), field_map=fit.field_map, r2star=fit.r2star
-    )
-    last_misfit = misfit(kspace[:1], operator(fit.images[:1]), fit.images[:1])
-    return _echo_fits(fits, shares, last_misfit, series.scan.echo_times)
+    return _echo_fits(fits, shares, misfits, series.scan.echo_times)
 
 
 def fit_images(series: ImageSeries, settings: FieldMapSettings, has_decay: bool, step: Step) -> EchoFits:
     """Fit the one frame of a block. Without `has_decay` the magnitudes say nothing of R2*, which is then NaN."""
     (images,) = series.read(step.slice_index, step.frames)
-    field_map, share = fit_field(images, series.echo_times, settings.smoothness, near=_last_map(step))
+    if series.quality.causes[step.frames.start] == NO_SIGNAL:
+        return _echo_fits([_unfitted(images, _last_good_map(step))], [images.real.new_zeros(())], [], series.echo_times)
+    field_map, share = fit_field(images, series.echo_times, settings.smoothness, near=_last_good_map(step))
     r2star, magnetization = fit_decay(images, series.echo_times, field_map)
     times = images.real.new_tensor(series.echo_times).reshape(-1, *[1] * field_map.ndim)
     modelled = magnetization * torch.exp(-times * (r2star + 2j * math.pi * field_map))
     fit = Baseline(magnetization, r2star if has_decay else torch.full_like(r2star, torch.nan), field_map, images)
-    return _echo_fits([fit], [share], misfit(images.flatten(1)[None], modelled.flatten(1)[None]), series.echo_times)
+    is_good = step.frames.start not in series.quality.bad_frames
+    misfits = [misfit(images.flatten(1)[None], modelled.flatten(1)[None])] if is_good else []
+    return _echo_fits([fit], [share], misfits, series.echo_times)
 
 
-def _last_map(step: Step) -> Tensor | None:
-    before = step.previous_block(EchoFits)
-    return None if before is None else before.maps.field_map[-1]
+def _unfitted(images: Tensor, last_map: Tensor | None) -> Baseline:
+    """What stands for the fit of a frame without signal: the last good field map if there is one, and else NaN."""
+    unknown = torch.full_like(images[0].real, torch.nan)
+    return Baseline(torch.zeros_like(images[0]), unknown, unknown if last_map is None else last_map, images)
 
 
-def _echo_fits(fits: list[Baseline], shares: list[Tensor], last_misfit: Tensor, times: list[float]) -> EchoFits:
+def _last_good_map(step: Step) -> Tensor | None:
+    """The map of the last good frame before this block, if there is one."""
+    earlier = [frame for frame in step.results.load(FrameQuality).good_frames if frame < step.frames.start]
+    if not earlier:
+        return None
+    block = step.results.block_of(earlier[-1])
+    return step.on_slice(step.slice_index, block).earlier(EchoFits).maps.field_map[earlier[-1] - block.start]
+
+
+def _echo_fits(fits: list[Baseline], shares: list[Tensor], misfits: list[Tensor], times: list[float]) -> EchoFits:
     maps = stack_records(fits)
     later = next(echo for echo, time in enumerate(times) if time != times[0])
     phase = (maps.images[:, 0] * maps.images[:, later].conj()).angle()
-    return EchoFits(maps, phase / (2 * math.pi * (times[later] - times[0])), torch.stack(shares), last_misfit)
+    worst = torch.stack(misfits).amax(0) if misfits else phase.new_zeros(3, dtype=torch.float64)
+    return EchoFits(maps, phase / (2 * math.pi * (times[later] - times[0])), torch.stack(shares), worst)
 
 
 def _review_fit(causes: str, results: Results) -> Remarks:
@@ -175,7 +206,8 @@ def _review_fit(causes: str, results: Results) -> Remarks:
 
 
 def _review_fallback(results: Results) -> Remarks:
-    return Remarks(warnings=fallback_note(float(results.whole(EchoFits, lambda fits: fits.fallback_share).mean())))
+    shares = results.whole(EchoFits, lambda fits: fits.fallback_share)[:, results.load(FrameQuality).good_frames]
+    return Remarks(warnings=fallback_note(float(shares.mean())))
 
 
 def _require_echoes(times: list[float]) -> None:

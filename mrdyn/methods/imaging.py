@@ -2,28 +2,32 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.quick_look import is_cartesian, relative_noise
 from mrdyn.checks import InputError, require_choice, require_positive
 from mrdyn.io.derivatives import phase_encoding
+from mrdyn.maps.trust import filled_in, unreliable_voxels
+from mrdyn.motion.reference import ReferenceImage
 from mrdyn.sampling.trajectory import Trajectory, first_of
 from mrdyn.solvers.penalties import Roughness
 from mrdyn.solvers.regularization import Regularization
 from mrdyn.solvers.solution import Solution
-from mrdyn.workflow.job import Output
+from mrdyn.workflow.given_map import review_map_magnitude
+from mrdyn.workflow.job import Output, unreliable_output
 from mrdyn.workflow.misfit import misfit, review_misfit
 from mrdyn.workflow.raw_series import (
     MISFIT_CAUSES,
     CalibratedSlice,
     RawSeries,
     RawSlice,
-    calibration_stage,
+    calibration_stages,
     review_calibration,
     support_output,
 )
@@ -78,6 +82,9 @@ class Series:
             RAS and about its origin; None if motion was not estimated.
         realigned: `(slices, frames, *grid.shape)`, the first echo's magnitude with that motion undone; None likewise.
         notes: how the files were read, and the choices that were made.
+        bad_frames: the frames to leave out of an analysis, each with its cause in words.
+        frequency_images: like `static_images`, with one frequency for each slice and frame corrected too; None unless
+            each frame has its own map. This is the usual correction, with which to compare the maps.
     """
 
     images: Tensor
@@ -87,6 +94,8 @@ class Series:
     iterations: Tensor | None
     residual: Tensor | None
     notes: list[str]
+    bad_frames: dict[int, str] = field(default_factory=dict)
+    frequency_images: Tensor | None = None
     poses: Tensor | None = None
     realigned: Tensor | None = None
 
@@ -189,22 +198,22 @@ def imaging_for(series: RawSeries, settings: MbirSettings, *, scale_follows_seri
 
 
 def preparation_stages(imaging: Imaging, *, fit_echoes: bool) -> list[Stage]:
-    """Calibrate each slice, and choose its penalty."""
+    """Find the bad frames, calibrate each slice, and choose its penalty."""
     return [
-        calibration_stage(imaging.series, fit_echoes=fit_echoes),
+        *calibration_stages(imaging.series, fit_echoes=fit_echoes),
         for_each_slice(SlicePenalty, lambda step: choose_penalty(imaging, RawSlice.of(imaging.series, step))),
     ]
 
 
 def choose_penalty(imaging: Imaging, raw: RawSlice) -> SlicePenalty:
-    """Fit the penalty to the first frame of a slice."""
+    """Fit the penalty to the first good frame of a slice."""
     intensity_scale = raw.calibration.intensity_scale
     if not (imaging.weight_follows_noise or imaging.scale_follows_series):
         return SlicePenalty(intensity_scale, None)
-    kspace = raw.kspace(range(1))[0, 0]
+    kspace = raw.kspace(raw.first_good)[0, 0]
     weight = None
     if imaging.weight_follows_noise:
-        k = first_of(raw.trajectories(range(1))[0]).k
+        k = first_of(raw.trajectories(raw.first_good)[0]).k
         noise = relative_noise(imaging.series.grid, k, kspace.detach(), intensity_scale)
         weight = (noise / _SECOND_DIFFERENCE).square().clamp(_LEAST_WEIGHT, _USUAL_WEIGHT)
     if imaging.scale_follows_series:
@@ -212,6 +221,24 @@ def choose_penalty(imaging: Imaging, raw: RawSlice) -> SlicePenalty:
         gain = kspace.abs().max() / raw.reference_echoes()[1][0].abs().max()
         intensity_scale = intensity_scale * torch.where(torch.isfinite(gain) & (gain > 0), gain, 1)
     return SlicePenalty(intensity_scale, weight)
+
+
+def reference_image(solver: SliceSolver) -> ReferenceImage:
+    """Reconstruct the reference's first echo as the series will be, so that the two differ only by the field."""
+    calibration = solver.raw.calibration
+    static_map, fitted = calibration.static_map, calibration.baseline
+    trajectories, kspace = solver.raw.reference_echoes()
+    readout = trajectories[0].shifted(solver.raw.series.reference.scan.echo_times[0])
+    in_own_scale = dataclasses.replace(solver, intensity_scale=calibration.intensity_scale)
+    image = in_own_scale.solve(readout, kspace[0], static_map, None if fitted is None else fitted.images[0]).value
+    if fitted is None:
+        return ReferenceImage(image, static_map, static_map)
+    reference = solver.raw.series.reference
+    if reference.field_map is None:
+        return ReferenceImage(image, fitted.field_map, static_map)
+    return ReferenceImage(
+        image, filled_in(fitted.field_map, static_map, image, reference.scan.echo_times[0]), static_map
+    )
 
 
 def solved_images(raw: RawSlice, frames: range, field_maps: Tensor, echoes: Sequence[Solution]) -> Images:
@@ -228,9 +255,13 @@ def solved_images(raw: RawSlice, frames: range, field_maps: Tensor, echoes: Sequ
 def first_echo_misfit(raw: RawSlice, frames: range, field_maps: Tensor, images: Tensor) -> Tensor:
     """How well `images` explain a block's first echo.
 
-    Only the block's first and last frames are checked, since a check costs a third of a solve.
+    Every frame has been compared with the others already. So the model is checked only on the block's first and last
+    good frames, since that costs a third of a solve.
     """
-    places = sorted({0, len(frames) - 1})
+    good = [frame - frames.start for frame in raw.quality.good_frames if frame in frames]
+    if not good:
+        return images.real.new_zeros(3, dtype=torch.float64)
+    places = sorted({good[0], good[-1]})
     checked = [frames[place] for place in places]
     maps = field_maps[places] if field_maps.ndim > raw.series.grid.ndim else field_maps
     operator = raw.operator(raw.readouts(checked)[0], field_map=maps, tolerance=_MISFIT_TOLERANCE)
@@ -251,6 +282,7 @@ def data_reviews(series: RawSeries) -> list[Callable[[Results], Remarks]]:
     """The reviews of the calibration, and of how well the images explain the data."""
     return [
         partial(review_calibration, series),
+        partial(review_map_magnitude, series),
         lambda results: review_misfit(results, Images, lambda images: images.misfit, MISFIT_CAUSES),
     ]
 
@@ -262,7 +294,8 @@ def review_solves(imaging: Imaging, results: Results) -> Remarks:
     if weights:
         median = torch.stack(weights).median()
         remarks.notes.append(f"The penalty's weight follows the noise, at about {median:.2g}; method.weight fixes it.")
-    is_stuck = solver_status(results)[1] > imaging.regularization.tolerance
+    residual = solver_status(results)[1]
+    is_stuck = (residual > imaging.regularization.tolerance) & results.load(FrameQuality).has_phase.to(residual.device)
     stuck = {str(index): row.nonzero().flatten().tolist() for index, row in zip(slices, is_stuck) if row.any()}
     remarks.sidecar = {"Converged": not stuck, "UnconvergedFrames": stuck or None}
     if stuck:
@@ -295,6 +328,8 @@ def image_outputs(series: RawSeries, method: str) -> list[Output]:
     # Without a map these files hold zeros, which no other tool may take for a measured field.
     absent = {} if series.reference.has_map else {"B0FieldIdentifier": None, "Description": "No field was measured"}
     hertz, arbitrary = {"Units": "Hz"} | absent, {"Units": "arbitrary"} | absent
+    if series.reference.has_map:
+        outputs.append(unreliable_output(CalibratedSlice, partial(_unreliable, scan.echo_times[0])))
     return [
         *outputs,
         Output(CalibratedSlice, lambda own: own.calibration.static_map, "fmap", "desc-static_fieldmap", hertz),
@@ -313,21 +348,30 @@ def acquisition_entries(series: RawSeries) -> dict[str, Any]:
     return encoding | {"SliceTiming": scan.slice_times, "B0Corrected": is_corrected}
 
 
-def static_series(results: Results, remarks: Remarks, tolerance: float | None) -> Series:
-    """What a public call returns for images under the static map; `tolerance` is None if no solver made them."""
+def static_series(results: Results, remarks: Remarks, tolerance: float | None, offset: float = 0.0) -> Series:
+    """What a public call returns for images under the static map plus `offset` Hz.
+
+    `tolerance` is None if no solver made them.
+    """
     images = results.whole(Images, lambda block: block.values)
     calibrations = [results.load(CalibratedSlice, index).calibration for index in range(results.slices)]
     static_maps = torch.stack([calibration.static_map for calibration in calibrations])
     iterations, residual = (None, None) if tolerance is None else solver_status(results)
     return Series(
         images=images,
-        field_maps=static_maps[:, None].expand(images[:, :, 0].shape),
+        field_maps=(static_maps + offset)[:, None].expand(images[:, :, 0].shape),
         static_images=images[:, :, 0],
         converged=None if residual is None or tolerance is None else residual <= tolerance,
         iterations=iterations,
         residual=residual,
         notes=remarks.notes,
+        bad_frames=results.load(FrameQuality).bad_frames,
     )
+
+
+def _unreliable(echo_time: float, own: CalibratedSlice) -> Tensor:
+    calibration = own.calibration
+    return calibration.mask & unreliable_voxels(calibration.magnitude, calibration.static_map, echo_time)
 
 
 def _part_of_echo(function: Callable[[Tensor], Tensor], echo: int, images: Images) -> Tensor:

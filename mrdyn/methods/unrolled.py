@@ -24,8 +24,10 @@ from mrdyn.methods.imaging import (
     preparation_stages,
     static_series,
 )
+from mrdyn.methods.retuning import retuning, retuning_stages, review_retuning
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import load_network
+from mrdyn.workflow.bad_frames import bad_frame_columns
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import series_from_call, series_from_request
@@ -53,10 +55,12 @@ def unrolled_job(series: RawSeries, network: UnrolledNetwork) -> Job:
         extent=series.extent(),
         stages=[
             *preparation_stages(imaging, fit_echoes=series.reference.field_map is None),
+            *retuning_stages(imaging),
             for_each_block(Images, partial(apply_network, series, network)),
         ],
         remarks=imaging_remarks(imaging),
-        reviews=data_reviews(series),
+        reviews=[*data_reviews(series), partial(review_retuning, imaging)],
+        confounds=[bad_frame_columns],
         outputs=image_outputs(series, UnrolledSettings.name),
         acquisition=acquisition_entries(series),
     )
@@ -65,7 +69,7 @@ def unrolled_job(series: RawSeries, network: UnrolledNetwork) -> Job:
 def apply_network(series: RawSeries, network: UnrolledNetwork, step: Step) -> Images:
     """Every echo of a block, under the static map."""
     raw = RawSlice.of(series, step)
-    static_map = raw.calibration.static_map
+    static_map = raw.calibration.static_map + retuning(step.results)
     echoes = zip(raw.trajectories(step.frames), raw.kspace(step.frames).unbind(1), series.scan.echo_times)
     images = []
     for trajectory, kspace, echo_time in echoes:
@@ -91,7 +95,8 @@ def reconstruct_unrolled(
     `network` must be on the device of the work; the other arguments are those of `reconstruct_static`.
     """
     job = unrolled_job(series_from_call(scan, calibration, device, memory_gib), network)
-    return static_series(*run_in_memory(job, progress), tolerance=None)
+    results, remarks = run_in_memory(job, progress)
+    return static_series(results, remarks, None, retuning(results))
 
 
 def _network(request: Request) -> UnrolledNetwork:

@@ -4,17 +4,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrdyn.io.derivatives import Column
+from mrdyn.io.derivatives import Column, outlier_columns
 from mrdyn.io.geometry import Geometry
 from mrdyn.maps.smoothing import blur
-from mrdyn.motion.rigid import Stack, framewise_displacement
+from mrdyn.motion.rigid import Stack, about, framewise_displacement
 from mrdyn.physics.intensity import typical
 
+_LARGE_DISPLACEMENT = 0.5  # mm, fMRIPrep's default
 _OBJECT_THRESHOLD = 0.3  # of the typical magnitude
 
 
-def motion_columns(poses: Tensor, reference: str = "the prior") -> dict[str, Column]:
-    """The columns for `poses`, `(frames, 6)` in m and radians since `reference`, in RAS and about its origin."""
+def head_centre(geometry: Geometry, magnitude: Tensor) -> Tensor:
+    """The centre of mass of `magnitude`, `(nx, ny, nz)`, in RAS in m."""
+    stack = Stack(geometry.shape, geometry.affine, magnitude)
+    weights = (magnitude / magnitude.max().clamp_min(1e-30) + 1e-9)[..., None]
+    return stack.positions((stack.voxels * weights).sum((0, 1, 2)) / weights.sum())
+
+
+def motion_columns(poses: Tensor, centre: Tensor, reference: str = "the prior") -> dict[str, Column]:
+    """The columns for `poses`, `(frames, 6)` in m and radians since `reference`, in RAS and about its origin.
+
+    The framewise displacement is taken about the head's `centre`, in RAS in m, as fMRIPrep's is. About the origin,
+    it would grow with the head's distance from there.
+    """
     columns = {}
     for axis, values in zip("xyz", 1e3 * poses[:, :3].T):
         columns[f"trans_{axis}"] = Column(values, "mm", f"Translation along {axis} of RAS, since {reference}")
@@ -22,9 +34,15 @@ def motion_columns(poses: Tensor, reference: str = "the prior") -> dict[str, Col
         description = f"Rotation about {axis} of RAS, through its origin, since {reference}"
         columns[f"rot_{axis}"] = Column(values, "rad", description)
     # The first frame gets 0 and not n/a, which a design matrix would refuse.
-    displacement = 1e3 * framewise_displacement(poses).nan_to_num()
-    description = "Sum of the absolute changes of the pose, with rotations at 50 mm"
+    displacement = 1e3 * framewise_displacement(about(poses, centre)).nan_to_num()
+    description = "Sum of the absolute changes of the pose about the head's centre, with rotations at 50 mm"
     return columns | {"framewise_displacement": Column(displacement, "mm", description)}
+
+
+def motion_outliers(columns: dict[str, Column]) -> dict[str, Column]:
+    """A column for each frame whose displacement, among the `motion_columns`, is large."""
+    is_large = columns["framewise_displacement"].values > _LARGE_DISPLACEMENT
+    return outlier_columns("motion", is_large, f"A frame whose framewise displacement exceeds {_LARGE_DISPLACEMENT} mm")
 
 
 def field_mean_and_slopes(geometry: Geometry, changes: Tensor, magnitude: Tensor) -> Tensor:

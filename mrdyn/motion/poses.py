@@ -18,6 +18,7 @@ _LEVELS = ((2.5, 4, 6000), (1.0, 6, 30000))
 _LEAST_SIGNAL = 0.1  # a share of the typical magnitude; darker voxels of the reference are not compared
 _LEAST_TRUST = 0.02  # voxels with a smaller weight are not compared
 _GAIN_LENGTH = 0.1  # m: the unit of position in the polynomial that models the gain
+_LARGEST_SHIFT = 3  # voxels by which distortion and motion may part two images of one head
 _LEAST_VOXELS_PER_UNKNOWN = 4  # a level with fewer usable voxels is skipped
 
 
@@ -45,12 +46,23 @@ def likeness(first: Tensor, second: Tensor) -> float:
 
     Shading and contrast change it little.
     """
-    slices = torch.stack([first, second]).movedim(-1, 1)
-    slices = slices / typical(slices, 3).clamp_min(1e-30)
-    fine = blur(slices, 0.8, 2)
-    broad = blur(slices, 2.0, 2)
-    one, other = ((fine - broad) / (broad + 0.3)).flatten(1)
+    one, other = _detail(first, 0.8, 2.0), _detail(second, 0.8, 2.0)
     return float((one * other).sum() / (one.norm() * other.norm()).clamp_min(1e-30))
+
+
+def resemblance(first: Tensor, second: Tensor) -> float:
+    """Like `likeness`, for volumes of different sequences: on coarser detail, and at the best of all small shifts."""
+    one, other = (_detail(volume, 1.0, 3.0) for volume in (first, second))
+    products = torch.fft.irfft2((torch.fft.rfft2(one) * torch.fft.rfft2(other).conj()).sum(0), one.shape[1:])
+    near = products.roll((_LARGEST_SHIFT,) * 2, (0, 1))[: 2 * _LARGEST_SHIFT + 1, : 2 * _LARGEST_SHIFT + 1]
+    return float(near.max() / (one.norm() * other.norm()))
+
+
+def _detail(volume: Tensor, fine_width: float, broad_width: float) -> Tensor:
+    """What lies between two widths of blur (voxels), as a share of the local brightness: `(nz, nx, ny)`."""
+    slices = volume.movedim(-1, 0) / typical(volume, 3).clamp_min(1e-30)
+    broad = blur(slices, broad_width, 2)
+    return (blur(slices, fine_width, 2) - broad) / (broad + 0.3)
 
 
 class _RegistrationLevel:

@@ -23,6 +23,12 @@ def frames_at_once(like: Tensor, voxels: int) -> int:
     return max(1, sizes_for(like.device).motion_voxels // voxels)
 
 
+def about(poses: Tensor, centre: Tensor) -> Tensor:
+    """The same `poses`, `(frames, 6)`, as a rotation about `centre` (RAS, in m) and the translation of that point."""
+    translations = rotated(rotation_matrices(poses[:, 3:]), centre) - centre + poses[:, :3]
+    return torch.cat([translations, poses[:, 3:]], 1)
+
+
 def framewise_displacement(poses: Tensor) -> Tensor:
     """Return the framewise displacement in m, `(frames,)`, of `poses`, `(frames, 6)`. The first frame has NaN."""
     steps = poses.diff(dim=0, prepend=torch.full_like(poses[:1], torch.nan)).abs()

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.checks import InputError
 from mrdyn.io.images.nifti import read_nifti
 from mrdyn.maps.support import support_mask
@@ -35,18 +36,22 @@ def spread(items: Sequence[int], most: int, *, inner: bool = False) -> list[int]
 
 
 class Display:
-    """The few slices and frames of a run that its report shows.
+    """The few slices and good frames of a run that its report shows.
 
     A stack is a tensor of the slices shown, `(slices, frames, *grid.shape)`, on the CPU.
     """
 
-    def __init__(self, job: Job, results: Results, remarks: Remarks, truth: str | None) -> None:
+    def __init__(self, job: Job, results: Results, remarks: Remarks, truth: str | None, skipped_frames: int) -> None:
         self.job = job
         self.results = results
         self.remarks = remarks
         self.geometry = job.extent.geometry
         self.slices = spread(results.good_slices(), _MOST_SLICES, inner=True)
-        self.frames = spread(range(results.frames), _MOST_FRAMES)
+        self.quality = (
+            results.load(FrameQuality) if FrameQuality in results.scopes else FrameQuality.all_good(results.frames)
+        )
+        self.frames = spread(self.quality.good_frames, _MOST_FRAMES)
+        self._skipped_frames = skipped_frames
         self._truth = truth
         self._cache = OperatorCache()
 
@@ -72,6 +77,8 @@ class Display:
             return None
         path = Path(self._truth, f"truth_{name}.nii.gz")
         volumes = torch.from_numpy(read_nifti(path).values).movedim(3, 0)
+        if len(volumes) > 1:
+            volumes = volumes[self._skipped_frames :]
         if volumes.shape[1:] != self.geometry.shape or len(volumes) not in (1, self.results.frames):
             raise InputError(
                 f"{path} does not match the scan's shape; leave data.truth unset or give the right folder."

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from mrdyn.methods.imaging import Images, Imaging, SliceSolver, solver_status
 from mrdyn.report import plots
-from mrdyn.report.display import Display
+from mrdyn.report.display import Display, magnitude_scale, object_in
 from mrdyn.report.page import Section, table
+from mrdyn.workflow.job import UNRELIABLE_MASK
 from mrdyn.workflow.raw_series import CalibratedSlice
 
 
@@ -30,6 +31,21 @@ def reconstructed(display: Display, imaging: Imaging, field_maps: Tensor | None)
         return SliceSolver.of(imaging, step).first_echo(display.frames, maps).abs()
 
     return display.stack(one_slice)
+
+
+def unreliable_sections(display: Display, magnitude: Tensor) -> list[Section]:
+    """The mask of what cannot be trusted, beside the reference's `magnitude`; nothing if the run has no such mask."""
+    output = next((output for output in display.job.outputs if output.name == UNRELIABLE_MASK), None)
+    if output is None:
+        return []
+    mask, grey = display.static(output.result, output.values), magnitude_scale(magnitude)
+    share = (mask & object_in(magnitude)).sum() / object_in(magnitude).sum().clamp_min(1)
+    caption = (
+        f"The field is too steep for this echo time in {share:.1%} of the object shown, so its signal drops out or is "
+        f"misplaced. Leave these voxels out of an analysis; the file ends in {UNRELIABLE_MASK}."
+    )
+    marked = ("Unreliable (white)", torch.where(mask, magnitude.max(), magnitude / 2), grey)
+    return [display.viewer("Unreliable voxels", caption, ("Reference", magnitude, grey), marked)]
 
 
 def convergence(display: Display, imaging: Imaging) -> Section:

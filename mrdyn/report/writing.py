@@ -8,16 +8,15 @@ from mrdyn.report.display import Display, diverging_scale, magnitude_scale
 from mrdyn.report.page import Section, write_page
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.request import Request
 from mrdyn.workflow.results import Results
 
 
-def write_report(
-    path: Path, method: str, job: Job, results: Results, remarks: Remarks, truth: str | None, settings: str
-) -> None:
-    """Write the page. `truth` is a folder of true maps to compare with, and `settings` their text."""
-    module = f"mrdyn.report.sections.{method}"
+def write_report(path: Path, request: Request, job: Job, results: Results, remarks: Remarks, settings: str) -> None:
+    """Write the page. `settings` is the text of the run's settings."""
+    module = f"mrdyn.report.sections.{request.method.name}"
     make = importlib.import_module(module).sections if importlib.util.find_spec(module) else _outputs
-    sections = make(Display(job, results, remarks, truth))
+    sections = make(Display(job, results, remarks, request.data.truth, request.data.skip_frames))
     write_page(path, job.title, remarks.facts, remarks.warnings, sections, remarks.notes, settings)
 
 

@@ -148,7 +148,7 @@ def _field(path: Path, anatomy: Image, fov: float) -> np.ndarray:
         field = estimate_field_map(echoes.values[0], echoes.echo_times, smoothness=_AS_MEASURED)
         return resample(field.numpy(), echoes.header.affine, anatomy.geometry(3), order=1)[0]
     if path.suffix.lower() not in ARRAY_SUFFIXES:
-        return read_field_map(path, anatomy.geometry(3), None, [])[0].numpy()
+        return read_field_map(path, anatomy.geometry(3), None, []).values.numpy()
     values = _image(path, "field_map", fov).values[..., 0].real
     if values.shape != anatomy.values.shape[:3]:
         raise InputError(f"The map in {path} has another shape than head.magnitude; give both on the same voxels.")

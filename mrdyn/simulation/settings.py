@@ -119,8 +119,8 @@ def demonstration() -> Simulation:
 
 
 def first_run() -> Simulation:
-    """Return the command's default: a nearly still head in a changing field, which shows the gain plainly."""
+    """Return the command's default: a slab over the sinuses, ordinary breathing and drift, and a head that moves."""
     return Simulation(
-        protocol=Protocol(slices=2, slice_spacing=0.024, slice_offset=-0.008, frames=20, coils=8),
-        physiology=Physiology(breathing=4.0, drift=10.0, translation=1e-4, rotation=0.1),
+        protocol=Protocol(matrix=64, slices=6, slice_offset=-0.012, frames=10, coils=4),
+        physiology=Physiology(translation=0.003, rotation=3.0),
     )

@@ -20,18 +20,18 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.maps.smoothing import blur
 from mrdyn.methods.fieldmapnet.from_kspace import (
     DynamicImaging,
     images_to_compare,
     kspace_job,
-    reference_image,
     stages_before_maps,
 )
-from mrdyn.methods.fieldmapnet.results import ReferenceSlice, StaticImages
+from mrdyn.methods.fieldmapnet.results import FirstImages, ReferenceSlice
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
-from mrdyn.methods.imaging import MbirSettings, SliceSolver, choose_penalty, imaging_for
+from mrdyn.methods.imaging import MbirSettings, SliceSolver, choose_penalty, imaging_for, reference_image
 from mrdyn.physics.intensity import typical
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.operator_cache import OperatorCache
@@ -48,13 +48,15 @@ HOST = torch.device("cpu")
 IMAGING = Regularization(weight=0.01, tolerance=5e-4, max_iterations=300)
 
 
-def make_example(series: RawSeries, index: int, *, label_from_echoes: bool) -> Example:
-    """What FieldMapNet's first pass gives for slice `index`, scaled to a typical magnitude of 1."""
+def make_example(
+    series: RawSeries, index: int, *, label_from_echoes: bool, quality: FrameQuality | None = None
+) -> Example:
+    """The good frames of slice `index` under the static map, scaled to a typical magnitude of 1."""
     series.reference.require_same_echo_time(series.scan)
     imaging = imaging_for(series, MbirSettings(**vars(IMAGING)), scale_follows_series=True)
-    raw = RawSlice.calibrated(series, index, fit_echoes=True)
+    raw = RawSlice.calibrated(series, index, fit_echoes=True, quality=quality)
     solver = SliceSolver.under(imaging, raw, choose_penalty(imaging, raw))
-    frames, field_map, scale = range(series.scan.frames), raw.calibration.static_map, raw.calibration.intensity_scale
+    frames, field_map, scale = raw.quality.good_frames, raw.calibration.static_map, raw.calibration.intensity_scale
     trajectories, kspace = raw.trajectories(frames), raw.kspace(frames)
     example = readout_of(series.grid, trajectories[0]) | raw.calibration.coils_and_mask
     example["kspace"] = kspace[:, 0] / scale
@@ -108,12 +110,12 @@ def _network_inputs(inputs: DynamicImaging, step: Step) -> NetworkInputs:
     Without a pose, as in `update_field_map` alone, the network must still follow the head by itself.
     """
     compared, moved = images_to_compare(inputs, step)
-    static, at_rest = step.earlier(StaticImages).values, step.earlier(ReferenceSlice).at_rest
+    first, at_rest = step.earlier(FirstImages), step.earlier(ReferenceSlice).at_rest
     scale = step.earlier(CalibratedSlice).calibration.intensity_scale
     return NetworkInputs(
-        images=torch.cat([static if compared is None else compared, static]) / scale,
-        prior_image=torch.cat([moved.image, at_rest.image.expand(static.shape)]) / scale,
-        prior_field_map=torch.cat([moved.field_map, at_rest.field_map.expand(static.shape)]),
+        images=torch.cat([first.frequency if compared is None else compared, first.static]) / scale,
+        prior_image=torch.cat([moved.image, at_rest.image.expand(first.static.shape)]) / scale,
+        prior_field_map=torch.cat([moved.field_map, at_rest.field_map.expand(first.static.shape)]),
     )
 
 

@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import FrameQuality, quality_of_kspace
 from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
 from mrdyn.checks import InputError, one_line, require_choice
 from mrdyn.maps.field_map import estimate_field_map
@@ -20,6 +21,7 @@ from mrdyn.physics.intensity import typical
 from mrdyn.storage import file_digest
 from mrdyn.training.examples import HOST, Example, brain_of, make_example, moved_to, readout_of
 from mrdyn.training.settings import DataSettings
+from mrdyn.workflow.bad_frames import in_ranges
 from mrdyn.workflow.image_series import ImageSeries, images_from_request
 from mrdyn.workflow.opening import series_from_request
 from mrdyn.workflow.raw_series import RawSeries, RawSlice
@@ -107,11 +109,14 @@ def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str,
         if data.phase:
             images = images_from_request(request, by_slice=True, sign=sign, frames_per_block=1)
             _log_warnings(path, images.remarks)
+            _log_bad_frames(path, images.quality)
             found = _from_images(images, path)
         else:
             series = series_from_request(request)
             _log_warnings(path, imaging_remarks(imaging_for(series, MbirSettings())))
-            found = _from_kspace(series, kind)
+            quality = quality_of_kspace(series.scan, device)
+            _log_bad_frames(path, quality)
+            found = _from_kspace(series, kind, quality)
         examples += [moved_to(HOST, example) for example in found]
     return examples
 
@@ -121,10 +126,18 @@ def _log_warnings(path: Path, remarks: Remarks) -> None:
         logging.getLogger("mrdyn").warning(f"{path.name}: {warning}")
 
 
-def _from_kspace(series: RawSeries, kind: str) -> list[Example]:
+def _log_bad_frames(path: Path, quality: FrameQuality) -> None:
+    if quality.bad_frames:
+        causes = ", ".join(sorted(set(quality.bad_frames.values())))
+        _log_warnings(
+            path, Remarks(warnings=[f"Frame(s) {in_ranges(list(quality.bad_frames))} are left out ({causes})."])
+        )
+
+
+def _from_kspace(series: RawSeries, kind: str, quality: FrameQuality) -> list[Example]:
     """Return an example of the `kind` that `read_subject` describes for each brain slice of a raw scan."""
     scan = series.scan
-    reference = series.reference
+    reference = series.reference.on_good_frame(quality) if series.is_own_reference else series.reference
     lacks_echoes = (kind != "samples" and not reference.has_map) or (kind == "echoes" and len(scan.trajectories) < 2)
     if scan.geometry.grid.ndim != 2:
         raise InputError(f"{scan.path} is 3D, and training works on slices; give 2D scans.")
@@ -136,13 +149,14 @@ def _from_kspace(series: RawSeries, kind: str) -> list[Example]:
     reference_slices = [reference.scan.read(index, [reference.frame]) for index in range(scan.geometry.slices)]
     if kind != "samples":
         return [
-            make_example(series, index, label_from_echoes=kind == "echoes") for index in _in_brain(reference_slices)
+            make_example(series, index, label_from_echoes=kind == "echoes", quality=quality)
+            for index in _in_brain(reference_slices)
         ]
     examples = []
     for index in _in_brain(reference_slices):
-        raw = RawSlice.calibrated(series, index, fit_echoes=reference.field_map is None)
+        raw = RawSlice.calibrated(series, index, fit_echoes=reference.field_map is None, quality=quality)
         calibration = raw.calibration
-        frames = range(scan.frames)
+        frames = quality.good_frames
         kspace = raw.kspace(frames)[:, 0] / calibration.intensity_scale
         example = readout_of(series.grid, raw.trajectories(frames)[0]) | calibration.coils_and_mask
         examples.append(example | {"kspace": kspace, "prior_field_map": calibration.static_map})
@@ -152,7 +166,7 @@ def _from_kspace(series: RawSeries, kind: str) -> list[Example]:
 def _from_images(series: ImageSeries, path: Path) -> list[Example]:
     """Return a labelled example for each brain slice of a series of multi-echo images.
 
-    The first frame serves as the reference scan, as it does for `method=fieldmapnet`.
+    The first good frame serves as the reference scan, as it does for `method=fieldmapnet`.
     """
     times = series.echo_times
     slices = range(series.extent.geometry.slices)
@@ -162,8 +176,9 @@ def _from_images(series: ImageSeries, path: Path) -> list[Example]:
             "give a scan as {phase: [one file for each echo], magnitude: [likewise]}."
         )
     examples = []
-    for slice_index in _in_brain([series.read(index, range(1)) for index in slices]):
-        echoes = series.read(slice_index, range(series.extent.frames))
+    good = series.quality.good_frames
+    for slice_index in _in_brain([series.read(index, range(good[0], good[0] + 1)) for index in slices]):
+        echoes = series.read(slice_index, range(series.extent.frames))[good]
         echoes = echoes / typical(echoes[0, 0].abs())
         prior_map = estimate_field_map(echoes[0], times)
         examples.append(

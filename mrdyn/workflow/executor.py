@@ -158,5 +158,5 @@ def _slices_of(group: Group) -> list[int]:
 
 
 def _words(stage: Stage) -> str:
-    """A stage's result in words: `StaticImages` becomes "static images"."""
+    """A stage's result in words: `FirstImages` becomes "first images"."""
     return re.sub(r"(?<=.)([A-Z])", r" \1", stage.result.__name__).lower()

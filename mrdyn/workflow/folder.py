@@ -33,14 +33,15 @@ class RunFolder:
 
     @property
     def finished(self) -> bool:
-        """Whether this very run has been completed."""
+        """Whether this very run has been completed, and all that it wrote is still there."""
         state = self._state()
-        return state.get("fingerprint") == self.fingerprint and state["finished"]
+        is_whole = all((self.path / name).exists() for name in (*state.get("files", []), *state.get("results", [])))
+        return state.get("fingerprint") == self.fingerprint and state["finished"] and is_whole
 
     @property
     def unfinished(self) -> bool:
         """Whether this very run has been started and not completed."""
-        return self._state().get("fingerprint") == self.fingerprint and not self.finished
+        return self._state().get("fingerprint") == self.fingerprint and not self._state()["finished"]
 
     @contextmanager
     def claimed(self, overwrite: bool, continues: str | None = None) -> Iterator[None]:
@@ -67,9 +68,9 @@ class RunFolder:
         state = self._state()
         self._save(**state | {"files": sorted({*state.get("files", []), file.relative_to(self.path).as_posix()})})
 
-    def finish(self) -> None:
-        """Mark the run as complete and drop its intermediate pieces."""
-        self._save(**self._state() | {"finished": True})
+    def finish(self, results: Iterable[str] = ()) -> None:
+        """Mark the run as complete and drop its pieces. It stays so while `results` and the recorded files exist."""
+        self._save(**self._state() | {"finished": True, "results": list(results)})
         shutil.rmtree(self.work, ignore_errors=True)
 
     def _take_over(self, earlier: str) -> None:

@@ -100,7 +100,7 @@ class _Inspection:
             self.geometry = echoes.header.geometry(2)
             yield from echoes.remarks
         elif key == "field_map":
-            yield from given_map(self.request, self.geometry)[1]
+            yield from given_map(self.request, self.geometry).remarks
 
     def _raw_reading(self, key: str, path: Path) -> Iterator[str]:
         """Yield the facts and remarks of a raw k-space file: the series, or the reference scan (`prior`)."""

@@ -7,11 +7,14 @@ from typing import Any, Generic
 import torch
 from torch import Tensor
 
+from mrdyn.io.derivatives import Column
 from mrdyn.io.geometry import Geometry
 from mrdyn.physics.devices import in_groups
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Result, Results, Scope
 from mrdyn.workflow.stages import Stage
+
+UNRELIABLE_MASK = "desc-unreliable_mask"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +73,12 @@ class Output(Generic[Result]):
     sidecar: Mapping[str, Any]
 
 
+def unreliable_output(result: type[Result], values: Callable[[Result], Tensor]) -> Output[Result]:
+    """The mask of the voxels that cannot be trusted, from a stage that runs once for each slice."""
+    description = "Voxels in which the static field is too steep for this echo time, so that no result can be trusted"
+    return Output(result, values, "func", UNRELIABLE_MASK, {"Type": "ROI", "Description": description})
+
+
 @dataclass(frozen=True)
 class Table:
     """A TSV file in `func`: the end of its `name`, its `headings`, its `values` by row, and its `sidecar`."""
@@ -92,7 +101,8 @@ class Job:
         remarks: what is known before any work is done.
         reviews: each says what the finished results reveal.
         outputs: the NIfTI files.
-        tables: gives the TSV files, from the results and the run's final remarks.
+        confounds: each gives columns of the confounds table, which is written if there are any.
+        tables: gives any other TSV files, from the results and the run's final remarks.
         acquisition: entries on the acquisition, for the sidecars of `_bold` files alone.
     """
 
@@ -103,6 +113,7 @@ class Job:
     remarks: Remarks
     reviews: Sequence[Callable[[Results], Remarks]] = ()
     outputs: Sequence[Output] = ()
+    confounds: Sequence[Callable[[Results], Mapping[str, Column]]] = ()
     tables: Callable[[Results, Remarks], Sequence[Table]] = lambda results, remarks: ()
     acquisition: Mapping[str, Any] = field(default_factory=dict)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.acquisition import Acquisition
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.reference import MEMORY_GIB, Reference, SliceCalibration
 from mrdyn.calibration.slices import calibrate_slices, fallback_warnings
 from mrdyn.checks import require_positive
@@ -18,6 +19,7 @@ from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.workflow.bad_frames import quality_stages, review_frames
 from mrdyn.workflow.job import Extent, Output
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
@@ -110,6 +112,7 @@ class RawSlice:
     index: int
     calibration: SliceCalibration
     ghosts: Tensor | None
+    quality: FrameQuality
     cache: OperatorCache
     concurrency: int = 1
 
@@ -117,14 +120,25 @@ class RawSlice:
     def of(series: RawSeries, step: Step) -> "RawSlice":
         """The slice of a step, from the results of the calibration stage."""
         found = step.earlier(CalibratedSlice)
-        return RawSlice(series, step.slice_index, found.calibration, found.ghosts, step.cache, step.concurrency)
+        quality = step.results.load(FrameQuality)
+        return RawSlice(
+            series, step.slice_index, found.calibration, found.ghosts, quality, step.cache, step.concurrency
+        )
 
     @staticmethod
-    def calibrated(series: RawSeries, index: int, *, fit_echoes: bool) -> "RawSlice":
-        """Slice `index`, calibrated now and outside any run."""
+    def calibrated(
+        series: RawSeries, index: int, *, fit_echoes: bool, quality: FrameQuality | None = None
+    ) -> "RawSlice":
+        """Slice `index`, calibrated now and outside any run. Without a `quality`, every frame counts as good."""
+        quality = quality or FrameQuality.all_good(series.scan.frames)
         cache = OperatorCache()
-        (found,) = _calibrate(series, [index], cache, fit_echoes)
-        return RawSlice(series, index, found.calibration, found.ghosts, cache)
+        (found,) = _calibrate(series, [index], quality, cache, fit_echoes)
+        return RawSlice(series, index, found.calibration, found.ghosts, quality, cache)
+
+    @property
+    def first_good(self) -> list[int]:
+        """The first good frame, as a list of frames."""
+        return self.quality.good_frames[:1]
 
     def kspace(self, frames: Sequence[int]) -> Tensor:
         """`(frames, echoes, virtual coils, samples)`."""
@@ -140,7 +154,7 @@ class RawSlice:
 
     def reference_echoes(self) -> tuple[list[Trajectory], Tensor]:
         """The trajectories of the reference scan, and its k-space, `(echoes, virtual coils, samples)`."""
-        return self.series.reference.echoes(self.index, self.calibration.mixing, self.calibration.ghosts)
+        return self.series.reference.echoes_of(self.index, self.calibration)
 
     def operator(self, trajectory: Trajectory, **options: Any) -> FieldCorrectedNufft:
         """The operator with this slice's coil maps and support; `options` add maps or a tolerance, or replace those."""
@@ -148,24 +162,27 @@ class RawSlice:
         return self.cache.operator(self.series.grid, trajectory, **(self.calibration.coils_and_mask | budget | options))
 
 
-def calibration_stage(series: RawSeries, *, fit_echoes: bool) -> Stage:
-    """The first stage of every method on raw data. With `fit_echoes`, a multi-echo reference gets its maps fitted."""
-    return for_each_group(CalibratedSlice, partial(_calibrate_group, series, fit_echoes), by_block=False)
+def calibration_stages(series: RawSeries, *, fit_echoes: bool) -> list[Stage]:
+    """Find the bad frames, and calibrate. With `fit_echoes`, a multi-echo reference gets its maps fitted."""
+    calibration = for_each_group(CalibratedSlice, partial(_calibrate_group, series, fit_echoes), by_block=False)
+    return [*quality_stages(series.scan), calibration]
 
 
 def _calibrate_group(series: RawSeries, fit_echoes: bool, steps: Sequence[Step]) -> list[CalibratedSlice]:
-    return _calibrate(series, [step.slice_index for step in steps], steps[0].cache, fit_echoes)
+    quality = steps[0].results.load(FrameQuality)
+    return _calibrate(series, [step.slice_index for step in steps], quality, steps[0].cache, fit_echoes)
 
 
 def _calibrate(
-    series: RawSeries, indices: Sequence[int], cache: OperatorCache, fit_echoes: bool
+    series: RawSeries, indices: Sequence[int], quality: FrameQuality, cache: OperatorCache, fit_echoes: bool
 ) -> list[CalibratedSlice]:
-    reference = series.reference
+    reference = series.reference.on_good_frame(quality) if series.is_own_reference else series.reference
     calibrations = calibrate_slices(reference, indices, cache, series.memory_bytes, fit_echoes=fit_echoes)
     found = []
     for index, own in zip(indices, calibrations):
-        near = None if own.ghosts is None else own.ghosts[reference.frame, 0]
-        found.append(CalibratedSlice(own, series.acquisition.ghosts(index, own.mixing, own.coil_maps, near=near)))
+        near = None if own.ghosts is None else own.ghosts[int(own.frame), 0]
+        ghosts = series.acquisition.ghosts(index, own.mixing, own.coil_maps, frames=quality.good_frames, near=near)
+        found.append(CalibratedSlice(own, ghosts))
     return found
 
 
@@ -175,8 +192,8 @@ def support_output(datatype: str) -> Output:
 
 
 def review_calibration(series: RawSeries, results: Results) -> Remarks:
-    """Say how large the ghosts were, which slices are empty, and whether the reference's echoes gave a precise map."""
-    remarks = Remarks()
+    """Name the bad frames and the empty slices, and say how large the ghosts were and how precise the map is."""
+    remarks = review_frames(results)
     slices = results.good_slices()
     if series.acquisition.is_epi:
         source = "navigators" if series.scan.navigators else "the data"

@@ -49,8 +49,14 @@ class Data(ReadOptions):
         return [path for name in _FILES for path in paths(getattr(self, name)) if str(path) != "cartesian"]
 
     def options(self) -> dict[str, Any]:
-        """For a hash: the settings, without the names of files."""
-        return asdict(self) | dict.fromkeys(_FILES)
+        """For a hash: the settings, without the names of files.
+
+        A setting that was added after a release is left out at its default, so that training runs keep their names.
+        """
+        options = asdict(self) | dict.fromkeys(_FILES)
+        if not self.skip_frames:
+            del options["skip_frames"]
+        return options
 
 
 @dataclass

@@ -65,6 +65,10 @@ class Results:
         failed = self.failures()
         return [index for index in range(self.slices) if index not in failed]
 
+    def block_of(self, frame: int) -> range:
+        """The block that holds `frame`."""
+        return next(block for block in self.blocks if frame in block)
+
     def stream(self, kind: type[Result], index: int | None = None) -> Iterator[tuple[range, Result]]:
         """The finished blocks of a slice or of the volume, one at a time."""
         for block in self.blocks:

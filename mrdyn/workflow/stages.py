@@ -1,5 +1,6 @@
 """A stage is a function with a typed result, and the share of the scan that it takes at a time."""
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -37,6 +38,10 @@ class Step:
     def earlier(self, kind: type[Result]) -> Result:
         """The result of an earlier stage for this slice and block, on the device."""
         return to_device(self.results.load(kind, self.slice_index, self.frames), self.device)
+
+    def on_slice(self, index: int, frames: range | None = None) -> "Step":
+        """The same step on slice `index`, and on another block if `frames` is given; for a stage of the volume."""
+        return dataclasses.replace(self, slice_index=index, frames=self.frames if frames is None else frames)
 
     def previous_block(self, kind: type[Result]) -> Result | None:
         """The result for the block before this one, on the device; None in the first block."""

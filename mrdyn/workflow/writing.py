@@ -17,16 +17,19 @@ def write_outputs(job: Job, results: Results, remarks: Remarks, derivatives: Der
     """Write every image and table of `job`, each with its sidecar."""
     for output in job.outputs:
         _write_image(job, output, results, remarks, derivatives)
-    for table in job.tables(results, remarks):
+    tables = list(job.tables(results, remarks))
+    if columns := {name: column for give in job.confounds for name, column in give(results).items()}:
+        tables.append(_confounds_table(columns, {"MotionEstimate": remarks.sidecar.get("MotionEstimate")}))
+    for table in tables:
         path = derivatives.path("func", f"{table.name}.tsv")
         write_table(path, table.headings, table.values.tolist())
         derivatives.write_sidecar(path, dict(table.sidecar))
 
 
-def confounds_table(columns: Mapping[str, Column], sidecar: Mapping[str, Any]) -> Table:
+def _confounds_table(columns: Mapping[str, Column], sidecar: Mapping[str, Any]) -> Table:
     """The confounds table, whose sidecar describes each column and has the entries of `sidecar` too."""
     described = {name: {"Description": column.description, "Units": column.unit} for name, column in columns.items()}
-    values = torch.stack([column.values.double() for column in columns.values()], 1)
+    values = torch.stack([column.values.double().cpu() for column in columns.values()], 1)
     return Table("desc-confounds_timeseries", list(columns), values, described | dict(sidecar))
 
 

@@ -154,7 +154,7 @@ def test_the_sign_of_phase_comes_from_the_manufacturer_unless_it_is_given(
     field = field_at(AFFINE, TARGET.shape)
     rising = (2 * np.pi * 0.002 * field).astype(np.float32)
     path = save(tmp_path / "a_phasediff.nii", rising, AFFINE, EchoTime1=0.005, EchoTime2=0.007, Units="rad", **sidecar)
-    values, remarks = read_field_map(path, TARGET, None, [], sign)
+    values, remarks, *_ = read_field_map(path, TARGET, None, [], sign)
     np.testing.assert_allclose(values, expected * field, atol=0.2)
     assert bool(doubts_among(remarks)) == is_doubted
 

@@ -73,7 +73,6 @@ def test_tracking_equals_the_command_and_works_from_a_later_baseline(tmp_path, f
     assert float(maps.field_map[:, :, 8, 8].diff().mean()) == pytest.approx(1, abs=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:Slice 0 looks sharper")
 @pytest.mark.parametrize("name", ["kspace", "field_map", "coil_maps", "network"])
 def test_the_gradient_through_both_passes_is_that_of_finite_differences(name):
     sample = make_sample(slices=1, frames=2)

@@ -10,11 +10,15 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, require_seconds
-from mrdyn.io.images.nifti import Image, read_nifti
+from mrdyn.io.images.nifti import Image
+from mrdyn.io.images.parts import read_parts
 from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.io.text import parse_number
+from mrdyn.maps.bipolar import alternating_phase
+from mrdyn.maps.vendor_maps import noise_voxels
 
 _VENDORS_WITH_RISING_PHASE = ("siemens", "philips")  # their phase rises with the field, as fMRIPrep also assumes
+_BACKGROUND = 0.01  # the magnitude that stands for noise, if the files hold none
 _INTEGER_PI = 4096  # the integer that stands for pi in Siemens' phase images
 
 
@@ -26,6 +30,7 @@ class EchoImages(NamedTuple):
         echo_times: in s.
         header: the first phase file, for its geometry and sidecar; it holds only its first volume.
         sign: -1 if the files' phase rises with the field and was reversed, else 1.
+        has_magnitude: whether the files hold a magnitude. If not, it only tells the head from the noise.
         remarks: how the files were interpreted.
     """
 
@@ -33,26 +38,34 @@ class EchoImages(NamedTuple):
     echo_times: list[float]
     header: Image
     sign: int
+    has_magnitude: bool
     remarks: list[str]
 
 
 def read_echo_images(
     phases: Sequence[Path], magnitudes: Sequence[Path], echo_times: Sequence[float], sign: int | None = None
 ) -> EchoImages:
-    """Read one file for each echo, one file whose fourth axis is the echoes, or a BIDS phase difference.
+    """Read one file for each echo, one file whose fourth axis is the echoes, or phase differences.
 
     The echo times in s come from `echo_times`, or from the sidecars if that is empty. `sign` is -1 if the files' phase
     rises with the field and 1 if it falls; by default the sidecars' manufacturer decides. Without magnitude files,
-    every voxel has a magnitude of 1.
+    the magnitude is 1 where the phase is smooth, and close to 0 where it is noise.
     """
-    images = [read_nifti(path) for path in phases]
-    magnitude_images = [read_nifti(path) for path in magnitudes]
+    images, magnitude_images, remarks = read_parts(phases, magnitudes)
     first = images[0]
+    volumes = first.values.shape[3]
+    # One phase file is a difference, unless its volumes could be the echoes, or the frames of the echo that it names.
+    could_be_other = volumes > 1 and "echotime" in first.sidecar and len(magnitude_images) != 2
     is_difference = len(images) == 1 and "echotime1" in first.sidecar
-    is_difference &= "phasediff" in phases[0].name or "echotime" not in first.sidecar or first.values.shape[3] == 1
+    is_difference &= "phasediff" in phases[0].name or not could_be_other
     times = list(echo_times) or _sidecar_times(phases, images, is_difference)
+    is_difference |= len(images) == 1 and (volumes != 2 or len(magnitude_images) == 2)
     require_seconds("The echo times", max(times))
-    for path, image in zip([*phases, *magnitudes], [*images, *magnitude_images]):
+    if volumes == 1 and len(magnitude_images) == 1 and magnitude_images[0].values.shape[3] == len(times):
+        (together,) = magnitude_images
+        magnitude_images = [together._replace(values=part) for part in np.split(together.values, len(times), 3)]
+        magnitudes = [*magnitudes] * len(times)
+    for path, image in [*zip(phases, images), *zip(magnitudes or phases, magnitude_images)]:
         if image.values.shape != first.values.shape or not np.allclose(image.affine, first.affine, atol=0.05):
             raise InputError(f"{path} has another shape or position than {phases[0]}; give files of one scan.")
 
@@ -61,9 +74,9 @@ def read_echo_images(
     sign, sign_remarks = _sign(vendor, "signconvention" in first.sidecar, sign)
     radians, unit_remarks = zip(*(to_radians(image, path, vendor) for image, path in zip(images, phases)))
     phase = np.stack(radians)  # (files, nx, ny, nz, volumes)
-    remarks = [remark for of_file in unit_remarks for remark in of_file] + sign_remarks
-    magnitude = np.stack([image.values for image in magnitude_images]) if magnitude_images else np.ones_like(phase[:1])
-    if len(images) == 1 and len(times) == 2 and (is_difference or first.values.shape[3] == 1):
+    remarks += [remark for of_file in unit_remarks for remark in of_file] + sign_remarks
+    magnitude = np.stack([image.values for image in magnitude_images]) if magnitude_images else _head_in(phase)
+    if len(images) == 1 and len(times) == 2 and is_difference:
         remarks.append(f"{phases[0].name} is read as the phase of the second echo minus that of the first.")
         phase = np.concatenate([np.zeros_like(phase), phase])
     elif len(images) == 1 and len(times) == first.values.shape[3]:
@@ -77,7 +90,28 @@ def read_echo_images(
         )
     values = np.nan_to_num(magnitude * np.exp(1j * sign * phase), nan=0, posinf=0, neginf=0).astype(np.complex64)
     header = first._replace(values=first.values[..., :1].copy())
-    return EchoImages(torch.from_numpy(values).movedim(4, 0), times, header, sign, remarks)
+    series, of_polarity = _without_alternation(torch.from_numpy(values).movedim(4, 0), times)
+    return EchoImages(series, times, header, sign, bool(magnitude_images), remarks + of_polarity)
+
+
+def _head_in(phase: np.ndarray) -> np.ndarray:
+    """A stand-in for the magnitude of one file, from the middle volume of `phase`, `(files, nx, ny, nz, volumes)`."""
+    middle = np.nan_to_num(phase[..., phase.shape[4] // 2], posinf=0, neginf=0)
+    # The difference of two echoes is free of the coils' phase.
+    is_noise = noise_voxels(torch.from_numpy(middle[1] - middle[0] if len(middle) > 1 else middle[0]), math.tau)
+    return np.broadcast_to(np.where(is_noise, _BACKGROUND, 1)[..., None], phase[:1].shape)
+
+
+def _without_alternation(series: Tensor, times: list[float]) -> tuple[Tensor, list[str]]:
+    """Remove from all frames the phase of a bipolar readout, as the brightest frame shows it."""
+    if len(times) < 3:
+        return series, []
+    brightest = max(series, key=lambda frame: float(frame[0].abs().sum()))
+    phase = alternating_phase(brightest, times)
+    if phase is None:
+        return series, []
+    note = f"A phase of up to {phase.abs().max():.2f} rad alternates between the echoes (bipolar); it is removed."
+    return series.mul_(torch.exp(-1j * phase)), [note]
 
 
 def _sign(vendor: str, is_ours: bool, given: int | None) -> tuple[int, list[str]]:
@@ -162,7 +196,7 @@ def _sidecar_times(paths: Sequence[Path], images: Sequence[Image], is_difference
         sidecar = image.sidecar
         own = sidecar.get("echotime", sidecar.get(f"echotime{number}"))
         entry = [sidecar["echotime1"], sidecar.get("echotime2")] if is_difference else own
-        if entry is None:
+        if entry is None or entry == []:
             cause = f"{path} states no echo times (EchoTime in its JSON sidecar)"
             raise MissingSettingsError(cause, ["data.echo_times=[SECONDS,SECONDS,...]"])
         times += [

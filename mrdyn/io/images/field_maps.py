@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,12 +17,18 @@ from mrdyn.io.guards import reading
 from mrdyn.io.images.echoes import read_echo_images
 from mrdyn.io.images.nifti import Image, read_nifti, resample
 from mrdyn.io.remarks import Doubt
+from mrdyn.io.text import parse_number
 from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.maps.support import extend_map
+from mrdyn.maps.vendor_maps import noise_voxels, turn_of, unwrapped
+from mrdyn.physics.intensity import typical
 from mrdyn.sampling.gradients import GYROMAGNETIC_RATIO
 
 _SPIKE = 40.0  # Hz from the local median, beyond which a voxel of a masked map is replaced
 _MOST_UNSTATED_HERTZ = 1500.0  # a map that states no unit and exceeds this is more likely in rad/s, and is refused
+_LEAST_NOISE = 170.0  # Hz; the phase of noise spans more at any usual spacing of the echoes
+_LEAST_NOISE_SHARE = 0.05  # of the voxels; fewer rough ones are the steep field at a sinus
+_LEAST_SIGNAL = 0.2  # of the typical magnitude
 _LEAST_COVERAGE = 0.2  # share of the scan's voxels that a map must cover
 _TO_HERTZ = {"hz": 1.0, "rad/s": 1 / (2 * math.pi), "t": GYROMAGNETIC_RATIO}
 # For the BIDS suffix of a phase file, the suffixes of all phase files in its set.
@@ -30,6 +37,28 @@ _PHASE_SUFFIXES = {
     "_phase1.": ["_phase1.", "_phase2."],
     "_phase2.": ["_phase1.", "_phase2."],
 }
+
+
+class GivenMap(NamedTuple):
+    """A field map from a file.
+
+    Attributes:
+        values: `(nx, ny, nz)` in Hz.
+        remarks: how it was read.
+        magnitude: the image that came with it, on the same voxels; None if there is none.
+        centre_frequency: of the scanner in Hz, if the sidecar states it.
+    """
+
+    values: Tensor
+    remarks: list[str]
+    magnitude: Tensor | None
+    centre_frequency: float | None
+
+
+def magnitude_beside(path: Path) -> list[Path]:
+    """Return the magnitude file that BIDS puts beside a map in Hz, if it is there."""
+    beside = path.with_name(path.name.replace("_fieldmap.", "_magnitude."))
+    return [beside] if beside != path and beside.is_file() else []
 
 
 def companions(path: Path) -> tuple[list[Path], list[Path]]:
@@ -44,10 +73,10 @@ def companions(path: Path) -> tuple[list[Path], list[Path]]:
 
 def read_field_map(
     path: Path, target: Geometry | None, unit: str | None, flips: Sequence[int], sign: int | None = None
-) -> tuple[Tensor, list[str]]:
-    """Return a field map in Hz on the target's voxels, and remarks on how it was read.
+) -> GivenMap:
+    """Return a field map in Hz on the target's voxels.
 
-    A map that is masked in the file is continued smoothly, so that it has no step at the mask's edge.
+    A map that is masked in the file, or noise outside the head, is continued smoothly, so that it has no step there.
 
     Args:
         path: NIfTI (a map, or a BIDS `_phasediff` or `_phase1` file) or an array file.
@@ -56,26 +85,53 @@ def read_field_map(
         flips: axes of the file's array to reverse.
         sign: -1 reverses a map, or says that phase images rise with the field; by default their sidecar tells.
     """
-    image, notes = _in_hertz(path, unit, sign)
+    image, magnitude, notes = _in_hertz(path, unit, sign)
     with reading(path, "a field map"):
         if image.values.shape[3] > 1:
             raise InputError(f"It holds {image.values.shape[3]} volumes; give one static map.")
         if not set(flips) <= {0, 1, 2}:
             raise InputError(f"data.field_map_flip is {list(flips)}; list axes from 0, 1 and 2.")
         values = torch.from_numpy(image.values[..., 0]).flip(list(flips))
+        magnitude = None if magnitude is None else magnitude.flip(list(flips))
         known = torch.isfinite(values)
         # Many exact zeros mean that the map was masked.
         if 0.01 < (values == 0).float().mean() < 1:
             known &= values != 0
         if not known.all():
             notes.append(f"{path.name} is masked; it is extended smoothly, and over lone spikes.")
+        if known.any() and not companions(path)[0]:
+            values, known, of_scanner = _mended(values, known, image, magnitude)
+            notes += of_scanner
+        if not known.all():
             known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
         notes.append(f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz.")
-        if target is None:
-            return values, notes
-        values, placement_notes = _onto(values, image, target)
-        return values, notes + placement_notes
+        if target is not None:
+            values, of_placement = _onto(values, image, target)
+            magnitude = None if magnitude is None else _onto(magnitude, image, target)[0]
+            notes += of_placement
+        return GivenMap(values, notes, magnitude, image.centre_frequency)
+
+
+def _mended(values: Tensor, known: Tensor, image: Image, magnitude: Tensor | None) -> tuple[Tensor, Tensor, list[str]]:
+    """Unwrap a scanner's map, and take its noise out of what is `known`. Return both with remarks."""
+    first, second = (parse_number(image.sidecar.get(key.lower()) or 0, key) for key in ("EchoTime1", "EchoTime2"))
+    turn = turn_of(values[known], abs(second - first) if first and second else None)
+    notes = []
+    # A map that was unwrapped keeps its noise, whose range most voxels then show.
+    low, high = np.percentile(values[known], [5, 95])
+    width = turn or float(high - low)
+    if turn or width > _LEAST_NOISE:
+        is_noise = noise_voxels(_nearest_known(values, known), width) & known
+        if is_noise.float().mean() > _LEAST_NOISE_SHARE and (known & ~is_noise).any():
+            # A magnitude draws the head's outline better: its rim is rough too, and its ghosts are smooth.
+            in_head = None if magnitude is None else known & (magnitude > _LEAST_SIGNAL * typical(magnitude))
+            known = in_head if in_head is not None and in_head.any() else known & ~is_noise
+            notes.append(f"{is_noise.float().mean():.0%} of the field map is noise; the rest is extended smoothly.")
+    whole = values if turn is None else unwrapped(values, known, turn)
+    if count := int((whole != values)[known].sum()):
+        notes.append(f"The field map wraps every {turn:.0f} Hz; {count} voxels are unwrapped.")
+    return whole, known, notes
 
 
 def _spikes(values: Tensor, known: Tensor) -> Tensor:
@@ -83,19 +139,24 @@ def _spikes(values: Tensor, known: Tensor) -> Tensor:
 
     A mask's ragged edge lets such voxels through, and continuing the map from them would make hot spots.
     """
-    rough = torch.where(known, values, 0).numpy()
+    filled = _nearest_known(values, known).numpy()
+    return torch.from_numpy(np.abs(filled - ndimage.median_filter(filled, size=(3, 3, 1))) > _SPIKE)
+
+
+def _nearest_known(values: Tensor, known: Tensor) -> Tensor:
+    """Give every voxel the value of the nearest `known` one."""
     nearest = tuple(ndimage.distance_transform_edt(~known.numpy(), return_distances=False, return_indices=True))
-    deviation = np.abs(rough - ndimage.median_filter(rough[nearest], size=(3, 3, 1)))
-    return torch.from_numpy(deviation > _SPIKE)
+    return torch.from_numpy(values.numpy()[nearest])
 
 
-def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, list[str]]:
-    """Read a map and convert it to Hz, or estimate it from BIDS phase images. Return it with remarks."""
+def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, Tensor | None, list[str]]:
+    """Read a map and convert it to Hz, or estimate it from BIDS phase images. Return it, any magnitude, and remarks."""
     phases, magnitudes = companions(path)
     if phases:
         echoes = read_echo_images(phases, magnitudes, [], sign)
         field = estimate_field_map(echoes.values[0], echoes.echo_times)
-        return echoes.header._replace(values=field[..., None].numpy()), echoes.remarks
+        magnitude = echoes.values[0, 0].abs() if echoes.has_magnitude else None
+        return echoes.header._replace(values=field[..., None].numpy()), magnitude, echoes.remarks
     if path.suffix.lower() in ARRAY_SUFFIXES:
         array = open_array(path, None, "a file that holds the map alone")
         with reading(path, "a field map"):
@@ -124,7 +185,15 @@ def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, li
     if name == "arbitrary" and unit is None:
         raise InputError(f"{path} has arbitrary units, as a magnitude image does; give the field map itself.")
     require_choice("The field map's unit (data.field_map_unit)", name, _TO_HERTZ)
-    return image._replace(values=image.values * _TO_HERTZ[name] * (sign or 1)), notes
+    return image._replace(values=image.values * _TO_HERTZ[name] * (sign or 1)), _magnitude_of(path, image), notes
+
+
+def _magnitude_of(path: Path, field_map: Image) -> Tensor | None:
+    """The magnitude beside a map, if it is on the same voxels."""
+    for image in map(read_nifti, magnitude_beside(path)):
+        if image.values.shape[:3] == field_map.values.shape[:3]:
+            return torch.from_numpy(image.values[..., 0]).nan_to_num(0, 0, 0).abs()
+    return None
 
 
 def _onto(values: Tensor, image: Image, target: Geometry) -> tuple[Tensor, list[str]]:

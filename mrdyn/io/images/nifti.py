@@ -42,6 +42,12 @@ class Image(NamedTuple):
     repetition_time: float | None
     sidecar: dict[str, Any]
 
+    @property
+    def centre_frequency(self) -> float | None:
+        """The scanner's frequency in Hz, if the sidecar states it."""
+        stated = self.sidecar.get("imagingfrequency")
+        return 1e6 * stated if isinstance(stated, int | float) and math.isfinite(stated) else None
+
     def geometry(self, ndim: int) -> Geometry:
         """Return the image's geometry as a stack of slices (`ndim` 2) or as one volume (`ndim` 3)."""
         shape = self.values.shape[:3]
@@ -50,7 +56,7 @@ class Image(NamedTuple):
         return Geometry(grid, shape[2] if ndim == 2 else 1, self.affine, self.oriented)
 
 
-def read_nifti(path: Path) -> Image:
+def read_nifti(path: Path, *, may_be_complex: bool = False) -> Image:
     """Read a whole image, with its scale factors applied."""
     with reading(path, "NIfTI"):
         image: Any = nibabel.load(path)
@@ -60,9 +66,11 @@ def read_nifti(path: Path) -> Image:
         compression = _MOST_COMPRESSION if path.suffix.lower() == ".gz" else 1
         if claimed_bytes > path.stat().st_size * compression or not claimed_bytes:
             raise InputError(f"Its header claims the shape {image.shape}, which the file cannot hold; copy it again.")
-        if image.get_data_dtype().kind == "c":
-            raise InputError("It holds complex values; give magnitude and phase as two files.")
-        values = np.array(image.get_fdata(dtype=np.float32)).reshape(*[*image.shape, 1, 1][:3], -1)
+        is_complex = image.get_data_dtype().kind == "c"
+        if is_complex and not may_be_complex:
+            raise InputError("It holds complex values; give a real image here, or this one as data.phase.")
+        values = np.array(image.get_fdata(dtype=np.complex64 if is_complex else np.float32))
+        values = values.reshape(*[*image.shape, 1, 1][:3], -1)
         length_unit, time_unit = image.header.get_xyzt_units()
         affine = image.affine.copy()
         affine[:3] *= _TO_MILLIMETRES.get(length_unit, 1.0)

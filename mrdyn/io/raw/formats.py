@@ -10,6 +10,7 @@ from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.mrd.reader import read_mrd
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.raw.siemens.twix import read_siemens
+from mrdyn.io.raw.skipping import skipping
 from mrdyn.io.raw.zero_fill import without_zero_fill
 from mrdyn.io.remarks import Doubt
 from mrdyn.sampling.trajectory import coverage
@@ -45,7 +46,7 @@ def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.05)
     if unused:
         scan.remarks.append(Doubt(f"{path.name} is read without {', '.join(unused)}, which its format does not use."))
     require_coverage(scan, least_coverage)
-    return scan
+    return skipping(scan, options.skip_frames)
 
 
 def require_coverage(scan: RawData, least: float) -> None:

@@ -23,6 +23,7 @@ class ReadOptions:
         group: the HDF5 group of an MRD file.
         sequence: the Pulseq file of a Siemens .dat; by default the .seq of the same name.
         conjugate: whether the file holds the complex conjugate of our signal; by default, if it is from Siemens.
+        skip_frames: how many leading frames to drop.
     """
 
     variable: str | None = None
@@ -40,3 +41,4 @@ class ReadOptions:
     group: str | None = None
     sequence: str | None = None
     conjugate: bool | None = None
+    skip_frames: int = 0

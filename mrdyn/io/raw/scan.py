@@ -90,7 +90,8 @@ class Scan:
         """
         geometry = self._scan.geometry
         self._scan.require_timing()
-        values, remarks = read_field_map(Path(path), geometry, unit, flip)
+        values, remarks, magnitude, _ = read_field_map(Path(path), geometry, unit, flip)
+        self._map_magnitude: Tensor | None = None if magnitude is None else geometry.by_slice(magnitude)
         self.notes += remarks
         self._map_notes += notes_among(remarks)
         for message in doubts_among(remarks):
@@ -100,6 +101,7 @@ class Scan:
     def _show(self, scan: RawData) -> None:
         self._scan = scan
         self._map_notes: list[str] = []
+        self._map_magnitude = None
         self.grid = scan.geometry.grid
         self.slices = scan.geometry.slices
         self.affine = scan.geometry.affine if scan.geometry.oriented else None
@@ -121,7 +123,7 @@ class ScanFile(Scan):
         path: an MRD, Siemens, MATLAB, NumPy or BART file.
         **settings: what the file lacks, named as under `data.` on the command line, where messages point:
             variable, axes, trajectory, trajectory_variable, trajectory_unit, matrix, fov, slice_spacing,
-            dwell_time, echo_times, echo_spacing, repetition_time, group, sequence and conjugate.
+            dwell_time, echo_times, echo_spacing, repetition_time, group, sequence, conjugate and skip_frames.
     """
 
     def __init__(self, path: str | Path, **settings: Any) -> None:
@@ -139,6 +141,11 @@ class ScanFile(Scan):
 def raw_data(scan: Scan) -> RawData:
     """The reader behind a scan, which the methods work on."""
     return scan._scan
+
+
+def map_magnitude_of(scan: Scan) -> Tensor | None:
+    """The magnitude image, `(slices, *grid.shape)`, that came with the map that `scan.read_field_map` has read last."""
+    return scan._map_magnitude
 
 
 def map_notes(scan: Scan) -> list[str]:

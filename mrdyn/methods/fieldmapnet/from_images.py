@@ -1,13 +1,16 @@
-"""FieldMapNet on magnitude and phase images. The first frame is the reference, and its field map is given."""
+"""FieldMapNet on magnitude and phase images. The first good frame is the reference; the first frame's map is given."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from mrdyn.calibration.sign import phase_agreement
+from mrdyn.calibration.frequency import spread_over_frames, unwrap_in_time
+from mrdyn.calibration.sign import phase_evidence
 from mrdyn.checks import InputError
+from mrdyn.maps.trust import unreliable_voxels
 from mrdyn.methods.fieldmapnet.motion_stages import (
     Motion,
     pose_stages,
@@ -16,10 +19,13 @@ from mrdyn.methods.fieldmapnet.motion_stages import (
     with_realignment,
 )
 from mrdyn.methods.fieldmapnet.results import FIELD_MAPS_OUTPUT, FieldMaps, ReferenceSlice
-from mrdyn.methods.fieldmapnet.settings import TITLE, Network, field_estimator
+from mrdyn.methods.fieldmapnet.settings import TITLE, Network, field_estimator, maps_from_phase
+from mrdyn.methods.frame_frequencies import unsure_steps
 from mrdyn.motion.reference import ReferenceImage
+from mrdyn.workflow.bad_frames import bad_frame_columns, known_quality, review_frames
+from mrdyn.workflow.given_map import doubt_other_head, judged_sign
 from mrdyn.workflow.image_series import ImageSeries, images_from_request
-from mrdyn.workflow.job import Job
+from mrdyn.workflow.job import Job, unreliable_output
 from mrdyn.workflow.opening import events_for, given_map
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import Request
@@ -27,6 +33,9 @@ from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Step, for_each_block, for_each_slice
 
 _FRAMES_PER_BLOCK = 32
+# Hz. Sidecars give the centre frequency to about 1 Hz, and a scanner is not re-tuned by more within a session.
+_LEAST_RETUNING = 2.0
+_LARGEST_RETUNING = 500.0
 
 
 @dataclass(frozen=True)
@@ -36,12 +45,14 @@ class ImageMapping:
     Attributes:
         series: the images.
         first_map: the field in the first frame, `(nx, ny, nz)` in Hz.
+        frequencies: each frame's overall frequency since the first, `(frames,)` in Hz.
         estimate_field: `update_field_map`, with the echo time, the network and the estimator filled in.
         motion: None if it is not estimated.
     """
 
     series: ImageSeries
     first_map: Tensor
+    frequencies: Tensor
     estimate_field: Callable[..., Tensor]
     motion: Motion | None
 
@@ -55,56 +66,106 @@ def image_job(request: Request, network: Network | None) -> Job:
     first_map, of_map = _first_map(request, series)
     extent, echo_time = series.extent, series.echo_times[0]
     estimate_field, of_weights = field_estimator(extent, echo_time, settings.estimator, network)
+    frequencies, of_frequencies = _frame_frequencies(series)
+    remarks = series.remarks + of_map + of_weights + of_frequencies
     motion = None
     if settings.motion and series.has_magnitude:
-        motion = Motion(extent, echo_time, partial(_magnitudes, series), None, events_for(extent, data))
-    inputs = ImageMapping(series, first_map, estimate_field, motion)
+        events, of_events = events_for(extent, data)
+        magnitudes = partial(_magnitudes, series)
+        motion = Motion(extent, echo_time, magnitudes, [magnitudes], events)
+        remarks += of_events
+    inputs = ImageMapping(series, first_map, frequencies, estimate_field, motion)
     job = Job(
         title=TITLE,
         inputs=inputs,
         extent=extent,
         stages=[
+            known_quality(series.quality),
             for_each_slice(ReferenceSlice, partial(prepare_reference, inputs)),
             *pose_stages(motion),
             for_each_block(FieldMaps, partial(estimate_maps, inputs)),
         ],
-        remarks=series.remarks + of_map + of_weights,
-        outputs=[FIELD_MAPS_OUTPUT],
+        remarks=remarks,
+        reviews=[review_frames],
+        confounds=[bad_frame_columns],
+        outputs=[FIELD_MAPS_OUTPUT, unreliable_output(ReferenceSlice, partial(_unreliable, echo_time))],
         acquisition=series.acquisition,
     )
     return with_realignment(job, motion)
 
 
 def prepare_reference(inputs: ImageMapping, step: Step) -> ReferenceSlice:
-    """The first frame of a slice with its map, ready to move with the head."""
-    field_map = inputs.series.extent.geometry.part(inputs.first_map, step.slice_index).to(step.device)
-    image = inputs.series.read(step.slice_index, range(1))[0, 0]
+    """The first good frame of a slice with its map, ready to move with the head."""
+    series, index = inputs.series, step.slice_index
+    field_map = series.extent.geometry.part(inputs.first_map, index).to(step.device)
+    first, good = _first_with_phase(series), series.quality.good_frames[0]
+    image = series.read(index, range(good, good + 1))[0, 0]
+    if good != first:
+        # The given map is that of a frame before the steady state, whose contrast would mislead the registration.
+        given = ReferenceImage(series.read(index, range(first, first + 1))[0, 0], field_map, field_map)
+        field_map = _maps(inputs, step, range(good, good + 1), given, first)[0]
     return reference_slice(inputs.motion, ReferenceImage(image, field_map, field_map))
 
 
 def estimate_maps(inputs: ImageMapping, step: Step) -> FieldMaps:
     """Each frame's field map, from how the phase of its first echo differs from that of the reference."""
     reference = reference_for(inputs.motion, step)
-    images = inputs.series.read(step.slice_index, step.frames)[:, 0]
-    return FieldMaps(inputs.estimate_field(images, reference.image, reference.field_map))
+    return FieldMaps(_maps(inputs, step, step.frames, reference, inputs.series.quality.good_frames[0]))
+
+
+def _maps(inputs: ImageMapping, step: Step, frames: range, reference: ReferenceImage, reference_frame: int) -> Tensor:
+    series, some = inputs.series, slice(frames.start, frames.stop)
+    frequencies = (inputs.frequencies[some] - inputs.frequencies[reference_frame]).to(step.device)
+    images, has_phase = series.read(step.slice_index, frames)[:, 0], series.quality.has_phase[some].to(step.device)
+    return maps_from_phase(inputs.estimate_field, images, reference, frequencies, has_phase, series.echo_times[0])
+
+
+def _first_with_phase(series: ImageSeries) -> int:
+    return int(series.quality.has_phase.nonzero()[0])
+
+
+def _frame_frequencies(series: ImageSeries) -> tuple[Tensor, Remarks]:
+    """Each frame's overall frequency since the first, in Hz, by continuity in time; and what to say of it."""
+    frames, echo_time = series.quality.has_phase.nonzero().flatten().tolist(), series.echo_times[0]
+    first = series.images[frames[0], 0].flatten().to(torch.complex128)
+    phasors = torch.stack([torch.vdot(first, series.images[frame, 0].flatten().to(first)) for frame in frames])
+    values, is_unsure = spread_over_frames(unwrap_in_time(phasors, echo_time, 0.0), frames, series.extent.frames)
+    facts = {"Frequency": f"from {values.min():+.1f} to {values.max():+.1f} Hz since the first frame"}
+    return values, Remarks(facts=facts) + unsure_steps(is_unsure, echo_time)
 
 
 def _first_map(request: Request, series: ImageSeries) -> tuple[Tensor, Remarks]:
-    """`data.field_map`, with the sign that is given or that suits the first frame's phase."""
-    field_map, of_reader = given_map(request, series.extent.geometry)
-    remarks = Remarks.of_reader(of_reader)
-    if request.sign != "auto":
-        # A sign that is given relates the map to the images as they are stored.
-        return field_map * (series.phase_sign if request.sign else 1), remarks
-    first, echo_time = series.images[0, 0], series.echo_times[0]
-    as_given, when_reversed = (phase_agreement(first, sign * field_map, echo_time) for sign in (1, -1))
-    sign = 1 if as_given >= when_reversed else -1
-    remarks.sidecar["FieldMapSign"] = sign
-    remarks.notes.append(
-        f"sign=auto chose {sign}: neighbours agree in phase by {as_given:.3f} with the map as it is, "
-        f"and {when_reversed:.3f} with its sign reversed."
-    )
-    return sign * field_map, remarks
+    """`data.field_map` with the sign that is given or that suits the images, at the series' centre frequency."""
+    given = given_map(request, series.extent.geometry)
+    # A sign that is given relates the map to the images as they are stored.
+    field_map = given.values * (series.phase_sign if request.sign not in (None, "auto") else 1)
+    first = series.images[series.quality.good_frames[0], 0]
+    evidence = phase_evidence(first.movedim(2, 0), field_map.movedim(2, 0), series.echo_times[0], 2)
+    sign, of_sign = judged_sign(evidence, chooses=request.sign == "auto")
+    remarks = Remarks.of_reader(given.remarks) + of_sign
+    if given.magnitude is not None and series.has_magnitude:
+        remarks += doubt_other_head(given.magnitude, first.abs())
+
+    # A scanner that is tuned higher sees the same field as lower.
+    known = given.centre_frequency and series.centre_frequency
+    offset = given.centre_frequency - series.centre_frequency if known else 0.0  # type: ignore[operator]
+    if abs(offset) > _LARGEST_RETUNING:
+        remarks.warnings.append(
+            f"ImagingFrequency differs by {-offset:+.0f} Hz between the field map and the series, which is not "
+            "corrected. Likely causes: a map of another session or scanner; or a sidecar that rounds it."
+        )
+        offset = 0.0
+    elif abs(offset) >= _LEAST_RETUNING:
+        remarks.sidecar["FrequencyOffset"] = round(offset, 2)
+        remarks.notes.append(
+            f"The scanner was re-tuned since the field map, by its ImagingFrequency, so {offset:+.1f} Hz is added to "
+            "the map. One echo cannot show how far the field itself drifted in between."
+        )
+    return sign * field_map + (offset if abs(offset) >= _LEAST_RETUNING else 0.0), remarks
+
+
+def _unreliable(echo_time: float, own: ReferenceSlice) -> Tensor:
+    return unreliable_voxels(own.at_rest.image.abs(), own.at_rest.field_map, echo_time)
 
 
 def _magnitudes(series: ImageSeries, results: Results, index: int, block: range) -> Tensor:

@@ -1,7 +1,8 @@
 """FieldMapNet on raw data.
 
-The series is reconstructed with the static map, which gives each frame's pose. The phase of each frame against the
-moved reference scan (`prior`) gives its field map, and the series is reconstructed again with those maps.
+Each frame's overall frequency comes first. The series is reconstructed with that and the static map, which gives each
+frame's pose. The phase of each frame against the moved reference scan (`prior`) gives its field map, and the series is
+reconstructed again with those maps.
 """
 
 import dataclasses
@@ -9,8 +10,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import FrameQuality
+from mrdyn.calibration.frequency import off_resonance
 from mrdyn.calibration.quick_look import is_cartesian
 from mrdyn.checks import InputError
 from mrdyn.methods.fieldmapnet.motion_stages import (
@@ -20,14 +24,24 @@ from mrdyn.methods.fieldmapnet.motion_stages import (
     reference_slice,
     with_realignment,
 )
+from mrdyn.methods.fieldmapnet.receiver_phase import field_correction
 from mrdyn.methods.fieldmapnet.results import (
     FIELD_MAPS_OUTPUT,
+    FieldCorrection,
+    FieldEstimates,
     FieldMaps,
+    FirstImages,
     ReferenceSlice,
-    StaticImages,
     TransformedKspace,
 )
-from mrdyn.methods.fieldmapnet.settings import TITLE, FieldMapNetSettings, Network, field_estimator
+from mrdyn.methods.fieldmapnet.settings import TITLE, FieldMapNetSettings, Network, field_estimator, maps_from_phase
+from mrdyn.methods.frame_frequencies import (
+    Frequencies,
+    ReferenceSignal,
+    find_frequencies,
+    frequency_remarks,
+    slice_frequencies,
+)
 from mrdyn.methods.imaging import (
     Images,
     Imaging,
@@ -38,22 +52,25 @@ from mrdyn.methods.imaging import (
     imaging_for,
     imaging_remarks,
     preparation_stages,
+    reference_image,
     review_solves,
     solved_images,
 )
 from mrdyn.motion.reference import ReferenceImage
 from mrdyn.networks.field_map_net import FieldMapNet
 from mrdyn.physics.encoding.time_segment_images import data_term_from, time_segment_images
-from mrdyn.sampling.trajectory import leading_axes
+from mrdyn.sampling.trajectory import Trajectory, leading_axes
 from mrdyn.solvers.least_squares import data_term
 from mrdyn.solvers.solution import Solution
+from mrdyn.workflow.bad_frames import bad_frame_columns
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.raw_series import (
     RawSeries,
     RawSlice,
 )
+from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
-from mrdyn.workflow.stages import Stage, Step, for_each_block, for_each_slice
+from mrdyn.workflow.stages import Stage, Step, for_each_block, for_each_slice, for_the_volume
 
 # A static map that moves by less than this, in cycles at the echo time (root mean square), needs no new images.
 _SAME_MAP = 0.015
@@ -98,7 +115,8 @@ def kspace_job(
     estimate_field, of_weights = field_estimator(extent, scan.echo_times[0], settings.estimator, network)
     motion = None
     if settings.motion:
-        motion = Motion(extent, scan.echo_times[0], _static_magnitudes, _dynamic_magnitudes, events)
+        magnitudes = (_static_magnitudes, _frequency_magnitudes, _dynamic_magnitudes)
+        motion = Motion(extent, scan.echo_times[0], _frequency_magnitudes, magnitudes, events)
     inputs = DynamicImaging(imaging, estimate_field, motion, _segment_images_pay(series, in_memory))
     job = Job(
         title=TITLE,
@@ -106,11 +124,14 @@ def kspace_job(
         extent=extent,
         stages=[
             *stages_before_maps(inputs),
-            for_each_block(FieldMaps, partial(estimate_maps, inputs)),
+            for_each_block(FieldEstimates, partial(estimate_maps, inputs)),
+            for_the_volume(FieldCorrection, partial(field_correction, series, motion), by_block=False),
+            for_each_block(FieldMaps, correct_maps),
             for_each_block(Images, partial(reconstruct_with_maps, inputs)),
         ],
         remarks=imaging_remarks(imaging) + of_weights,
-        reviews=[*data_reviews(series), partial(review_solves, imaging)],
+        reviews=[*data_reviews(series), partial(_review_frequency, series), partial(review_solves, imaging)],
+        confounds=[bad_frame_columns],
         outputs=[*image_outputs(series, settings.name), FIELD_MAPS_OUTPUT],
         acquisition=acquisition_entries(series),
     )
@@ -122,8 +143,9 @@ def stages_before_maps(inputs: DynamicImaging) -> list[Stage]:
     return [
         *preparation_stages(inputs.imaging, fit_echoes=True),
         for_each_slice(ReferenceSlice, partial(prepare_reference, inputs)),
+        for_the_volume(Frequencies, partial(find_frequencies, inputs.imaging), by_block=False),
         for_each_block(TransformedKspace, partial(transform_kspace, inputs)),
-        for_each_block(StaticImages, partial(reconstruct_with_static_map, inputs)),
+        for_each_block(FirstImages, partial(reconstruct_first_images, inputs)),
         *pose_stages(inputs.motion),
     ]
 
@@ -133,38 +155,41 @@ def prepare_reference(inputs: DynamicImaging, step: Step) -> ReferenceSlice:
     return reference_slice(inputs.motion, reference_image(SliceSolver.of(inputs.imaging, step)))
 
 
-def reference_image(solver: SliceSolver) -> ReferenceImage:
-    """Reconstruct the reference's first echo as the series will be, so that the two differ only by the field."""
-    calibration = solver.raw.calibration
-    static_map, fitted = calibration.static_map, calibration.baseline
-    trajectories, kspace = solver.raw.reference_echoes()
-    readout = trajectories[0].shifted(solver.raw.series.reference.scan.echo_times[0])
-    in_own_scale = dataclasses.replace(solver, intensity_scale=calibration.intensity_scale)
-    image = in_own_scale.solve(readout, kspace[0], static_map, None if fitted is None else fitted.images[0]).value
-    return ReferenceImage(image, static_map if fitted is None else fitted.field_map, static_map)
-
-
 def transform_kspace(inputs: DynamicImaging, step: Step) -> TransformedKspace:
-    """Take a block's first echo through the adjoint NUFFTs, once for all its solves."""
-    if not inputs.keeps_segment_images:
-        return TransformedKspace(None)
-    raw = RawSlice.of(inputs.imaging.series, step)
-    operator = raw.operator(raw.readouts(step.frames)[0], field_map=raw.calibration.static_map)
-    return TransformedKspace(time_segment_images(operator, raw.kspace(step.frames)[:, 0]))
-
-
-def reconstruct_with_static_map(inputs: DynamicImaging, step: Step) -> StaticImages:
-    """The first echo, to a looser tolerance than the final images, since it gives only the pose and the phase."""
+    """Take out each frame's frequency in this slice, and go through the adjoint NUFFTs once for all solves."""
     solver = SliceSolver.of(inputs.imaging, step)
+    raw = solver.raw
+    readout, kspace = raw.readouts(step.frames)[0], raw.kspace(step.frames)[:, 0]
+    frequencies = slice_frequencies(ReferenceSignal(solver, step.earlier(ReferenceSlice).at_rest.image), step, kspace)
+    if not inputs.keeps_segment_images:
+        return TransformedKspace(frequencies, None)
+    operator = raw.operator(readout, field_map=raw.calibration.static_map)
+    return TransformedKspace(frequencies, time_segment_images(operator, _demodulated(kspace, readout, frequencies)))
+
+
+def reconstruct_first_images(inputs: DynamicImaging, step: Step) -> FirstImages:
+    """The first echo without and with each frame's frequency. Both share one normal operator, so they are one solve.
+
+    Its tolerance is looser than that of the final images, since these give only the pose and the phase.
+    """
+    solver, transformed = SliceSolver.of(inputs.imaging, step), step.earlier(TransformedKspace)
     final = solver.regularization.tolerance
-    rough = _with_tolerance(solver, max(final, min(10 * final, _PHASE_SOLVER_TOLERANCE)))
-    return StaticImages(_solve_first_echo(rough, step, solver.raw.calibration.static_map).value)
+    solver = _with_tolerance(solver, max(final, min(10 * final, _PHASE_SOLVER_TOLERANCE)))
+    readout, frequencies = solver.raw.readouts(step.frames)[0], transformed.frequencies
+    operator = solver.raw.operator(readout, field_map=solver.raw.calibration.static_map)
+    data = None
+    if transformed.segments is not None:
+        data = data_term_from(operator, transformed.segments, torch.stack([frequencies, 0 * frequencies]))
+    if data is None:
+        kspace = solver.raw.kspace(step.frames)[:, 0]
+        data = data_term(operator, torch.stack([kspace, _demodulated(kspace, readout, frequencies)]))
+    return FirstImages(*solver.regularization.minimise(data, solver.intensity_scale).value)
 
 
 def images_to_compare(inputs: DynamicImaging, step: Step) -> tuple[Tensor | None, ReferenceImage]:
     """The first echo under the static map as it has moved with the head, and the reference moved likewise.
 
-    The images are None if the map has moved so little that the static images serve.
+    The images are None if the map has moved so little that `FirstImages.frequency` serves.
     """
     at_rest, moved = step.earlier(ReferenceSlice).at_rest, reference_for(inputs.motion, step)
     signal = at_rest.image.detach().abs()
@@ -172,40 +197,69 @@ def images_to_compare(inputs: DynamicImaging, step: Step) -> tuple[Tensor | None
     if not (cycles * signal).norm(dim=(-2, -1)).max() > _SAME_MAP * signal.norm():
         return None, moved
     solver = _with_tolerance(SliceSolver.of(inputs.imaging, step), _PHASE_SOLVER_TOLERANCE)
-    start = step.earlier(StaticImages).values
+    start = step.earlier(FirstImages).frequency
     return _solve_first_echo(solver, step, moved.static_map, start, tolerance=_PHASE_OPERATOR_TOLERANCE).value, moved
 
 
-def estimate_maps(inputs: DynamicImaging, step: Step) -> FieldMaps:
+def estimate_maps(inputs: DynamicImaging, step: Step) -> FieldEstimates:
     """Each frame's field map, from how its phase differs from that of the reference."""
     compared, reference = images_to_compare(inputs, step)
-    images = step.earlier(StaticImages).values if compared is None else compared
     raw = RawSlice.of(inputs.imaging.series, step)
-    operator = raw.operator(raw.readouts(step.frames)[0])
-    return FieldMaps(inputs.estimate_field(images, reference.image, reference.field_map, operator=operator), compared)
+    maps = maps_from_phase(
+        partial(inputs.estimate_field, operator=raw.operator(raw.readouts(step.frames)[0])),
+        step.earlier(FirstImages).frequency if compared is None else compared,
+        reference,
+        step.earlier(TransformedKspace).frequencies,
+        step.earlier(FrameQuality).has_phase[step.frames.start : step.frames.stop],
+        raw.series.scan.echo_times[0],
+        step.earlier(Frequencies).receiver_phase,
+    )
+    return FieldEstimates(maps, compared)
+
+
+def correct_maps(step: Step) -> FieldMaps:
+    """The estimates with the last correction for the receiver's phase."""
+    return FieldMaps(step.earlier(FieldEstimates).values + step.earlier(FieldCorrection).value)
 
 
 def reconstruct_with_maps(inputs: DynamicImaging, step: Step) -> Images:
     """Every echo under each frame's own map."""
-    solver, maps = SliceSolver.of(inputs.imaging, step), step.earlier(FieldMaps)
-    start = step.earlier(StaticImages).values if maps.compared_images is None else maps.compared_images
-    echoes = [_solve_first_echo(solver, step, maps.values, start)]
+    solver, maps = SliceSolver.of(inputs.imaging, step), step.earlier(FieldMaps).values
+    start = step.earlier(FieldEstimates).compared_images
+    start = step.earlier(FirstImages).frequency if start is None else start
+    echoes = [_solve_first_echo(solver, step, maps - step.earlier(TransformedKspace).frequencies[:, None, None], start)]
     if later_readouts := solver.raw.readouts(step.frames)[1:]:
         later_kspace = solver.raw.kspace(step.frames).unbind(1)[1:]
-        echoes += [solver.solve(readout, kspace, maps.values) for readout, kspace in zip(later_readouts, later_kspace)]
-    return solved_images(solver.raw, step.frames, maps.values, echoes)
+        echoes += [solver.solve(readout, kspace, maps) for readout, kspace in zip(later_readouts, later_kspace)]
+    return solved_images(solver.raw, step.frames, maps, echoes)
 
 
 def _solve_first_echo(
-    solver: SliceSolver, step: Step, field_maps: Tensor, initial: Tensor | None = None, **operator_options: float
+    solver: SliceSolver, step: Step, field_maps: Tensor, initial: Tensor, **operator_options: float
 ) -> Solution:
-    """Solve from the block's time-segment images. Its k-space is read only if those do not cover `field_maps`."""
-    raw, segments = solver.raw, step.earlier(TransformedKspace).segments
-    operator = raw.operator(raw.readouts(step.frames)[0], field_map=field_maps, **operator_options)
-    data = None if segments is None else data_term_from(operator, segments)
+    """Solve under `field_maps` plus each frame's frequency.
+
+    The block's k-space is read only if its time-segment images do not cover those maps.
+    """
+    raw, transformed = solver.raw, step.earlier(TransformedKspace)
+    readout = raw.readouts(step.frames)[0]
+    operator = raw.operator(readout, field_map=field_maps, **operator_options)
+    data = None if transformed.segments is None else data_term_from(operator, transformed.segments)
     if data is None:
-        data = data_term(operator, raw.kspace(step.frames)[:, 0])
+        data = data_term(operator, _demodulated(raw.kspace(step.frames)[:, 0], readout, transformed.frequencies))
     return solver.regularization.minimise(data, solver.intensity_scale, initial)
+
+
+def _demodulated(kspace: Tensor, readout: Trajectory, frequencies: Tensor) -> Tensor:
+    """`(frames, coils, samples)` without the frames' `frequencies`. Times count from the echo, so its phase stays."""
+    return kspace * off_resonance(-frequencies, readout.times)[:, None].to(kspace.dtype)
+
+
+def _review_frequency(series: RawSeries, results: Results) -> Remarks:
+    correction = float(results.load(FieldCorrection).value)
+    return frequency_remarks(
+        results.load(Frequencies), series.scan.echo_times[0], results.load(FrameQuality), correction
+    )
 
 
 def _with_tolerance(solver: SliceSolver, tolerance: float) -> SliceSolver:
@@ -233,7 +287,11 @@ def _require_slices_with_map(series: RawSeries) -> None:
 
 
 def _static_magnitudes(results: Results, index: int, block: range) -> Tensor:
-    return results.load(StaticImages, index, block).values.abs()
+    return results.load(FirstImages, index, block).static.abs()
+
+
+def _frequency_magnitudes(results: Results, index: int, block: range) -> Tensor:
+    return results.load(FirstImages, index, block).frequency.abs()
 
 
 def _dynamic_magnitudes(results: Results, index: int, block: range) -> Tensor:

@@ -13,8 +13,8 @@ from mrdyn.methods.fieldmapnet.from_images import image_job
 from mrdyn.methods.fieldmapnet.from_kspace import kspace_job
 from mrdyn.methods.fieldmapnet.results import (
     FieldMaps,
+    FirstImages,
     Realigned,
-    StaticImages,
 )
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings, Network
 from mrdyn.methods.imaging import (
@@ -26,6 +26,7 @@ from mrdyn.networks.weights import load_network
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import events_for, series_from_call, series_from_request
+from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import RAW_FILES, Method, Request
 
 
@@ -75,7 +76,8 @@ def reconstruct_series(
     return dataclasses.replace(
         static_series(results, remarks, tolerance),
         field_maps=results.whole(FieldMaps, lambda maps: maps.values),
-        static_images=results.whole(StaticImages, lambda images: images.values),
+        static_images=results.whole(FirstImages, lambda images: images.static),
+        frequency_images=results.whole(FirstImages, lambda images: images.frequency),
         poses=results.series(Realigned, lambda block: block.poses) if motion else None,
         realigned=results.series(Realigned, lambda block: block.magnitudes).transpose(0, 1) if motion else None,
     )
@@ -98,7 +100,8 @@ def _open(request: Request) -> Job:
         job = image_job(request, network)
     else:
         series = series_from_request(request)
-        events = events_for(series.extent(), data) if settings.motion else []
+        events, of_events = events_for(series.extent(), data) if settings.motion else ([], Remarks())
+        series = dataclasses.replace(series, remarks=series.remarks + of_events)
         job = kspace_job(series, settings, network, events, in_memory=False)
     # A simulated scan, which has a truth, brings its events unasked.
     if data.events is not None and job.inputs.motion is None and not data.truth:

@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import GOOD, NO_SIGNAL, FrameQuality
 from mrdyn.io.derivatives import Column
 from mrdyn.methods.fieldmapnet.results import (
     FieldMaps,
@@ -18,7 +19,7 @@ from mrdyn.methods.fieldmapnet.results import (
     ReferenceSlice,
 )
 from mrdyn.methods.task_regressor import task_regressor
-from mrdyn.motion.confounds import field_columns, field_mean_and_slopes, motion_columns
+from mrdyn.motion.confounds import field_columns, field_mean_and_slopes, head_centre, motion_columns, motion_outliers
 from mrdyn.motion.poses import estimate_poses, likeness
 from mrdyn.motion.reference import (
     PhaseSplit,
@@ -28,13 +29,13 @@ from mrdyn.motion.reference import (
     reference_volume,
     split_phase,
 )
-from mrdyn.motion.rigid import HEAD_RADIUS, Stack, frames_at_once, is_planar
+from mrdyn.motion.rigid import HEAD_RADIUS, Stack, about, frames_at_once, is_planar
 from mrdyn.records import to_device
+from mrdyn.workflow.bad_frames import is_good_frame
 from mrdyn.workflow.job import Extent, Job, Output
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Stage, Step, for_the_volume
-from mrdyn.workflow.writing import confounds_table
 
 _LARGE_MOTION = 0.006  # m; the support's margin and the network's training end about here
 # A measured head keeps 0.9 under another contrast or at an SNR of 10, and has 0.78 with its next slice.
@@ -52,15 +53,15 @@ class Motion:
     Attributes:
         extent: its size.
         echo_time: of its first echo, in s.
-        static_magnitudes: its images before the dynamic maps are known.
-        dynamic_magnitudes: its images under the dynamic maps, if it is reconstructed again.
+        first_magnitudes: its images before the dynamic maps are known, which give the first poses.
+        magnitudes: its images under each correction that the report compares. The last are the ones to write.
         events: the task's onsets and durations in s, for the report's activation map.
     """
 
     extent: Extent
     echo_time: float
-    static_magnitudes: Magnitudes
-    dynamic_magnitudes: Magnitudes | None
+    first_magnitudes: Magnitudes
+    magnitudes: Sequence[Magnitudes]
     events: Sequence[tuple[float, float]]
 
     @property
@@ -73,10 +74,10 @@ class Motion:
         """Which motion is estimated."""
         return "Rigid, in the plane of the slices" if self.is_in_plane else "Rigid, in 3D"
 
-    def response(self) -> Tensor:
-        """The expected response to the task less its mean, `(frames,)`."""
+    def response(self, quality: FrameQuality) -> Tensor:
+        """The expected response to the task less its mean, `(frames,)`; 0 in bad frames."""
         response = task_regressor(self.events, self.extent.frames, self.extent.repetition_time or 1.0)
-        return response - response.mean()
+        return torch.where(quality.causes.cpu() == GOOD, response - response[quality.good_frames].mean(), 0)
 
 
 def reference_slice(motion: Motion | None, at_rest: ReferenceImage) -> ReferenceSlice:
@@ -118,29 +119,33 @@ def stack_reference(motion: Motion, step: Step) -> ReferenceVolume:
 
 
 def find_poses(motion: Motion, step: Step) -> Poses:
-    """Register the static map's images of a block to the reference."""
-    reference = step.earlier(ReferenceVolume)
-    frames = _volumes(step, motion.static_magnitudes)
-    return Poses(estimate_poses(_stack(motion, reference), reference.magnitude, frames, reference.trust))
+    """Register the first images of a block to the reference."""
+    return Poses(_poses_of(motion, step, step.earlier(ReferenceVolume), motion.first_magnitudes))
 
 
 def realign(motion: Motion, step: Step) -> Realigned:
     """Undo the motion of a block, and sum up what the report and the confounds need of it."""
     reference, poses = step.earlier(ReferenceVolume), step.earlier(Poses).values
     stack = _stack(motion, reference)
-    response = motion.response()[step.frames.start : step.frames.stop].to(step.device)
-    realigned = stack.realigned(_volumes(step, motion.static_magnitudes), poses).clamp_min(0)
-    moments = [_moments(realigned, response)]
-    if motion.dynamic_magnitudes is not None:
-        # A change of field shifts EPI and blurs spirals, which the first estimate took for motion.
-        frames = _volumes(step, motion.dynamic_magnitudes)
-        poses = estimate_poses(stack, reference.magnitude, frames, reference.trust)
-        realigned = stack.realigned(frames, poses).clamp_min(0)
-        moments.append(_moments(realigned, response))
+    response = motion.response(step.earlier(FrameQuality))[step.frames.start : step.frames.stop].to(step.device)
+    is_good = is_good_frame(step.results, step.frames).to(step.device)
+    # A frame without signal has no pose to undo, so the nearest good one takes its place in the realigned series.
+    quality = step.results.load(FrameQuality)
+    with_signal = [
+        other if quality.causes[own] == NO_SIGNAL else own
+        for own, other in zip(step.frames, quality.stand_ins(step.frames))
+    ]
+    moments = []
+    for source in motion.magnitudes:
+        # A change of field shifts EPI and blurs spirals, which a registration takes for motion. So each series is
+        # realigned by its own poses, as its user would.
+        own_poses = poses if source is motion.first_magnitudes else _poses_of(motion, step, reference, source)
+        realigned = stack.realigned(_frames(step, source, with_signal), own_poses).clamp_min(0)
+        moments.append(_moments(realigned * is_good[:, None, None, None], response))
     maps = _volumes(step, lambda results, index, block: results.load(FieldMaps, index, block).values.detach())
     changes = maps - reference.static_map.detach()
     field_change = field_mean_and_slopes(motion.extent.geometry, changes, reference.magnitude.detach())
-    return Realigned(poses, realigned.movedim(-1, 1), torch.stack(moments, 1), field_change)
+    return Realigned(own_poses, realigned.movedim(-1, 1), torch.stack(moments, 1), field_change)
 
 
 def with_realignment(job: Job, motion: Motion | None) -> Job:
@@ -150,27 +155,33 @@ def with_realignment(job: Job, motion: Motion | None) -> Job:
     remarks = Remarks(sidecar={"MotionEstimate": motion.description})
     if motion.is_in_plane:
         remarks.notes.append("Motion is estimated in the plane only: 3D needs at least 6 slices, at most 6.5 mm apart.")
-    sidecar = {"EchoTime": motion.echo_time, "Units": "arbitrary", "Description": "Magnitude, realigned to the prior"}
+    description = "Magnitude, realigned to the prior; a blank or noise frame is replaced by the nearest good one"
+    sidecar = {"EchoTime": motion.echo_time, "Units": "arbitrary", "Description": description}
     output = Output(Realigned, lambda block: block.magnitudes, "func", "desc-realigned_bold", sidecar)
     return dataclasses.replace(
         job,
         stages=[*job.stages, for_the_volume(Realigned, partial(realign, motion), by_block=True)],
         remarks=job.remarks + remarks,
-        reviews=[*job.reviews, _review_motion],
+        reviews=[*job.reviews, partial(_review_motion, motion)],
         outputs=[*job.outputs, output],
-        tables=lambda results, _: [confounds_table(confounds(results), remarks.sidecar)],
+        confounds=[partial(confounds, motion), *job.confounds],
     )
 
 
-def confounds(results: Results) -> dict[str, Column]:
-    """The pose and the change of field of each frame."""
+def confounds(motion: Motion, results: Results) -> dict[str, Column]:
+    """The pose and the change of field of each frame, and a column for each frame with a sudden movement."""
     poses = results.series(Realigned, lambda block: block.poses).detach().cpu()
-    return motion_columns(poses) | field_columns(results.series(Realigned, lambda block: block.field).cpu())
+    centre = head_centre(motion.extent.geometry, results.load(ReferenceVolume).magnitude.detach()).to(poses)
+    columns = motion_columns(poses, centre)
+    field_change = results.series(Realigned, lambda block: block.field).cpu()
+    return columns | field_columns(field_change) | motion_outliers(columns)
 
 
-def _review_motion(results: Results) -> Remarks:
+def _review_motion(motion: Motion, results: Results) -> Remarks:
     """Say how far the head moved, and whether it is the head of the reference."""
+    reference = results.load(ReferenceVolume).magnitude.detach()
     poses = results.series(Realigned, lambda block: block.poses).detach()
+    poses = about(poses, head_centre(motion.extent.geometry, reference).to(poses))
     shift, turn = (float(part.norm(dim=1).max()) for part in poses.chunk(2, 1))
     moved = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since the prior"
     remarks = Remarks(facts={"Motion": moved})
@@ -179,8 +190,9 @@ def _review_motion(results: Results) -> Remarks:
             f"The head moved {moved}, so it may have left the support; raise "
             "calibration.mask_margin, and look at the confounds for frames to leave out."
         )
-    reference = results.load(ReferenceVolume).magnitude.detach()
-    first_block = results.load(Realigned, block=results.blocks[0]).magnitudes.detach().mean(0).movedim(0, -1)
+    block = results.block_of(results.load(FrameQuality).good_frames[0])
+    first_block = results.load(Realigned, block=block).magnitudes.detach()[is_good_frame(results, block)]
+    first_block = first_block.mean(0).movedim(0, -1)
     if (found := likeness(reference, first_block.to(reference))) < _LEAST_LIKENESS:
         remarks.warnings.append(
             f"Even after realignment the series does not look like its prior (their detail correlates by "
@@ -188,6 +200,19 @@ def _review_motion(results: Results) -> Remarks:
             "and that the head has not left the slices."
         )
     return remarks
+
+
+def _poses_of(motion: Motion, step: Step, reference: ReferenceVolume, source: Magnitudes) -> Tensor:
+    """The poses of a block, `(frames, 6)`. A bad frame gets the pose of the nearest good one."""
+    frames = _frames(step, source, step.results.load(FrameQuality).stand_ins(step.frames))
+    return estimate_poses(_stack(motion, reference), reference.magnitude, frames, reference.trust)
+
+
+def _frames(step: Step, source: Magnitudes, frames: Sequence[int]) -> Tensor:
+    """Some `frames` of all slices, from whichever blocks hold them: `(frames, nx, ny, nz)`."""
+    blocks = {frame: step.results.block_of(frame) for frame in frames}
+    volumes = {block: _volumes(step.on_slice(0, block), source) for block in set(blocks.values())}
+    return torch.stack([volumes[blocks[frame]][frame - blocks[frame].start] for frame in frames])
 
 
 def _stack(motion: Motion, reference: ReferenceVolume) -> Stack:

@@ -19,16 +19,28 @@ class ReferenceSlice:
 
 @dataclass(frozen=True)
 class TransformedKspace:
-    """A block's first echo as time-segment images, which spare the later solves their NUFFTs; or None."""
+    """A block's first echo, with each frame's overall frequency taken out.
 
+    Attributes:
+        frequencies: of this slice's frames since the reference, `(frames,)` in Hz.
+        segments: the time-segment images, which spare the later solves their NUFFTs; None where they do not pay.
+    """
+
+    frequencies: Tensor
     segments: TimeSegmentImages | None
 
 
 @dataclass(frozen=True)
-class StaticImages:
-    """A block's first echo under the static map. These `values` give the poses, and start the later solves."""
+class FirstImages:
+    """A block's first echo under the two usual corrections, with which the dynamic maps are compared.
 
-    values: Tensor
+    Attributes:
+        static: under the static map.
+        frequency: under the static map plus each frame's frequency. These give the poses, and start the later solves.
+    """
+
+    static: Tensor
+    frequency: Tensor
 
 
 @dataclass(frozen=True)
@@ -39,16 +51,30 @@ class Poses:
 
 
 @dataclass(frozen=True)
-class FieldMaps:
-    """Each frame's field map.
+class FieldEstimates:
+    """Each frame's field map, before the receiver's phase is known exactly.
 
     Attributes:
         values: in Hz.
-        compared_images: the images whose phase gave the maps, unless those are the static images or the input's.
+        compared_images: the images whose phase gave the maps, unless those are `FirstImages.frequency`.
     """
 
     values: Tensor
-    compared_images: Tensor | None = None
+    compared_images: Tensor | None
+
+
+@dataclass(frozen=True)
+class FieldCorrection:
+    """One frequency, `value` in Hz, that is added to every estimate."""
+
+    value: Tensor
+
+
+@dataclass(frozen=True)
+class FieldMaps:
+    """Each frame's final field map; `values` are in Hz."""
+
+    values: Tensor
 
 
 @dataclass(frozen=True)
@@ -58,8 +84,8 @@ class Realigned:
     Attributes:
         poses: `(frames, 6)`, estimated again on the corrected images.
         magnitudes: `(frames, slices, nx, ny)`.
-        moments: `(3, series, slices, nx, ny)`, the sums over the block of the realigned magnitude, its square, and its
-            product with the task's response. The series are those of the static map and, if any, the dynamic maps.
+        moments: `(3, series, slices, nx, ny)`, the sums over the block's good frames of the realigned magnitude, its
+            square, and its product with the task's response, for each series of `Motion.magnitudes`.
         field: `(frames, 4)`, the mean (Hz) and the slopes (Hz/m) of the change of field.
     """
 

@@ -1,6 +1,7 @@
 """FieldMapNet's settings, and the estimator of each frame's field that they choose."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
@@ -11,6 +12,7 @@ from torch import Tensor
 from mrdyn.checks import InputError, require_choice
 from mrdyn.methods.fieldmapnet.field_update import ESTIMATORS, shipped_network, update_field_map
 from mrdyn.methods.imaging import MbirSettings
+from mrdyn.motion.reference import ReferenceImage
 from mrdyn.workflow.job import Extent
 from mrdyn.workflow.remarks import Remarks
 
@@ -48,13 +50,49 @@ def field_estimator(
     if network is None and estimator != "phase":
         remarks.notes.append("The shipped weights were trained on simulation only.")
         voxel_sizes = extent.geometry.grid.voxel_size
-        ranges = [(echo_time, _TRAINED_ECHO_TIMES), *((size, _TRAINED_VOXEL_SIZES) for size in voxel_sizes)]
-        if not all(low <= value <= high for value, (low, high) in ranges):
-            remarks.warnings.append(
-                "The shipped weights know TE 14 to 47 ms and voxels of 2 to 4 mm; this scan lies outside that."
-            )
+        remarks.warnings += _outside("echo time", [echo_time], _TRAINED_ECHO_TIMES, "ms", "data.echo_times")
+        remarks.warnings += _outside("voxel size", voxel_sizes, _TRAINED_VOXEL_SIZES, "mm", "data.fov and data.matrix")
         network = _shipped_weights(extent.device)
     return partial(update_field_map, echo_time=echo_time, network=network, estimator=estimator), remarks
+
+
+def maps_from_phase(
+    estimate_field: Callable[..., Tensor],
+    images: Tensor,
+    reference: ReferenceImage,
+    frequencies: Tensor,
+    has_phase: Tensor,
+    echo_time: float,
+    receiver_phase: Tensor | float = 0.0,
+) -> Tensor:
+    """Each frame's field map in Hz. Only what its overall frequency leaves goes to the estimator, so nothing wraps.
+
+    Args:
+        estimate_field: from `field_estimator`.
+        images: `(frames, nx, ny)`, at the echo time.
+        reference: at rest, or moved for each frame.
+        frequencies: `(frames,)` in Hz.
+        has_phase: `(frames,)`. A frame without gets the reference's map and its frequency.
+        echo_time: in s.
+        receiver_phase: in radians, which is no field.
+    """
+    turn = torch.exp(1j * (math.tau * echo_time * frequencies.double() - receiver_phase)).to(images.dtype)
+    maps = estimate_field(images * turn[:, None, None], reference.image, reference.field_map)
+    return (
+        torch.where(has_phase[:, None, None], maps, reference.field_map.to(maps)) + frequencies.to(maps)[:, None, None]
+    )
+
+
+def _outside(quantity: str, values: Sequence[float], known: tuple[float, float], unit: str, settings: str) -> list[str]:
+    """A warning if one of `values` lies outside the range that the shipped weights know. `unit` is a thousandth."""
+    outlying = [value for value in values if not known[0] <= value <= known[1]]
+    if not outlying:
+        return []
+    return [
+        f"The shipped weights know a range of {1e3 * known[0]:g} to {1e3 * known[1]:g} {unit} for the {quantity}, and "
+        f"this scan has {1e3 * outlying[0]:.3g} {unit}. If that is its protocol, use method.estimator=phase or train "
+        f"your own; if not, check {settings}."
+    ]
 
 
 def _shipped_weights(device: torch.device) -> Network:

@@ -27,6 +27,8 @@ from mrdyn.methods.imaging import (
     static_series,
 )
 from mrdyn.methods.mbir.across_frames import solve_together
+from mrdyn.methods.retuning import retuning, retuning_stages, review_retuning
+from mrdyn.workflow.bad_frames import bad_frame_columns
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Extent, Job
 from mrdyn.workflow.opening import series_from_call, series_from_request
@@ -59,10 +61,12 @@ def static_job(series: RawSeries, settings: StaticSettings) -> Job:
         extent=extent,
         stages=[
             *preparation_stages(imaging, fit_echoes=series.reference.field_map is None),
+            *retuning_stages(imaging),
             for_each_block(Images, partial(reconstruct_block, imaging, settings)),
         ],
         remarks=imaging_remarks(imaging) + _remarks_across_frames(settings, extent),
-        reviews=[*data_reviews(series), partial(review_solves, imaging)],
+        reviews=[*data_reviews(series), partial(review_retuning, imaging), partial(review_solves, imaging)],
+        confounds=[bad_frame_columns],
         outputs=image_outputs(series, settings.name),
         acquisition=acquisition_entries(series),
     )
@@ -71,10 +75,12 @@ def static_job(series: RawSeries, settings: StaticSettings) -> Job:
 def reconstruct_block(imaging: Imaging, settings: StaticSettings, step: Step) -> Images:
     """Solve each echo under the static map: frame by frame, or all frames together if a penalty couples them."""
     solver = SliceSolver.of(imaging, step)
-    raw, static_map = solver.raw, solver.raw.calibration.static_map
+    raw, static_map = solver.raw, solver.raw.calibration.static_map + retuning(step.results)
     across = settings.temporal_weight, settings.low_rank_weight
+    # Where frames are solved together, a bad one would spoil the others, so its nearest good one stands in for it.
+    frames = raw.quality.stand_ins(step.frames) if any(across) else step.frames
     echoes = []
-    for readout, kspace in zip(raw.readouts(step.frames), raw.kspace(step.frames).unbind(1)):
+    for readout, kspace in zip(raw.readouts(frames), raw.kspace(frames).unbind(1)):
         if any(across):
             operator = raw.operator(readout, field_map=static_map)
             echoes.append(solve_together(solver.regularization, operator, kspace, solver.intensity_scale, *across))
@@ -144,7 +150,8 @@ def reconstruct_static(
         low_rank_weight=low_rank_weight,
     )
     job = static_job(series_from_call(scan, calibration, device, memory_gib), settings)
-    return static_series(*run_in_memory(job, progress), tolerance)
+    results, remarks = run_in_memory(job, progress)
+    return static_series(results, remarks, tolerance, retuning(results))
 
 
 def _open(request: Request) -> Job:

@@ -4,7 +4,7 @@ The coil maps and the object's phase come from the reference scan (`prior`), and
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
+from mrdyn.calibration.frame_quality import FrameQuality, quality_of_images
 from mrdyn.calibration.slices import calibrate_slices
 from mrdyn.checks import InputError
 from mrdyn.io.geometry import Geometry
@@ -38,6 +39,7 @@ from mrdyn.methods.nmapping.parcels import (
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_shared
+from mrdyn.workflow.bad_frames import bad_frame_columns, quality_stages, review_frames
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.raw_series import (
     RawSeries,
@@ -46,7 +48,7 @@ from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Step, for_each_block, for_each_slice
 
-_REFERENCE_FRAMES = 8  # the first frames, whose mean is the static signal that each frame's fit starts from
+_REFERENCE_FRAMES = 8  # the first good frames, whose mean is the static signal that each frame's fit starts from
 _FASTEST_DECAY = 1.0  # R2* times the start of the readout; what exceeds it goes into the image
 _SHADING_WIDTH = 0.01  # m
 
@@ -92,7 +94,7 @@ def acquired_job(series: RawSeries, settings: NMappingSettings, files: ParcelFil
     field_fit, of_fit = _choose_field_fit(series, settings, has_bold=bold is not None)
 
     decoding = Decoding(atlas=atlas, trajectory=trajectory, uses_variance=uses_variance)
-    reviews: list[Callable[[Results], Remarks]] = [review_decoder]
+    reviews: list[Callable[[Results], Remarks]] = [review_frames, review_decoder]
     if field_fit is not None:
         decoding = dataclasses.replace(
             decoding, confounds=partial(confounds, series, field_fit), flagged=flagged_frames
@@ -104,24 +106,26 @@ def acquired_job(series: RawSeries, settings: NMappingSettings, files: ParcelFil
         inputs=decoding,
         extent=series.extent(),
         stages=[
+            *quality_stages(scan),
             for_each_slice(Decoder, partial(make_decoder, inputs)),
             for_each_block(TimeCourses, partial(decode_block, inputs)),
         ],
         remarks=series.remarks + of_atlas + of_fit,
         reviews=reviews,
+        confounds=[decoding.confounds, bad_frame_columns],
         tables=partial(parcel_tables, decoding, scan.repetition_time),
     )
 
 
 @torch.no_grad()
 def make_decoder(inputs: AcquiredDecoding, step: Step) -> Decoder:
-    """Calibrate on the reference scan, tie the model to the series' first frame, and factor the decoder."""
+    """Calibrate on the reference scan, tie the model to the series' first good frame, and factor the decoder."""
     series, device = inputs.series, step.device
     model = _signal_model(series, inputs.decoding.trajectory, step)
     labels, trajectory = inputs.decoding.atlas.labels.to(device), inputs.decoding.trajectory.to(device)
     bold = None if inputs.bold is None else inputs.bold.to(device)
     encoder = ParcelEncoder(series.grid, trajectory, labels, **model.maps)
-    first_frames = _joined_kspace(series, range(min(series.scan.frames, _REFERENCE_FRAMES)), model.mixing)
+    first_frames = _joined_kspace(series, step.results.load(FrameQuality).good_frames[:_REFERENCE_FRAMES], model.mixing)
 
     # One complex gain ties the model to the scanner's phase and to the units of the calibration series.
     mean = (labels > 0).float() if bold is None else bold.mean(0)
@@ -164,10 +168,11 @@ def _require_decodable(series: RawSeries) -> None:
 
 
 def _read_calibration_series(path: Path, geometry: Geometry) -> Tensor:
-    """A NIfTI series on the scan's grid, `(frames, *grid.shape)`, and zero where it does not reach."""
+    """The good frames of a NIfTI series on the scan's grid, `(frames, *grid.shape)`, and zero beyond its edge."""
     image = read_nifti(path)
     volumes = (resample(np.nan_to_num(volume), image.affine, geometry, 1) for volume in np.moveaxis(image.values, 3, 0))
     series = torch.from_numpy(np.stack([values * covered for values, covered in volumes]))
+    series = series[quality_of_images(series[:, None]).good_frames]
     if len(series) < 2:
         raise InputError(f"{path} has one volume, which has no variance; give a short series.")
     return series
@@ -196,7 +201,7 @@ def _choose_field_fit(series: RawSeries, settings: NMappingSettings, has_bold: b
     return FieldFit(settings.field_order, settings.motion), remarks
 
 
-def _joined_kspace(series: RawSeries, frames: range, mixing: Tensor | None) -> Tensor:
+def _joined_kspace(series: RawSeries, frames: Sequence[int], mixing: Tensor | None) -> Tensor:
     """`(frames, virtual coils, samples)`, with all echoes as one readout."""
     return series.acquisition.kspace(0, frames, mixing).transpose(1, 2).flatten(2)
 
@@ -217,7 +222,7 @@ def _signal_model(series: RawSeries, trajectory: Trajectory, step: Step) -> _Sig
         image = fitted.magnetization * torch.exp((r2star - fitted.r2star) * start)
         maps = {"field_map": calibration.static_map, "r2star": r2star}
     else:
-        trajectories, kspace = reference.echoes(0, calibration.mixing, calibration.ghosts)
+        trajectories, kspace = reference.echoes_of(0, calibration)
         image = echo_images(series.grid, trajectories, kspace, maps | calibration.coils_and_mask, step.cache)[0]
         if "field_map" in maps:
             image = image * torch.exp(2j * torch.pi * reference.scan.echo_times[0] * maps["field_map"])

@@ -7,8 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import FrameQuality, quality_of_images
 from mrdyn.checks import InputError
 from mrdyn.io.images.nifti import read_nifti
+from mrdyn.io.raw.skipping import without_first_frames
 from mrdyn.methods.nmapping.connectivity import connectivity
 from mrdyn.methods.nmapping.decoder import restored
 from mrdyn.methods.nmapping.parcels import (
@@ -25,6 +27,7 @@ from mrdyn.methods.nmapping.parcels import (
 )
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.sampling.yarn import yarn_ball
+from mrdyn.workflow.bad_frames import bad_frame_columns, known_quality, review_frames
 from mrdyn.workflow.job import Extent, Job
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import Request
@@ -54,7 +57,7 @@ def experiment_job(request: Request, files: ParcelFiles) -> Job:
     if (settings.field_order, settings.motion) != (NMappingSettings.field_order, NMappingSettings.motion):
         raise InputError("method.field_order and method.motion apply to acquired k-space; add data.kspace.")
     image = read_nifti(Path(str(files.bold)))
-    series = torch.from_numpy(image.values).movedim(3, 0).nan_to_num(0, 0, 0)
+    series = without_first_frames(torch.from_numpy(image.values).movedim(3, 0).nan_to_num(0, 0, 0), data.skip_frames)
     extent = Extent(
         geometry=image.geometry(3),
         frames=len(series),
@@ -65,6 +68,9 @@ def experiment_job(request: Request, files: ParcelFiles) -> Job:
     atlas, uses_variance, of_atlas = open_atlas(extent.geometry, settings, files, series)
     if len(series) < settings.calibration_frames + _FEWEST_SCORED_FRAMES:
         raise InputError(f"The series has {len(series)} frames; lower method.calibration_frames to leave 3 to score.")
+    quality = quality_of_images(series[:, None])
+    if sum(frame < settings.calibration_frames for frame in quality.good_frames) < 2:
+        raise InputError("Fewer than two of the calibration frames are good; raise method.calibration_frames.")
     if settings.atlas_only:
         series = series * (atlas.labels > 0)
 
@@ -75,7 +81,7 @@ def experiment_job(request: Request, files: ParcelFiles) -> Job:
     encoder = ParcelEncoder(
         grid, trajectory.to(extent.device), atlas.labels.to(extent.device), tolerance=_SAMPLING_TOLERANCE
     )
-    noise_std = settings.relative_noise * abs(float(series[0].sum())) / grid.size**0.5
+    noise_std = settings.relative_noise * abs(float(series[quality.good_frames[0]].sum())) / grid.size**0.5
     experiment = Experiment(decoding, series, encoder, noise_std)
     of_series = Remarks(facts={"Geometry": str(extent.geometry), "Series": f"{len(series)} frames"})
     return Job(
@@ -83,18 +89,23 @@ def experiment_job(request: Request, files: ParcelFiles) -> Job:
         inputs=decoding,
         extent=extent,
         stages=[
+            known_quality(quality),
             for_each_slice(Decoder, partial(make_decoder, experiment)),
             for_each_block(TimeCourses, partial(sample_and_decode, experiment)),
         ],
         remarks=of_series + of_atlas + Remarks(facts={"Noise": f"{settings.relative_noise:g} of the k = 0 sample"}),
-        reviews=[review_decoder, partial(_review_correlation, decoding)],
+        confounds=[bad_frame_columns],
+        reviews=[review_frames, review_decoder, partial(_review_correlation, decoding)],
         tables=partial(parcel_tables, decoding, extent.repetition_time),
     )
 
 
 def make_decoder(experiment: Experiment, step: Step) -> Decoder:
     """Factor the decoder, with the variance of the calibration frames if the estimator uses one."""
-    calibration_series = experiment.series[: experiment.decoding.first_scored].to(step.device)
+    frames = [
+        frame for frame in step.results.load(FrameQuality).good_frames if frame < experiment.decoding.first_scored
+    ]
+    calibration_series = experiment.series[frames].to(step.device)
     return Decoder(factored_decoder(experiment.decoding, experiment.encoder, calibration_series, experiment.noise_std))
 
 
@@ -117,7 +128,8 @@ def parcel_means(results: Results) -> Tensor | None:
 def _review_correlation(decoding: Decoding, results: Results) -> Remarks:
     truth, decoded = parcel_means(results), results.series(TimeCourses, lambda block: block.values, 0)
     assert truth is not None
-    both = torch.cat([truth.double(), decoded.double()], 1)[decoding.first_scored :]
+    scored = [frame for frame in results.load(FrameQuality).good_frames if frame >= decoding.first_scored]
+    both = torch.cat([truth.double(), decoded.double()], 1)[scored]
     mean = float(connectivity(both).diagonal(truth.shape[1]).nanmean())
     fact = f"{mean:.3f} with the parcel means, from frame {decoding.first_scored} on"
     return Remarks(facts={"Mean correlation": fact}, sidecar={"MeanCorrelation": mean})

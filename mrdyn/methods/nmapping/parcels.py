@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.checks import InputError, require_choice
 from mrdyn.io.derivatives import Column
 from mrdyn.io.geometry import Geometry
@@ -18,11 +19,11 @@ from mrdyn.methods.nmapping.decoder import ParcelDecoder, restored, stored
 from mrdyn.methods.nmapping.nuisance import ORDERS, FrameFit
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.workflow.bad_frames import bad_frame_columns
 from mrdyn.workflow.job import Table
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import MethodSettings
 from mrdyn.workflow.results import Results
-from mrdyn.workflow.writing import confounds_table
 
 TITLE = "nMapping: parcel time courses from k-space"
 _File = str | Path
@@ -58,7 +59,7 @@ class ParcelSeries:
         noise_amplification: `(parcels,)`, as in `ParcelDecoder`.
         condition_number: of the encoding matrix.
         confounds: the columns of the confounds table by name, each `(frames,)`; none if no field is fitted.
-        flagged: the frames that the model does not explain.
+        flagged: the bad frames, such as those before the steady state, and those that the model does not explain.
     """
 
     parcels: list[int]
@@ -111,7 +112,7 @@ class Decoding:
         uses_variance: whether the estimate is that of minimum variance, and not least squares.
         first_scored: the first frame that the calibration series has not seen.
         confounds: gives the columns of what was fitted to each frame.
-        flagged: gives the frames that the model does not explain.
+        flagged: gives the good frames that the model does not explain.
     """
 
     atlas: Atlas
@@ -189,7 +190,7 @@ def parcel_series(decoding: Decoding, results: Results) -> ParcelSeries:
     courses[:, columns] = decoded
     amplification = torch.full_like(courses[0], torch.nan)
     amplification[columns] = decoder.noise_amplification.to(decoded)
-    flagged = decoding.flagged(results)
+    flagged = sorted({*decoding.flagged(results), *results.load(FrameQuality).bad_frames})
     matrix = decoded.new_full((len(labels),) * 2, torch.nan, dtype=torch.float64)
     matrix[np.ix_(columns, columns)] = decoder.connectivity(decoded[sorted(set(range(results.frames)) - set(flagged))])
     return ParcelSeries(
@@ -198,13 +199,15 @@ def parcel_series(decoding: Decoding, results: Results) -> ParcelSeries:
         connectivity=matrix,
         noise_amplification=amplification,
         condition_number=decoder.condition_number,
-        confounds={name: column.values for name, column in decoding.confounds(results).items()},
+        confounds={
+            name: column.values for name, column in (decoding.confounds(results) | bad_frame_columns(results)).items()
+        },
         flagged=flagged,
     )
 
 
 def parcel_tables(decoding: Decoding, repetition_time: float | None, results: Results, remarks: Remarks) -> list[Table]:
-    """The time courses, their correlations, and any confounds."""
+    """The time courses and their correlations."""
     found = parcel_series(decoding, results)
     noise = zip(found.parcels, found.noise_amplification.tolist())
     of_courses = {
@@ -217,10 +220,7 @@ def parcel_tables(decoding: Decoding, repetition_time: float | None, results: Re
         "RelationshipMeasure": "Pearson correlation; rows are in the order of the columns",
         "Description": f"Of the frames that are not flagged{unmixed}",
     }
-    tables = [
+    return [
         Table("desc-nmapping_timeseries", found.parcels, found.courses, remarks.sidecar | of_courses),
         Table("desc-nmapping_relmat", found.parcels, found.connectivity, remarks.sidecar | of_matrix),
     ]
-    if columns := decoding.confounds(results):
-        tables.append(confounds_table(columns, {}))
-    return tables

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_LARGEST_OFFSET = 60.0  # Hz; the centre frequency is searched this far either way
+from mrdyn.calibration.frequency import readout_frequency
+
+_LARGEST_OFFSET = 60.0  # Hz; the centre frequency is searched this far either way from a rough estimate
 _OFFSET_TRIALS = 2401  # offsets that are tried, which makes steps of 0.05 Hz
 _TRIALS_AT_ONCE = 64  # bounds the memory of the search
 _ONE_SAMPLE_IN = 20  # only the strongest sample in this many is used
@@ -26,12 +28,18 @@ def align(model: Tensor, measured: Tensor, times: Tensor) -> Alignment:
     `model` is the k-space that the reference scan predicts and `measured` is that of the series, both
     `(coils, samples)`. `times` are those of the samples, in s.
     """
+    # The strongest samples lie at the echoes, and so fit several frequencies almost equally well. The slope over
+    # the whole readout says which of those to search near.
+    unit = model.abs().max().clamp_min(1e-30)
+    rough = readout_frequency(torch.linalg.vecdot(model / unit, measured / unit, dim=0), times).frequency.round()
     # The strongest samples decide the fit, and using only them keeps noise out of the misfit.
     strong = model.abs().amax(0).topk(max(1, len(times) // _ONE_SAMPLE_IN)).indices
     model = model[:, strong].to(torch.complex128)
     measured = measured[:, strong]
     times = times[strong].double()
-    offsets = torch.linspace(-_LARGEST_OFFSET, _LARGEST_OFFSET, _OFFSET_TRIALS, dtype=times.dtype, device=times.device)
+    offsets = rough + torch.linspace(
+        -_LARGEST_OFFSET, _LARGEST_OFFSET, _OFFSET_TRIALS, dtype=times.dtype, device=times.device
+    )
     products = (model.conj() * measured).sum(0)
     power = model.abs().square().sum().clamp_min(1e-300)
     matches = [torch.exp(2j * math.pi * part[:, None] * times) @ products for part in offsets.split(_TRIALS_AT_ONCE)]

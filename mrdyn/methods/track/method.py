@@ -10,25 +10,28 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.baseline import echo_images
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.reference import MEMORY_GIB
 from mrdyn.calibration.result import Calibration
 from mrdyn.checks import InputError, public, require_positive
 from mrdyn.io.raw.scan import Scan
+from mrdyn.maps.trust import unreliable_voxels
 from mrdyn.methods.track.alignment import align
 from mrdyn.methods.track.log_fit import log_fit, matching_sigma
-from mrdyn.methods.track.tracker import TrackedMaps, Tracker, TrackingSettings, first_maps
+from mrdyn.methods.track.tracker import TrackedMaps, Tracker, TrackingSettings, held_maps
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.records import stack_records
 from mrdyn.sampling.trajectory import Trajectory, require_shared
+from mrdyn.workflow.bad_frames import bad_frame_columns
 from mrdyn.workflow.executor import run_in_memory
-from mrdyn.workflow.job import Job, Output
+from mrdyn.workflow.job import Job, Output, unreliable_output
 from mrdyn.workflow.misfit import misfit, review_misfit
 from mrdyn.workflow.opening import events_for, series_from_call, series_from_request
 from mrdyn.workflow.raw_series import (
     MISFIT_CAUSES,
     RawSeries,
     RawSlice,
-    calibration_stage,
+    calibration_stages,
     review_calibration,
     support_output,
 )
@@ -37,6 +40,7 @@ from mrdyn.workflow.request import RAW_FILES, Method, MethodSettings, Request
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Step, for_each_block, for_each_slice
 
+_WORTH_A_NOTE = 8.0  # Hz; breathing and motion alone change the frequency by less
 _POOR_BASELINE = 0.3  # relative misfit of the strongest samples of the first frame
 
 
@@ -61,18 +65,20 @@ class Tracking:
 
 @dataclass(frozen=True)
 class FirstFrameMaps:
-    """The maps of the reference scan (`prior`), brought into step with the series' first frame.
+    """The maps of the reference scan (`prior`), brought into step with the series' first good frame.
 
     Attributes:
         magnetization: complex, at t = 0.
         r2star: in 1/s.
         field_map: in Hz.
+        offset: what was added to the reference's field map, in Hz.
         mismatch: the share of the first frame's strongest samples that they do not explain.
     """
 
     magnetization: Tensor
     r2star: Tensor
     field_map: Tensor
+    offset: Tensor
     mismatch: Tensor
 
 
@@ -98,7 +104,7 @@ def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
     series = tracking.series
     _require_trackable(series)
     stages = [
-        calibration_stage(series, fit_echoes=True),
+        *calibration_stages(series, fit_echoes=True),
         for_each_slice(FirstFrameMaps, lambda step: first_frame_maps(RawSlice.of(series, step))),
         for_each_block(TrackedFrames, partial(track_block, tracking)),
     ]
@@ -115,10 +121,12 @@ def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
             lambda results: review_misfit(results, TrackedFrames, lambda block: block.misfit, MISFIT_CAUSES),
             _review_tracking,
         ],
+        confounds=[bad_frame_columns],
         outputs=[
             Output(TrackedFrames, lambda block: block.maps.r2star, "func", "desc-track_R2starmap", {"Units": "1/s"}),
             Output(TrackedFrames, lambda block: block.maps.field_map, "func", "desc-track_fieldmap", {"Units": "Hz"}),
             Output(FirstFrameMaps, lambda maps: maps.magnetization.abs(), "anat", "S0map", {"Units": "arbitrary"}),
+            unreliable_output(FirstFrameMaps, partial(_unreliable, series.scan.echo_times[-1])),
             support_output("func"),
         ],
     )
@@ -128,13 +136,16 @@ def first_frame_maps(raw: RawSlice) -> FirstFrameMaps:
     """Allow for another flip angle or receiver gain in the reference scan, and for drift since then."""
     fitted = raw.calibration.baseline
     assert fitted is not None
-    maps = FirstFrameMaps(fitted.magnetization, fitted.r2star, fitted.field_map, fitted.r2star.new_zeros(()))
-    if raw.series.is_own_reference and raw.series.reference.frame == 0:
+    zero = fitted.r2star.new_zeros(())
+    maps = FirstFrameMaps(fitted.magnetization, fitted.r2star, fitted.field_map, zero, zero)
+    if raw.series.is_own_reference and [int(raw.calibration.frame)] == raw.first_good:
         return maps
     with torch.no_grad():
         operator = joined_operator(raw, maps)
-        gain, offset, mismatch = align(operator(maps.magnetization), joined_kspace(raw, range(1))[0], operator.times)
-    return FirstFrameMaps(gain * maps.magnetization, maps.r2star, maps.field_map + offset, mismatch)
+        gain, offset, mismatch = align(
+            operator(maps.magnetization), joined_kspace(raw, raw.first_good)[0], operator.times
+        )
+    return FirstFrameMaps(gain * maps.magnetization, maps.r2star, maps.field_map + offset, offset, mismatch)
 
 
 def joined_operator(raw: RawSlice, maps: FirstFrameMaps) -> FieldCorrectedNufft:
@@ -143,23 +154,26 @@ def joined_operator(raw: RawSlice, maps: FirstFrameMaps) -> FieldCorrectedNufft:
     return raw.operator(readout, field_map=maps.field_map, r2star=maps.r2star)
 
 
-def joined_kspace(raw: RawSlice, frames: range) -> Tensor:
+def joined_kspace(raw: RawSlice, frames: Sequence[int]) -> Tensor:
     """`(frames, coils, samples)`, with all echoes as one readout."""
     return raw.kspace(frames).transpose(1, 2).flatten(2)
 
 
 def track_block(tracking: Tracking, step: Step) -> TrackedFrames:
-    """Track the frames of a block, going on from where the block before has ended."""
+    """Track the frames of a block, going on from where the block before has ended. Bad frames keep the last maps."""
     raw, start = RawSlice.of(tracking.series, step), step.earlier(FirstFrameMaps)
     operator = joined_operator(raw, start)
-    (first,) = joined_kspace(raw, range(1))
+    (first,) = joined_kspace(raw, raw.first_good)
     options = {name: value for name, value in vars(tracking.settings).items() if name != "name"}
     tracker = Tracker(operator, start.magnetization, first, **options)
     if before := step.previous_block(TrackedFrames):
         tracker.load_state_dict(before.tracker_state)
     frames = []
     for frame, kspace in zip(step.frames, joined_kspace(raw, step.frames)):
-        frames.append(tracker.step(kspace) if frame else first_maps(tracker))
+        is_bad = frame in raw.quality.bad_frames
+        frames.append(
+            held_maps(tracker, flagged=is_bad) if is_bad or [frame] == raw.first_good else tracker.step(kspace)
+        )
         step.advance(1)
     first_misfit = misfit(first[None], operator(start.magnetization)[None], start.magnetization[None])
     return TrackedFrames(stack_records(frames), tracker.state_dict(), first_misfit)
@@ -168,11 +182,16 @@ def track_block(tracking: Tracking, step: Step) -> TrackedFrames:
 def log_fit_block(tracking: Tracking, step: Step) -> LogFit:
     """Reconstruct each echo, and fit the logarithm of its ratio to the first frame, smoothed as tracking is."""
     series = tracking.series
-    raw, frames = RawSlice.of(series, step), [0, *step.frames]
+    raw = RawSlice.of(series, step)
+    frames = [*raw.first_good, *raw.quality.stand_ins(step.frames)]
     maps = raw.calibration.coils_and_mask | {"field_map": step.earlier(FirstFrameMaps).field_map}
     images = echo_images(series.grid, raw.trajectories(frames), raw.kspace(frames), maps, step.cache)
     width = matching_sigma(tracking.settings.r2star_smoothness)
     return LogFit(*log_fit(images[1:], images[0], series.scan.echo_times, width))
+
+
+def _unreliable(echo_time: float, maps: FirstFrameMaps) -> Tensor:
+    return unreliable_voxels(maps.magnetization.abs(), maps.field_map, echo_time)
 
 
 def _require_trackable(series: RawSeries) -> None:
@@ -195,10 +214,13 @@ def _review_tracking(results: Results) -> Remarks:
     flagged = results.whole(TrackedFrames, lambda block: block.maps.flagged)
     converged = results.whole(TrackedFrames, lambda block: block.maps.converged)
     by_slice = {str(index): row.nonzero().flatten().tolist() for index, row in zip(slices, flagged) if row.any()}
-    for index, frames in by_slice.items():
+    bad_frames = results.load(FrameQuality).bad_frames
+    for index, all_flagged in by_slice.items():
+        if not (frames := [frame for frame in all_flagged if frame not in bad_frames]):
+            continue
         remarks.warnings.append(
-            f"In slice {index} the model misses frame(s) {', '.join(map(str, frames))} (a spike or a sudden "
-            "movement); they keep the last good maps."
+            f"In slice {index} the model misses frame(s) {', '.join(map(str, frames))} (a sudden movement "
+            "or a spike); they keep the last good maps."
         )
     unconverged = int((~converged & ~flagged).sum())
     if unconverged:
@@ -208,7 +230,12 @@ def _review_tracking(results: Results) -> Remarks:
             f"The prior explains the first frame poorly in slice(s) {', '.join(unlike)}, so changes "
             "there may be scaled wrongly; acquire the prior just before the series."
         )
-    remarks.sidecar = {"FlaggedFrames": by_slice, "Converged": not unconverged}
+    offset = float(torch.stack([results.load(FirstFrameMaps, index).offset for index in slices]).median())
+    if abs(offset) > _WORTH_A_NOTE:
+        remarks.notes.append(
+            f"The scanner's frequency differs from the reference's by {offset:+.1f} Hz; that is corrected."
+        )
+    remarks.sidecar = {"FlaggedFrames": by_slice, "Converged": not unconverged, "FrequencyOffset": round(offset, 2)}
     return remarks
 
 
@@ -251,7 +278,9 @@ def track_series(
 
 def _open(request: Request) -> Job:
     series = series_from_request(request)
-    return tracking_job(Tracking(series, request.method, events_for(series.extent(), request.data)), with_log_fit=True)
+    events, of_events = events_for(series.extent(), request.data)
+    series = dataclasses.replace(series, remarks=series.remarks + of_events)
+    return tracking_job(Tracking(series, request.method, events), with_log_fit=True)
 
 
 METHOD = Method(TrackSettings, (*RAW_FILES, "events"), _open)

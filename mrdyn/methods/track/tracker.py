@@ -241,13 +241,13 @@ def track(
         step_tolerance=step_tolerance,
         max_linearizations=max_linearizations,
     )
-    return stack_records([first_maps(tracker), *map(tracker.step, kspace[1:])])
+    return stack_records([held_maps(tracker), *map(tracker.step, kspace[1:])])
 
 
-def first_maps(tracker: Tracker) -> TrackedMaps:
-    """Return the result for frame 0, which is the baseline maps. The tracker must not have stepped yet."""
+def held_maps(tracker: Tracker, *, flagged: bool = False) -> TrackedMaps:
+    """Return the maps that `tracker` holds now, for a frame that is not fitted: the first one, or a bad one."""
     zero = tracker._change.real.new_zeros(())
-    return tracker._maps(residual=zero, flagged=False, converged=zero == 0, linearizations=zero.long())
+    return tracker._maps(zero, flagged, zero == 0, zero.long())
 
 
 def _common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:

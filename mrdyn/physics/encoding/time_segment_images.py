@@ -7,6 +7,7 @@ segmentation covers its range. Aᴴy is then Σ_l conj(exp(-τ_l z)) u_l, which 
 import math
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from mrdyn.physics.data_term import DataTerm
@@ -57,8 +58,13 @@ def time_segment_images(operator: FieldCorrectedNufft, kspace: Tensor) -> TimeSe
     return TimeSegmentImages(images, segmentation.nodes, bounds, model.coil_maps)
 
 
-def data_term_from(operator: FieldCorrectedNufft, segments: TimeSegmentImages) -> DataTerm | None:
-    """The data term under the field maps of `operator`; None if they leave the bounds or need a derivative."""
+def data_term_from(
+    operator: FieldCorrectedNufft, segments: TimeSegmentImages, offsets: Tensor | None = None
+) -> DataTerm | None:
+    """The data term under the field maps of `operator`; None if they leave the bounds or need a derivative.
+
+    With `offsets`, `(..., frames)` in Hz, it is that of the k-space as it would be with the field that much higher.
+    """
     model = model_of(operator, segments.images)
     if is_differentiated(*model.tensors):
         return None
@@ -66,8 +72,11 @@ def data_term_from(operator: FieldCorrectedNufft, segments: TimeSegmentImages) -
     (encoding,) = model.plan.encodings
     fields = encoding.voxel_rates.imag / math.tau
     low, high = segments.bounds
-    if ((fields < low) | (fields > high)).any():
+    offsets = fields.new_zeros(len(segments.images)) if offsets is None else offsets
+    if ((fields.amin(1) - offsets < low) | (fields.amax(1) - offsets > high)).any():
         return None
     factors = SpatialFactors(segments.nodes, encoding.voxel_rates.conj(), encoding.sampler)[:, :]
-    back_projection = unpack(encoding, (segments.images * factors).sum(1, keepdim=True))[:, 0]
+    turns = torch.exp(-2j * math.pi * offsets[..., None, None] * segments.nodes).to(factors.dtype)
+    packed = turns @ (segments.images * factors)
+    back_projection = unpack(encoding, packed.flatten(0, -3))[:, 0].unflatten(0, offsets.shape)
     return EncodingDataTerm(model, operator.coil_maps, back_projection.new_empty(0), back_projection=back_projection)

@@ -35,9 +35,9 @@ def sections(display: Display) -> list[Section]:
 
     def uncorrected(index: int) -> Tensor:
         raw = RawSlice.of(series, display.step(index))
-        trajectories, kspace = raw.trajectories(range(1))[:1], raw.kspace(range(1))[:, :1]
+        trajectories, kspace = raw.trajectories(raw.first_good)[:1], raw.kspace(raw.first_good)[:, :1]
         return echo_images(series.grid, trajectories, kspace, raw.calibration.coils_and_mask, raw.cache)[:, 0].abs()
 
     grey = magnitude_scale(images[:, :1])
     panels = ("No correction", display.stack(uncorrected), grey), ("Corrected", images[:, :1], grey)
-    return [maps, display.viewer("First echo", "The first frame, in one window.", *panels)]
+    return [maps, display.viewer("First echo", "The first good frame, in one window.", *panels)]

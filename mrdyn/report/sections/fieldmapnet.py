@@ -1,6 +1,7 @@
 """The figures of the FieldMapNet paper, with or without a truth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,17 +10,18 @@ from torch import Tensor
 from mrdyn.maps.smoothing import blur
 from mrdyn.methods.fieldmapnet.from_kspace import DynamicImaging
 from mrdyn.methods.fieldmapnet.motion_stages import Motion, confounds
-from mrdyn.methods.fieldmapnet.results import FieldMaps, Realigned, ReferenceSlice, StaticImages
+from mrdyn.methods.fieldmapnet.results import FieldMaps, FirstImages, Realigned, ReferenceSlice, TransformedKspace
 from mrdyn.methods.imaging import Images, Imaging
 from mrdyn.physics.intensity import typical
 from mrdyn.report import plots
 from mrdyn.report.display import Display, diverging_scale, magnitude_scale, root_mean_square, within
-from mrdyn.report.imaging import convergence, first_echo, reconstructed, static_maps
+from mrdyn.report.imaging import convergence, first_echo, reconstructed, static_maps, unreliable_sections
 from mrdyn.report.page import Section, table
 from mrdyn.report.viewer import Scale
+from mrdyn.workflow.bad_frames import is_good_frame
 from mrdyn.workflow.results import Result
 
-_SERIES = ("Static map", "Dynamic maps")
+_SERIES = ("Static map", "Frequency", "Dynamic maps")
 _TEMPORAL_SNR = "Temporal SNR"
 _FEW_FRAMES = 15
 
@@ -28,16 +30,17 @@ def sections(display: Display) -> list[Section]:
     """The maps and, from k-space, the images."""
     inputs = display.job.inputs
     if isinstance(inputs, DynamicImaging):
-        found = _field_sections(display, inputs.imaging.series.scan.echo_times[0])
+        found = _field_sections(display)
         found += _image_sections(display, inputs.imaging)
         found += [*_motion_sections(display, inputs.motion), convergence(display, inputs.imaging)]
     else:
-        found = [*_field_sections(display, inputs.series.echo_times[0]), *_motion_sections(display, inputs.motion)]
+        found = [*_field_sections(display), *_motion_sections(display, inputs.motion)]
+    found += unreliable_sections(display, display.static(ReferenceSlice, lambda own: own.at_rest.image).abs())
     # What the maps gain comes first.
     return sorted(found, key=lambda section: section["title"] != _TEMPORAL_SNR)
 
 
-def _field_sections(display: Display, echo_time: float) -> list[Section]:
+def _field_sections(display: Display) -> list[Section]:
     """Maps and differences, time courses of two voxels and, with a truth, their errors."""
     brain = _brain(display)
     prior = display.static(ReferenceSlice, lambda own: own.at_rest.field_map)
@@ -67,8 +70,7 @@ def _field_sections(display: Display, echo_time: float) -> list[Section]:
         courses.append(plots.Curves(np.arange(len(series)), lines, "frame", f"field at voxel ({name}) (Hz)"))
     words = {
         "finding": f"The field differs from the static map by {root_mean_square(change, brain):.2g} Hz (RMS).",
-        "caveat": "An error of the static map stays in every frame, and a change beyond half a cycle at the echo time "
-        f"({0.5 / echo_time:.0f} Hz) can wrap.",
+        "caveat": "An error of the static map stays in every frame.",
     }
     return [
         display.viewer("Field maps", "Each frame's map, and how it differs from the static one.", *panels) | words,
@@ -81,7 +83,8 @@ def _image_sections(display: Display, imaging: Imaging) -> list[Section]:
     brain, truth = _brain(display), display.truth("fieldmap")
     images = {
         "No correction": reconstructed(display, imaging, None),
-        "Static map": display.series(StaticImages, lambda block: block.values).abs(),
+        "Static map": display.series(FirstImages, lambda block: block.static).abs(),
+        "Frequency": display.series(FirstImages, lambda block: block.frequency).abs(),
         "Dynamic maps": first_echo(display).abs(),
     }
     grey = magnitude_scale(images["Dynamic maps"])
@@ -90,20 +93,20 @@ def _image_sections(display: Display, imaging: Imaging) -> list[Section]:
         last = ("Dynamic minus static", difference, diverging_scale(difference, "difference (a.u.)"))
     else:
         last = ("True maps", reconstructed(display, imaging, truth[:, display.frames]), grey)
-    sections = [
-        display.viewer(
-            "Images", "One window for all.", *((name, values, grey) for name, values in images.items()), last
-        )
-    ]
+    caption = "One window for all. Frequency is the usual correction: the static map plus one number a slice and frame."
+    sections = [display.viewer("Images", caption, *((name, values, grey) for name, values in images.items()), last)]
 
-    if display.results.frames > 2 and display.job.inputs.motion is None:
+    if len(display.quality.good_frames) > 2 and display.job.inputs.motion is None:
         sums = [
-            _sums(display, StaticImages, lambda block: block.values),
+            _sums(display, FirstImages, lambda block: block.static),
+            _sums(display, FirstImages, lambda block: block.frequency),
             _sums(display, Images, lambda block: block.values[:, 0]),
         ]
         sections.append(_temporal_snr(display, dict(zip(_SERIES, sums)), "with no motion correction"))
     if truth is not None:
-        maps = (torch.zeros(1), static_maps(display), display.series(FieldMaps, lambda block: block.values))
+        static = static_maps(display)
+        frequencies = display.series(TransformedKspace, lambda block: block.frequencies)[..., None, None]
+        maps = (torch.zeros(1), static, static + frequencies, display.series(FieldMaps, lambda block: block.values))
         field_errors = {name: values - truth[:, display.frames] for name, values in zip(images, maps)}
         image_errors = {
             name: 100 * (values - last[1]) / root_mean_square(last[1], brain) for name, values in images.items()
@@ -124,9 +127,11 @@ def _image_sections(display: Display, imaging: Imaging) -> list[Section]:
         rows = [
             [name, *(float(root_mean_square(e[name], brain)) for e in (field_errors, image_errors))] for name in images
         ]
-        (_, field, image), (_, new_field, new_image) = rows[1:]
-        finding = f"Against the truth, the field's error goes from {field:.2g} to {new_field:.2g} Hz, and the images' "
-        finding += f"from {image:.2g} to {new_image:.2g} %."
+        field, image = ([row[column] for row in rows[1:]] for column in (1, 2))
+        finding = (
+            f"The field's error in Hz is {_compared(field, '.2g')}. That of the images is "
+            f"{image[0]:.2g}, {image[1]:.2g} and {image[2]:.2g} %."
+        )
         sections += [
             plots.curves("Error by slice", caption, *by_slice),
             table("Error overall", caption, ["", "Field RMSE (Hz)", "Image RMSE (%)"], rows) | {"finding": finding},
@@ -147,7 +152,7 @@ def _motion_sections(display: Display, motion: Motion | None) -> list[Section]:
     frames = display.results.frames
     if motion is None or frames < 2:
         return []
-    columns = {name: part.values for name, part in confounds(display.results).items()}
+    columns = {name: part.values for name, part in confounds(motion, display.results).items()}
     x = np.arange(frames)
     groups = [
         ({axis: columns[f"trans_{axis}"] for axis in "xyz"}, "translation (mm)"),
@@ -159,13 +164,14 @@ def _motion_sections(display: Display, motion: Motion | None) -> list[Section]:
     sections = [plots.curves("Motion", caption, *(plots.Curves(x, lines, "frame", label) for lines, label in groups))]
     if motion.is_in_plane:
         sections[0]["caveat"] = "Motion through the slices is not seen."
+    frames = len(display.quality.good_frames)
     if frames < 3:
         return sections
     moments = sum(block.moments[:, :, display.slices] for _, block in display.results.stream(Realigned))
     assert isinstance(moments, Tensor)
     named = dict(zip(_SERIES if moments.shape[1] > 1 else ["Images"], moments.unbind(1)))
     sections.append(_temporal_snr(display, named, "after realignment"))
-    spread = motion.response().norm()
+    spread = motion.response(display.quality).norm()
     if spread > 1e-3:
         scale, brain = Scale("RdBu_r", -1, 1, "correlation"), _brain(display)
         panels = [
@@ -178,32 +184,42 @@ def _motion_sections(display: Display, motion: Motion | None) -> list[Section]:
 
 
 def _sums(display: Display, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
-    """The sums over time of the magnitude of some images and of its square, `(2, slices, nx, ny)`."""
+    """The sums over the good frames of the magnitude of some images and of its square, `(2, slices, nx, ny)`."""
 
     def one_slice(index: int) -> Tensor:
-        blocks = (get(result).abs().double() for _, result in display.results.stream(kind, index))
+        blocks = (
+            get(result)[is_good_frame(display.results, block)].abs().double()
+            for block, result in display.results.stream(kind, index)
+        )
         return torch.stack([torch.stack([block.sum(0), block.square().sum(0)]) for block in blocks]).sum(0)
 
     return display.stack(one_slice).transpose(0, 1)
 
 
 def _temporal_snr(display: Display, sums: dict[str, Tensor], when: str) -> Section:
-    means = {name: parts[:2, :, None] / display.results.frames for name, parts in sums.items()}
+    frames = len(display.quality.good_frames)
+    means = {name: parts[:2, :, None] / frames for name, parts in sums.items()}
     brain = _brain(display)
     ratios = {name: within(mean / (square - mean.square()).sqrt(), brain) for name, (mean, square) in means.items()}
     scale = magnitude_scale(list(ratios.values())[-1], "tSNR", "magma")
-    medians = " and ".join(f"{values.nanmedian():.0f}" for values in ratios.values())
-    caption = f"Mean over standard deviation in time, {when}. Median: {medians}."
+    medians = [values.nanmedian() for values in ratios.values()]
+    listed = ", ".join(f"{median:.0f}" for median in medians)
+    caption = f"Mean over standard deviation of the good frames, {when}. Median: {listed}."
     panels, words = [(name, values, scale) for name, values in ratios.items()], {}
-    if len(ratios) == 2:
-        before, after = ratios.values()
-        gain = after - before
-        panels.append(("Gain", gain, diverging_scale(gain, "change of tSNR")))
-        low = [values.flatten().nanquantile(0.1) for values in (before, after)]
+    if len(ratios) == len(_SERIES):
+        gain = ratios["Dynamic maps"] - ratios["Frequency"]
+        panels.append(("Gain over frequency", gain, diverging_scale(gain, "change of tSNR")))
+        lowest = [values.flatten().nanquantile(0.1) for values in ratios.values()]
         words["finding"] = (
-            f"With a field map for each frame, the median temporal SNR goes from {before.nanmedian():.0f} to "
-            f"{after.nanmedian():.0f}, and that of the worst tenth of the brain from {low[0]:.0f} to {low[1]:.0f}."
+            f"The median temporal SNR is {_compared(medians, '.0f')}. That of the worst tenth of the brain is "
+            f"{lowest[0]:.0f}, {lowest[1]:.0f} and {lowest[2]:.0f}."
         )
-    if display.results.frames < _FEW_FRAMES:
-        words["caveat"] = f"The temporal SNR of only {display.results.frames} frames is rough."
+    if frames < _FEW_FRAMES:
+        words["caveat"] = f"The temporal SNR of only {frames} frames is rough."
     return display.viewer(_TEMPORAL_SNR, caption, *panels) | words
+
+
+def _compared(values: Sequence[Any], form: str) -> str:
+    """A figure under each of the three corrections, in words."""
+    static, frequency, dynamic = (format(value, form) for value in values)
+    return f"{static} with the static map, {frequency} with a frequency correction and {dynamic} with dynamic maps"

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from mrdyn.methods.imaging import Imaging
 from mrdyn.report.display import Display, diverging_scale, magnitude_scale, object_in, root_mean_square, within
-from mrdyn.report.imaging import convergence, first_echo, reconstructed, static_maps
+from mrdyn.report.imaging import convergence, first_echo, reconstructed, static_maps, unreliable_sections
 from mrdyn.report.page import Section
 from mrdyn.report.viewer import Scale
 from mrdyn.workflow.raw_series import CalibratedSlice
@@ -50,6 +50,7 @@ def image_sections(display: Display, penalised: Tensor | None) -> list[Section]:
         )
         result[0]["caveat"] = "One map serves all frames; if the corrected image is the more blurred, suspect its sign."
 
+    result += unreliable_sections(display, display.static(CalibratedSlice, lambda own: own.calibration.magnitude))
     coils = display.stack(
         lambda index: display.results.load(CalibratedSlice, index).calibration.coil_maps[:_MOST_COILS].abs()
     )

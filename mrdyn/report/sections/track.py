@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.frame_quality import GOOD
 from mrdyn.methods.task_regressor import task_regressor
 from mrdyn.methods.track.method import FirstFrameMaps, LogFit, TrackedFrames
 from mrdyn.physics.intensity import typical
@@ -14,6 +15,7 @@ from mrdyn.report import plots
 from mrdyn.report.display import Display, diverging_scale, magnitude_scale, within
 from mrdyn.report.page import Section
 from mrdyn.report.viewer import Scale
+from mrdyn.sampling.grid import per_frame
 
 _ACTIVE_CORRELATION = 0.5  # as in the paper, time courses are averaged over the voxels that correlate above this
 _BRAIN_THRESHOLD = 0.4  # a share of the typical magnetisation; darker voxels are left blank
@@ -106,7 +108,7 @@ def _activation_sections(display: Display, events: list[tuple[float, float]]) ->
         if truth is not None:
             lines["truth"] = truth.transpose(0, 1)[:, active].mean(1)
         spans = [event for event in events if event[0] < times[-1]]
-        changes = {name: line - line[0] for name, line in lines.items()}
+        changes = {name: line - line[display.quality.good_frames[0]] for name, line in lines.items()}
         courses.append(plots.Curves(times, changes, "time (s)", label, spans=spans))
     return [*sections, plots.curves("Time courses", f"{caption} The task is shaded.", *courses)]
 
@@ -166,16 +168,17 @@ def _brain(display: Display) -> Tensor:
 
 
 def _correlation(display: Display, series: _Series, regressor: Tensor) -> Tensor:
-    """Return each voxel's correlation with `regressor`, `(frames,)`, as a stack with one frame.
+    """Return each voxel's correlation with `regressor`, `(frames,)`, over the good frames, as a stack with one frame.
 
     The sums are accumulated block by block, so that the whole series is never in memory.
     """
-    centred = regressor - regressor.mean()
+    is_good = display.quality.causes.cpu() == GOOD
+    centred = (regressor - regressor[is_good].mean()) * is_good
 
     def one_slice(index: int) -> Tensor:
         sums = torch.zeros((3, *display.geometry.grid.shape), dtype=torch.float64)
         for block, values in series.blocks(display, index):
-            values = values.double()
+            values = per_frame(is_good[block.start : block.stop], values.ndim - 1) * values.double()
             sums += torch.stack(
                 [
                     values.sum(0),
@@ -184,7 +187,7 @@ def _correlation(display: Display, series: _Series, regressor: Tensor) -> Tensor
                 ]
             )
         total, total_of_squares, total_of_products = sums
-        return (total_of_products / (total_of_squares - total.square() / len(centred)).sqrt() / centred.norm())[None]
+        return (total_of_products / (total_of_squares - total.square() / is_good.sum()).sqrt() / centred.norm())[None]
 
     return display.stack(one_slice)
 

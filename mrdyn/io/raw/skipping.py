@@ -1,0 +1,45 @@
+"""Drop the leading frames of a series, as `data.skip_frames` asks."""
+
+import dataclasses
+
+from torch import Tensor
+
+from mrdyn.checks import InputError
+from mrdyn.io.raw.data import Load, Navigators, RawData
+from mrdyn.sampling.trajectory import of_frames
+
+
+def skipping(scan: RawData, count: int) -> RawData:
+    """`scan` without its first `count` frames."""
+    _require_some_left(count, scan.frames)
+    if not count:
+        return scan
+    navigators = scan.navigators
+    return dataclasses.replace(
+        scan,
+        frames=scan.frames - count,
+        trajectories=[of_frames(trajectory, range(count, scan.frames)) for trajectory in scan.trajectories],
+        load=_later(scan.load, count),
+        navigators=None if navigators is None else Navigators(navigators.polarity, _later(navigators.load, count)),
+        remarks=[*scan.remarks, skipping_note(count)],
+    )
+
+
+def without_first_frames(series: Tensor, count: int) -> Tensor:
+    """`series`, `(frames, ...)`, without its first `count` frames."""
+    _require_some_left(count, len(series))
+    return series[count:]
+
+
+def skipping_note(count: int) -> str:
+    """What a run says of it."""
+    return f"The first {count} frame(s) are skipped. Frames are counted, and events are timed, from the next one."
+
+
+def _later(load: Load, count: int) -> Load:
+    return lambda index, frames: load(index, range(frames.start + count, frames.stop + count))
+
+
+def _require_some_left(count: int, frames: int) -> None:
+    if not isinstance(count, int) or not 0 <= count < frames:
+        raise InputError(f"data.skip_frames is {count!r} and the series has {frames} frame(s); give 0 to {frames - 1}.")
