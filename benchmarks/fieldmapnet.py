@@ -56,15 +56,28 @@ def with_true_maps(simulated: SimulatedScan, calibration: Calibration) -> Tensor
     return torch.stack(slices).abs()
 
 
+def without_frequency(errors: Tensor, brain: Tensor) -> Tensor:
+    """What the best uniform correction of each slice and frame leaves of a field's `errors`."""
+    return errors - (errors * brain).sum((2, 3), keepdim=True) / brain.sum((2, 3), keepdim=True).clamp_min(1)
+
+
 def field_rows(name: str, simulated: SimulatedScan, calibration: Calibration, series: Series) -> None:
     """The field's error, and on a few frames what each step adds."""
     scan, truth, brain = simulated.scan, simulated.truth, simulated.truth.brain > 0.5
     errors, magnitude = series.field_maps - truth.field_maps, series.images[:, :, 0].abs()
     has_signal = brain & (magnitude > 0.3 * magnitude[brain].median())
     static = calibration.field_map[:, None] - truth.field_maps
-    print_headings(["Scan", "Static (Hz)", "Dynamic", "Dynamic, with signal", "Share with signal", "Median error"])
+    print_headings(
+        ["Scan", "Static (Hz)", "Best frequency", "Dynamic", "With signal", "Share with signal", "Median error"]
+    )
     share, median = f"{has_signal.sum() / brain.sum():.1%}", float(errors[brain].abs().median())
-    print_row(name, rms(static[brain]), rms(errors[brain]), rms(errors[has_signal]), share, median)
+    print_row(
+        name,
+        *(rms(part[brain]) for part in (static, without_frequency(static, brain), errors)),
+        rms(errors[has_signal]),
+        share,
+        median,
+    )
 
     few = list(range(scan.frames))[:: -(scan.frames // ABLATED_FRAMES)]
     kspace = torch.stack([scan.kspace(slice_index=index)[few] for index in range(scan.slices)])
@@ -78,10 +91,15 @@ def field_rows(name: str, simulated: SimulatedScan, calibration: Calibration, se
 def image_rows(name: str, simulated: SimulatedScan, calibration: Calibration, series: Series) -> None:
     """Magnitude and pose errors, and tSNR and BOLD amplitude after realignment by the estimated poses."""
     truth, brain, frames = simulated.truth, simulated.truth.brain > 0.5, simulated.scan.frames
-    images = [series.static_images.abs(), series.images[:, :, 0].abs(), with_true_maps(simulated, calibration)]
+    images = [
+        series.static_images.abs(),
+        series.frequency_images.abs(),
+        series.images[:, :, 0].abs(),
+        with_true_maps(simulated, calibration),
+    ]
     shift, turn = (float(part.norm(dim=1).max()) for part in (series.poses - truth.poses).chunk(2, 1))
-    print_headings(["Scan", "Magnitude error, static (%)", "Dynamic", "Worst pose error (mm)", "(°)"])
-    errors = (100 * rms((part - images[2])[brain]) / rms(images[2][brain]) for part in images[:2])
+    print_headings(["Scan", "Magnitude error, static (%)", "Frequency", "Dynamic", "Worst pose error (mm)", "(°)"])
+    errors = (100 * rms((part - images[-1])[brain]) / rms(images[-1][brain]) for part in images[:-1])
     print_row(name, *errors, 1e3 * shift, math.degrees(turn))
 
     stack = Stack((*brain.shape[2:], len(brain)), simulated.scan.affine, images[0])
@@ -94,11 +112,11 @@ def image_rows(name: str, simulated: SimulatedScan, calibration: Calibration, se
     response = (response - response.mean()) / response.max()
     print_headings(["Scan", "Maps", "Median tSNR", "10th percentile", "BOLD amplitude over the simulated one"])
     ratios = []
-    for label, values in zip(("static", "dynamic", "true"), map(realigned, images)):
+    for label, values in zip(("static", "frequency", "dynamic", "true"), map(realigned, images)):
         quiet, course = values[:, (inside > 0.5) & (active < 0.01)], values[:, active > 0.95].mean(1).log()
         ratios.append((quiet.mean(0) / quiet.std(0)).quantile(torch.tensor([0.5, 0.1])))
         print_row(name, label, *ratios[-1].tolist(), float(course @ response / response.square().sum()) / ECHO_TIMES[0])
-    print_row(name, "won back", *(f"{part:.0%}" for part in (ratios[1] - ratios[0]) / (ratios[2] - ratios[0])), "")
+    print_row(name, "won back", *(f"{part:.0%}" for part in (ratios[2] - ratios[0]) / (ratios[3] - ratios[0])), "")
 
 
 def prior_ratios(data: Path, snr: float = 20.0) -> np.ndarray:

@@ -68,6 +68,7 @@ def smooth_fit(
         tolerance=1e-4,
         max_iterations=iterations,
         preconditioner=lambda residual: residual / diagonal,
+        has_cheap_steps=True,
     )
     return initial + change.value
 

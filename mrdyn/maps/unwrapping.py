@@ -67,5 +67,6 @@ def _integrated(steps: list[Tensor], trust: list[Tensor], phase: Tensor, weights
         tolerance=1e-4,
         max_iterations=6 * max(phase.shape),
         preconditioner=lambda residual: residual / diagonal,
+        has_cheap_steps=True,
         initial=phase,
     ).value

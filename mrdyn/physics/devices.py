@@ -30,6 +30,7 @@ class Sizes(NamedTuple):
         segmentation_accuracy: the share of the operator's tolerance to which that fit is held. A widened range
             needs a tighter fit, or the gradients lose accuracy.
         iterations_per_check: solver iterations between two looks at the residual.
+        cheap_iterations_per_check: the same for fits to maps, whose iterations cost less than such a look.
         direct_sum_entries: pairs of a sample and a voxel that the direct sum evaluates at a time.
         network_pixels: pixels that go through the field-map network at a time.
         echo_search_voxels: voxels whose local echo time is searched for at a time.
@@ -46,6 +47,7 @@ class Sizes(NamedTuple):
     segmentation_step: float
     segmentation_accuracy: float
     iterations_per_check: int
+    cheap_iterations_per_check: int
     direct_sum_entries: int
     network_pixels: int
     echo_search_voxels: int
@@ -64,6 +66,7 @@ SIZES = {
         segmentation_step=0.0,
         segmentation_accuracy=1.0,
         iterations_per_check=1,
+        cheap_iterations_per_check=1,
         direct_sum_entries=2**17,
         network_pixels=2**16,
         echo_search_voxels=2**11,
@@ -80,6 +83,7 @@ SIZES = {
         segmentation_step=0.5,
         segmentation_accuracy=1 / 3,
         iterations_per_check=4,
+        cheap_iterations_per_check=30,
         direct_sum_entries=2**24,
         network_pixels=2**20,
         echo_search_voxels=2**16,

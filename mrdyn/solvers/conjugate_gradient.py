@@ -18,6 +18,7 @@ def conjugate_gradient(
     preconditioner: Apply | None = None,
     initial: Tensor | None = None,
     review: Review | None = None,
+    has_cheap_steps: bool = False,
 ) -> Solution:
     """Minimise ½ Re <x, H x> - Re <x, b> for each frame.
 
@@ -32,10 +33,11 @@ def conjugate_gradient(
         preconditioner: applies an approximate inverse of H.
         initial: where to start; zero by default.
         review: is called before each step, and may return a better preconditioner, with which the search restarts.
+        has_cheap_steps: whether a step costs a GPU less than a wait for the residual, which is then read seldom.
     """
     unit = unit_of(right_side, ndim)  # each frame is solved in its own intensity scale, so that no square overflows
     right_side = right_side / unit
-    progress = Progress(right_side, ndim, tolerance, max_iterations)
+    progress = Progress(right_side, ndim, tolerance, max_iterations, has_cheap_steps=has_cheap_steps)
     # A frame with b = 0 starts from zero, which is its solution.
     value = torch.zeros_like(right_side) if initial is None else initial * ((progress.scale > 0) / unit)
     residual = right_side if initial is None else right_side - hessian(value)

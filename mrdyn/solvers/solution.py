@@ -60,13 +60,16 @@ class Progress:
         worst: the largest relative residual of an active frame, when the host last looked.
     """
 
-    def __init__(self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int) -> None:
+    def __init__(
+        self, reference: Tensor, ndim: int, tolerance: float, max_iterations: int, *, has_cheap_steps: bool = False
+    ) -> None:
         if not (tolerance >= 0 and max_iterations >= 0):
             raise InputError(f"tolerance={tolerance}, max_iterations={max_iterations}: give numbers from 0 up.")
         self.ndim = ndim
         self.tolerance = tolerance
         self.max_iterations = max_iterations
-        self._iterations_per_check = sizes_for(reference.device).iterations_per_check
+        sizes = sizes_for(reference.device)
+        self._iterations_per_check = sizes.cheap_iterations_per_check if has_cheap_steps else sizes.iterations_per_check
         self.scale = self._norm = _norm(reference, ndim)
         self._stopping_norm = self.scale * max(tolerance, torch.finfo(reference.dtype).eps / _BELOW_ROUNDING)
         self.active = torch.ones_like(self.scale, dtype=torch.bool)
