@@ -133,18 +133,19 @@ def clean(head: dict[str, str]) -> None:
 
 def dropout(head: dict[str, str]) -> None:
     """The magnitude's error against the true maps on a slab over the sinuses, without and with a GRE's map."""
-    print_headings(["Magnitude error (%)", "Prior", "Prior and GRE", "Taken off"])
+    print_headings(["Magnitude error (%)", "Prior", "Prior and GRE", "Taken off", "Taken off, without the end slices"])
     for tesla in (3.0, 7.0):
         slab = {"slices": 10, "slice_spacing": 0.003, "slice_offset": -0.012, "coils": 4, "field_strength": tesla}
         simulated = simulate_scan(
             seed=100007, protocol=slab, physiology={"breathing": 1.0, "translation": 0.003, "rotation": 3.0}
         )
-        brain, errors = simulated.truth.brain > 0.5, []
+        brain, errors, inner = simulated.truth.brain > 0.5, [], []
         for calibration in calibrate(simulated.prior), calibrate(simulated.prior, field_map=gre_map(simulated)):
             images = reconstruct_series(simulated.scan, calibration).images[:, :, 0].abs()
             right = with_true_maps(simulated, calibration)
             errors.append(100 * rms((images - right)[brain]) / rms(right[brain]))
-        print_row(f"{tesla:g} T", *errors, f"{1 - errors[1] / errors[0]:.0%}")
+            inner.append(rms((images - right)[1:-1][brain[1:-1]]))
+        print_row(f"{tesla:g} T", *errors, *(f"{1 - after / before:.0%}" for before, after in (errors, inner)))
 
 
 def cost(head: dict[str, str]) -> None:

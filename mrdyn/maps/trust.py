@@ -8,7 +8,7 @@ from mrdyn.maps.smoothing import blur
 from mrdyn.maps.support import above
 from mrdyn.physics.intensity import typical
 
-_DISAGREEMENT = 2.0  # Hz; a GRE map's noise and blur stay below this where the field is smooth
+_DISAGREEMENT = 6.0  # Hz; a GRE map's noise and blur stay below this where the field is smooth
 _STEEPEST = 0.25  # cycles from one voxel to the next at the echo time; at 0.5 the echo leaves the sampled k-space
 _LEAST_SIGNAL = 0.25  # of the typical magnitude
 
