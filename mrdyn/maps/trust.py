@@ -45,4 +45,4 @@ def unreliable_voxels(magnitude: Tensor, field_map: Tensor, echo_time: float) ->
     smooth = blur(magnitude.abs(), 0.7, field_map.ndim)
     is_dark = smooth < _LEAST_SIGNAL * typical(smooth)
     # A map is smooth where it was fitted to no signal, so a dark voxel needs less of a slope.
-    return above(magnitude, _LEAST_SIGNAL, 1) & (steepness > torch.where(is_dark, _STEEPEST / 2, _STEEPEST))
+    return above(magnitude, _LEAST_SIGNAL, 0) & (steepness > torch.where(is_dark, _STEEPEST / 2, _STEEPEST))

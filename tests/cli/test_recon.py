@@ -285,14 +285,20 @@ def test_track_recovers_the_task_the_breathing_and_the_drift_of_the_papers_proto
 
 
 @pytest.mark.slow
-def test_dynamic_maps_beat_a_static_one_in_field_and_image(tmp_path):
+def test_dynamic_maps_beat_a_static_one_and_a_frequency_in_field_and_image(tmp_path):
     """The README's first command. The errors are those of the report's table."""
     recon(f"output={tmp_path}")
     rows = re.findall(r"<tr><td>(.+?)</td><td>(.+?)</td><td>(.+?)</td></tr>", (tmp_path / "report.html").read_text())
-    none, static, dynamic = (np.array(row[1:], float) for row in rows)
-    assert [row[0] for row in rows] == ["No correction", "Static map", "Dynamic maps"]
+    none, static, frequency, dynamic = (np.array(row[1:], float) for row in rows)
+    assert [row[0] for row in rows] == ["No correction", "Static map", "Frequency", "Dynamic maps"]
+    assert (frequency < static).all()
     assert (static < none).all()
-    assert (dynamic < [0.3, 0.7] * static).all()
+    assert (dynamic < [0.3, 0.7] * frequency).all()
+    truth, brain = volume(tmp_path, "truth_fieldmap.nii.gz"), volume(tmp_path, "truth_brain.nii.gz") > 0.5
+    left = volume(tmp_path, "*static_fieldmap.nii.gz")[..., None] - truth
+    left -= left.mean((0, 1), where=brain[..., None])
+    errors = volume(tmp_path, "*fieldmapnet_fieldmap.nii.gz") - truth
+    assert np.linalg.norm(left[brain]) > 3 * np.linalg.norm(errors[brain]), "even the best frequency leaves more"
 
 
 def test_inspect_describes_every_file_and_all_that_it_lacks(tmp_path, capsys):
