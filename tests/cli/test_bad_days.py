@@ -54,7 +54,10 @@ def test_drift_bright_frames_and_noise_frames_in_one_series(tmp_path, capsys):
 
 def test_skip_frames_and_a_retuning_that_the_sidecars_state(tmp_path):
     frames = [echo(ECHO_TIME, FIELD - 80, gain=gain, seed=n) for n, gain in enumerate([2, 1, 1, 1])]
-    recon(*arguments(tmp_path, frames, {"ImagingFrequency": 123.25}, ImagingFrequency=123.25008), "data.skip_frames=1")
+    recon(
+        *arguments(tmp_path, frames, {"ImagingFrequency": "123,25", "EchoTime1": "n/a"}, ImagingFrequency=123.25008),
+        "data.skip_frames=1",
+    )
     maps = volume(tmp_path / "out", "*fieldmapnet_fieldmap.nii.gz")
     assert maps.shape[3] == 3
     assert brain_error(maps[..., 2], FIELD - 80) < 0.2

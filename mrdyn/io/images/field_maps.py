@@ -17,7 +17,6 @@ from mrdyn.io.guards import reading
 from mrdyn.io.images.echoes import read_echo_images
 from mrdyn.io.images.nifti import Image, read_nifti, resample
 from mrdyn.io.remarks import Doubt
-from mrdyn.io.text import parse_number
 from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.maps.support import extend_map
 from mrdyn.maps.vendor_maps import noise_voxels, turn_of, unwrapped
@@ -115,7 +114,7 @@ def read_field_map(
 
 def _mended(values: Tensor, known: Tensor, image: Image, magnitude: Tensor | None) -> tuple[Tensor, Tensor, list[str]]:
     """Unwrap a scanner's map, and take its noise out of what is `known`. Return both with remarks."""
-    first, second = (parse_number(image.sidecar.get(key.lower()) or 0, key) for key in ("EchoTime1", "EchoTime2"))
+    first, second = image.stated("EchoTime1"), image.stated("EchoTime2")
     turn = turn_of(values[known], abs(second - first) if first and second else None)
     notes = []
     # A map that was unwrapped keeps its noise, whose range most voxels then show.

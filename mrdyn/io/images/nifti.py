@@ -5,6 +5,7 @@ import math
 import shutil
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,8 +46,14 @@ class Image(NamedTuple):
     @property
     def centre_frequency(self) -> float | None:
         """The scanner's frequency in Hz, if the sidecar states it."""
-        stated = self.sidecar.get("imagingfrequency")
-        return 1e6 * stated if isinstance(stated, int | float) and math.isfinite(stated) else None
+        megahertz = self.stated("ImagingFrequency")
+        return None if megahertz is None else 1e6 * megahertz
+
+    def stated(self, key: str) -> float | None:
+        """The number under an optional `key` of the sidecar; None if there is none, or a placeholder such as n/a."""
+        with suppress(InputError):
+            return parse_number(self.sidecar.get(key.lower()), key)
+        return None
 
     def geometry(self, ndim: int) -> Geometry:
         """Return the image's geometry as a stack of slices (`ndim` 2) or as one volume (`ndim` 3)."""
