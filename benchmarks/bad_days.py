@@ -28,7 +28,7 @@ from mrdyn.methods.fieldmapnet.from_kspace import kspace_job
 from mrdyn.methods.fieldmapnet.results import FieldMaps
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
 from mrdyn.workflow.executor import run_in_memory
-from mrdyn.workflow.given_map import with_checked_sign
+from mrdyn.workflow.given_map import with_checked_map
 from mrdyn.workflow.opening import series_from_call
 from mrdyn.workflow.request import Data, Request
 
@@ -124,7 +124,9 @@ def clean(head: dict[str, str]) -> None:
         for sign in (1, -1):
             opened = series_from_call(simulated.scan, calibration, None)
             reference = dataclasses.replace(opened.reference, field_map=sign * gre_map(simulated), finished=())
-            remarks = with_checked_sign(dataclasses.replace(opened, reference=reference), chooses=True).remarks
+            remarks = with_checked_map(dataclasses.replace(opened, reference=reference), chooses_sign=True).remarks
+            said += [text for text in remarks.warnings if "shifted" in text]
+            said += [note for note in remarks.notes if "is corrected" in note]
             cannot_tell = any("cannot tell" in warning for warning in remarks.warnings)
             choices.append("cannot tell" if cannot_tell else remarks.sidecar["FieldMapSign"])
         correlation = -remarks.sidecar["FieldMapSignEvidence"]["correlation"]

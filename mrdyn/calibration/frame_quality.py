@@ -29,6 +29,7 @@ _CLEAR_SIGNAL = 3.0  # times the noise; a slice or coil with less at the centre 
 # Limits on the excess of a leading frame's amplitude over that of the later ones.
 _FIRST_EXCESS = 0.06  # a T1 of 1.3 s leaves 0.1 at a repetition time of 3 s and a flip angle of 90°
 _LATER_EXCESS = 0.01
+_BY_MOTION = 0.15  # the most that a movement brightens all coils by
 _BY_CHANCE = 4.0  # times the spread of the later frames
 _STEADY_FRAMES = 40  # the first frames, whose later half shows the steady state before the scanner has drifted
 
@@ -111,8 +112,8 @@ def judge_frames(frames: int, surveys: Mapping[int, SliceSurvey]) -> FrameQualit
 
 def _has_no_signal(power: Tensor, noise: Tensor, is_usual: Tensor, is_comparable: bool) -> Tensor:
     """Frames in which the volume, or one slice, has lost its signal. Both tensors are `(slices, frames)`."""
-    # The upper quartile is that of the signal even if more than half of a short series is noise.
-    usual = power[:, is_usual].quantile(0.75, dim=1, keepdim=True, interpolation="lower")
+    # The upper fifth is that of the signal even if more than half of a short series is noise.
+    usual = power[:, is_usual].quantile(0.8, dim=1, keepdim=True, interpolation="higher")
     usual_noise = noise[:, is_usual].median(1, keepdim=True).values
     has_signal = usual > _CLEAR_SIGNAL * usual_noise
     is_blank = ((power == 0) & (usual > 0)).any(0)
@@ -148,8 +149,8 @@ def _count_unsteady(power: Tensor) -> int:
     chance = _BY_CHANCE * float(excess[len(amplitude) // 2 :].std())
     count = 0
     while count < len(amplitude) // 2 and excess[count] > max(_LATER_EXCESS if count else _FIRST_EXCESS, chance):
-        # The approach is geometric. A level that holds for several frames is a head that moved afterwards.
-        if excess[count + 1] > 0.9 * excess[count]:
+        # The approach is geometric. A low level that holds for several frames is a head that moved afterwards.
+        if excess[count] < _BY_MOTION and excess[count + 1] > 0.9 * excess[count]:
             break
         count += 1
     return count

@@ -77,9 +77,12 @@ def _survey(blocks: Iterable[Tensor], radii: Tensor, is_comparable: bool) -> Sli
 
 def _spike_ratios(peaks: Tensor, powers: Tensor) -> Tensor:
     """For each frame, the largest ratio of a stretch's peak, `(frames, stretches)`, to the usual one near there."""
-    # Blank frames say nothing of what is usual. Neighbouring stretches count too, since a gradient of the field
-    # moves the echo a little.
-    usual = peaks[powers >= 0.1 * powers.median()].median(0).values
+    # Blank frames say nothing of what is usual, even if they are the most. Neighbouring stretches count too, since
+    # a gradient of the field moves the echo a little.
+    with_signal = torch.minimum(
+        powers.quantile(0.8, interpolation="higher"), powers.topk(min(2, len(powers))).values[-1]
+    )
+    usual = peaks[powers >= 0.1 * with_signal].median(0).values
     usual = functional.max_pool1d(usual[None], 3, stride=1, padding=1)[0]
     # Data without noise has stretches that hold nothing but rounding, or the faint ringing of an edge.
     return (peaks / usual.clamp_min(1e-6 * usual.max() + 1e-300)).amax(1)

@@ -7,14 +7,21 @@ continuity in time supply the cycles where the readout cannot.
 
 import bisect
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mrdyn.io.raw.data import RawData
+from mrdyn.physics.devices import in_groups
+from mrdyn.sampling.lines import find_lines
+from mrdyn.sampling.trajectory import first_of
+
 _LARGEST_OFFSET = 320.0  # Hz: a scanner that was re-tuned by 200 Hz, and then drifts by 100
 _SEARCH_STEP = 2.0  # Hz; the peak of a readout of 60 ms is 8 times as wide
 _TIME_BIN = 2.5e-4  # s; products are summed in bins this long, which turn by a twelfth of a cycle at most
+_FRAMES_PER_READ = 8
 _UNSURE_STEP = 0.35  # cycles at the echo time; a larger step between frames could as well be one the other way
 # A head that has moved in the plane by 5 mm fakes up to 30 Hz, so these shifts, in m, are tried along both axes.
 _SHIFTS = (-0.008, -0.006, -0.004, -0.002, 0.0, 0.002, 0.004, 0.006, 0.008)
@@ -94,20 +101,25 @@ def nearest_frequency(phasor: Tensor, echo_time: float, near: Tensor | float) ->
     return near + (cycles - cycles.round()) / echo_time
 
 
-def unwrap_in_time(phasors: Tensor, echo_time: float, first: float, hints: Tensor | None = None) -> Unwrapped:
+def unwrap_in_time(phasors: Tensor, echo_time: float, frames: list[int], hints: Tensor | None = None) -> Unwrapped:
     """The frequency of each of some frames in turn, from its `phasors` at the echo time, `(frames,)`.
 
     Args:
         phasors: whose phase is -2π f `echo_time`.
         echo_time: in s.
-        first: the first frame's frequency, to within half a cycle.
+        frames: their numbers, ascending. The first gets the smallest frequency, and drift goes on across a gap.
         hints: each frame's rough frequency, up to a constant, from the readout or the navigators. Without them,
             or where they are NaN, the field is taken to change by less than half a cycle from one frame to the next.
     """
     phasors = phasors.cpu().to(torch.complex128)
-    expected_steps = torch.zeros_like(phasors.real[1:]) if hints is None else hints.cpu().double().diff().nan_to_num()
-    steps = nearest_frequency(phasors[1:] * phasors[:-1].conj(), echo_time, expected_steps)
-    start = nearest_frequency(phasors[:1], echo_time, first)
+    changes, gaps = phasors[1:] * phasors[:-1].conj(), torch.tensor(frames, device="cpu").diff()
+    drift = nearest_frequency(changes[gaps == 1], echo_time, 0.0).mean().nan_to_num()
+    expected_steps = torch.where(gaps > 1, drift * gaps, 0)
+    if hints is not None:
+        hinted = hints.cpu().double().diff()
+        expected_steps = torch.where(hinted.isnan(), expected_steps, hinted)
+    steps = nearest_frequency(changes, echo_time, expected_steps)
+    start = nearest_frequency(phasors[:1], echo_time, 0.0)
     # A step is sure if it is small, or if the hints confirm it.
     is_unsure = torch.minimum(steps.abs(), (steps - expected_steps).abs()) * echo_time > _UNSURE_STEP
     return Unwrapped(torch.cat([start, steps]).cumsum(0), torch.cat([is_unsure.new_zeros(1), is_unsure]))
@@ -121,7 +133,26 @@ def spread_over_frames(found: Unwrapped, frames: list[int], count: int) -> Unwra
     return Unwrapped(found.frequencies[places], is_unsure)
 
 
-def navigator_phasors(navigators: Tensor, polarity: list[int]) -> tuple[Tensor, int] | None:
+def navigator_frequencies(scan: RawData, indices: Sequence[int], frames: Sequence[int]) -> Tensor | None:
+    """The mean off-resonance that the navigators of some slices show in each of `frames`, in Hz; None without any."""
+    first = first_of(scan.trajectories[0])
+    lines = find_lines(first.k)
+    if scan.navigators is None or lines is None or scan.missing_timing:
+        return None
+    total = []
+    for some in in_groups(frames, _FRAMES_PER_READ):
+        found = _navigator_phasors(
+            torch.cat([scan.read_navigators(i, some) for i in indices], 1), scan.navigators.polarity
+        )
+        if found is None:
+            return None
+        total.append(found[0].cpu())
+        spacings = found[1]
+    echo_spacing = float(first.times[:: lines.length].diff().abs().median())
+    return -torch.cat(total).angle() / (math.tau * spacings * echo_spacing) if echo_spacing else None
+
+
+def _navigator_phasors(navigators: Tensor, polarity: list[int]) -> tuple[Tensor, int] | None:
     """Compare the first two navigator lines of one direction, of `(frames, coils, lines, samples)`.
 
     Returns each frame's sum of the later times the conjugate of the earlier, and how many echo spacings lie between

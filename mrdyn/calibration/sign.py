@@ -86,15 +86,10 @@ def kspace_evidence(operator: FieldCorrectedNufft, kspace: Tensor, echo_time: fl
         echo_time: in s.
         is_spiral: whether a wrong map blurs the image, and does not only distort it.
     """
-    assert operator.field_map is not None and operator.coil_maps is not None
-    mixing = principal_coils(kspace, min(_COILS, len(kspace))).to(kspace)
-    kspace = mixing @ kspace
-    coil_maps = (mixing @ operator.coil_maps.flatten(1)).unflatten(1, operator.grid.shape)
-    both = [operator.with_maps(field_map=sign * operator.field_map, coil_maps=coil_maps) for sign in (1, -1)]
-    light = Roughness(_WEIGHT_FOR_PHASE * mean_diagonal(operator))
-    images = [
-        reconstruct(part, kspace, penalty=light, tolerance=3e-3, max_iterations=_ITERATIONS).value for part in both
-    ]
+    operator, kspace = with_few_coils(operator, kspace)
+    assert operator.field_map is not None
+    both = [operator.with_maps(field_map=sign * operator.field_map) for sign in (1, -1)]
+    images = [trial_images(part, kspace) for part in both]
     # A reconstruction leaves some trace of its own map in the phase. Over both signs, that cancels.
     evidence = phase_evidence(torch.stack(images), operator.field_map, echo_time, operator.grid.ndim)
     evidence = evidence._replace(voxels=evidence.voxels / 2)
@@ -102,6 +97,20 @@ def kspace_evidence(operator: FieldCorrectedNufft, kspace: Tensor, echo_time: fl
         return evidence
     as_given, when_reversed = (_blurriness(part, kspace) for part in both)
     return evidence._replace(sharpening=float((when_reversed / as_given).nan_to_num(1, 1, 1)) - 1)
+
+
+def with_few_coils(operator: FieldCorrectedNufft, kspace: Tensor) -> tuple[FieldCorrectedNufft, Tensor]:
+    """`operator` and its `kspace`, `(coils, samples)`, in the few virtual coils that a trial needs."""
+    assert operator.coil_maps is not None
+    mixing = principal_coils(kspace, min(_COILS, len(kspace))).to(kspace)
+    coil_maps = (mixing @ operator.coil_maps.flatten(1)).unflatten(1, operator.grid.shape)
+    return operator.with_maps(coil_maps=coil_maps), mixing @ kspace
+
+
+def trial_images(operator: FieldCorrectedNufft, kspace: Tensor) -> Tensor:
+    """Rough images that are good enough for their phase."""
+    light = Roughness(_WEIGHT_FOR_PHASE * mean_diagonal(operator))
+    return reconstruct(operator, kspace, penalty=light, tolerance=3e-3, max_iterations=_ITERATIONS).value
 
 
 def pooled(parts: list[Evidence]) -> Evidence:

@@ -14,7 +14,7 @@ from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.frequency import (
     at_echo,
     frequency_despite_shift,
-    navigator_phasors,
+    navigator_frequencies,
     nearest_frequency,
     off_resonance,
     readout_frequency,
@@ -26,7 +26,6 @@ from mrdyn.io.raw.data import RawData
 from mrdyn.methods.imaging import Imaging, SliceSolver, reference_image
 from mrdyn.physics.devices import in_groups
 from mrdyn.physics.precision import squared_magnitude
-from mrdyn.sampling.lines import find_lines
 from mrdyn.sampling.trajectory import first_of, of_frames
 from mrdyn.solvers.regularization import Regularization
 from mrdyn.workflow.bad_frames import in_ranges
@@ -146,9 +145,9 @@ def find_frequencies(imaging: Imaging, step: Step) -> Frequencies:
     if is_spiral:
         hints: Tensor | None = torch.where(match > _TRUSTED_MATCH, slope, torch.nan)
     else:
-        hints = _navigator_frequencies(scan, indices, frames)
+        hints = navigator_frequencies(scan, indices, frames)
     rough = slope if is_spiral else _since_reference(series, solvers[0], indices, hints)
-    unwrapped = unwrap_in_time(by_slice.sum(0), echo_time, 0.0, hints)
+    unwrapped = unwrap_in_time(by_slice.sum(0), echo_time, frames, hints)
     values, receiver_phase, is_start_known = unwrapped.frequencies, 0.0, True
     if series.is_own_reference:
         own = int(solvers[0].raw.calibration.frame)
@@ -241,7 +240,7 @@ def frequency_remarks(found: Frequencies, echo_time: float, quality: FrameQualit
         remarks.warnings.append(
             "The series is shifted or blurred against its reference. One echo cannot decide whether the "
             f"scanner was re-tuned or the head moved, so every map may be off by a multiple of {cycle:.0f} Hz; "
-            "acquire the reference just before the series, or give its map as data.field_map without data.prior."
+            "acquire the reference just before the series."
         )
     elif is_retuned and not found.is_receiver_known:
         remarks.warnings.append(
@@ -264,31 +263,12 @@ def unsure_steps(is_unsure: Tensor, echo_time: float) -> Remarks:
     return Remarks(warnings=[warning])
 
 
-def _navigator_frequencies(scan: RawData, indices: Sequence[int], frames: Sequence[int]) -> Tensor | None:
-    """The mean off-resonance that the navigators of some slices show in each of `frames`, in Hz; None without any."""
-    first = first_of(scan.trajectories[0])
-    lines = find_lines(first.k)
-    if scan.navigators is None or lines is None or scan.missing_timing:
-        return None
-    total = []
-    for some in in_groups(frames, _FRAMES_PER_READ):
-        found = navigator_phasors(
-            torch.cat([scan.read_navigators(i, some) for i in indices], 1), scan.navigators.polarity
-        )
-        if found is None:
-            return None
-        total.append(found[0].cpu())
-        spacings = found[1]
-    echo_spacing = float(first.times[:: lines.length].diff().abs().median())
-    return -torch.cat(total).angle() / (math.tau * spacings * echo_spacing) if echo_spacing else None
-
-
 def _since_reference(
     series: RawSeries, solver: SliceSolver, indices: Sequence[int], own: Tensor | None
 ) -> Tensor | None:
     """The series' `own` frequencies from navigators, less the reference's; None unless both scans have navigators."""
     frame = int(solver.raw.calibration.frame)
-    of_reference = None if own is None else _navigator_frequencies(series.reference.scan, indices, [frame])
+    of_reference = None if own is None else navigator_frequencies(series.reference.scan, indices, [frame])
     return None if own is None or of_reference is None else own - of_reference
 
 

@@ -21,7 +21,7 @@ from mrdyn.io.raw.formats import read_scan, require_coverage
 from mrdyn.io.raw.scan import Scan, map_magnitude_of, map_notes, raw_data
 from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.io.text import read_events
-from mrdyn.workflow.given_map import with_checked_sign
+from mrdyn.workflow.given_map import with_checked_map
 from mrdyn.workflow.job import Extent
 from mrdyn.workflow.raw_series import RawSeries
 from mrdyn.workflow.remarks import Remarks
@@ -154,7 +154,9 @@ def _checked_series(
     series = RawSeries(scan, reference, memory_gib, remarks)
     has_given_map = reference.field_map is not None or reference.has_edited_map
     return (
-        with_checked_sign(series, chooses=chooses_sign) if has_given_map and (makes_images or chooses_sign) else series
+        with_checked_map(series, chooses_sign=chooses_sign)
+        if has_given_map and (makes_images or chooses_sign)
+        else series
     )
 
 

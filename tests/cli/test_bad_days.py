@@ -138,3 +138,10 @@ def test_another_heads_map_is_named_and_the_same_heads_is_not(public_data):
     series = on_grid("sub-01_dir-PA_epi", target)
     assert not doubt_other_head(on_grid("sub-01_magnitude1", target), series).warnings
     assert doubt_other_head(on_grid("sub-02_magnitude", target, shift=True), series).warnings
+
+
+def test_a_blank_slice_in_the_first_frame_changes_no_later_map(tmp_path):
+    frames = [echo(ECHO_TIME, FIELD + 5 * n, seed=n) for n in range(4)]
+    frames[0][..., 3] = 0
+    recon(*arguments(tmp_path, frames))
+    assert brain_error(volume(tmp_path / "out", "*fieldmapnet_fieldmap.nii.gz")[..., 3], FIELD + 15) < 0.2

@@ -173,7 +173,27 @@ def test_a_shift_of_the_head_is_not_taken_for_a_frequency(day):
 def test_hints_settle_large_steps_and_a_step_of_half_a_cycle_without_them_is_unsure():
     true = torch.tensor([0.0, 3, 50, 52, 68], dtype=torch.float64)
     phasors = torch.exp(-1j * math.tau * 0.03 * true)
-    hinted = unwrap_in_time(phasors, 0.03, 0.0, true + torch.tensor([4, -2, 3, 0, 5]))
+    hinted = unwrap_in_time(phasors, 0.03, [0, 1, 2, 3, 4], true + torch.tensor([4, -2, 3, 0, 5]))
     assert torch.allclose(hinted.frequencies, true)
     assert not hinted.is_unsure.any()
-    assert unwrap_in_time(phasors, 0.03, 0.0).is_unsure.tolist() == [False, False, True, False, True]
+    assert unwrap_in_time(phasors, 0.03, [0, 1, 2, 3, 4]).is_unsure.tolist() == [False, False, True, False, True]
+
+
+def test_a_retuning_since_a_given_map_is_measured_without_a_prior(day):
+    scan, field_map = day.scan(day.off_by(-90)[:1]), gre_map(day.simulated)
+    series = reconstruct_static(scan, calibrate(scan, field_map=field_map))
+    assert (series.field_maps[:, 0] - field_map).mean() == pytest.approx(-90, abs=2)
+    assert any("differs from the given field map's" in note for note in series.notes)
+
+
+@pytest.mark.parametrize("good_frames", [[0, 1], [0, 6, 7]])
+def test_good_frames_are_found_when_most_are_blank(day, good_frames):
+    kspace = torch.zeros_like(day.kspace)
+    kspace[good_frames] = day.kspace[good_frames]
+    assert quality_of_kspace(raw_data(day.scan(kspace)), torch.device("cpu")).good_frames == good_frames
+
+
+def test_drift_goes_on_across_a_gap():
+    frames = [0, 1, 2, 9, 10]
+    true = 4 * torch.tensor(frames, dtype=torch.float64)
+    assert torch.allclose(unwrap_in_time(torch.exp(-1j * math.tau * 0.03 * true), 0.03, frames).frequencies, true)

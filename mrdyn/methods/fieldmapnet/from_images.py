@@ -33,6 +33,7 @@ from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Step, for_each_block, for_each_slice
 
 _FRAMES_PER_BLOCK = 32
+_LEAST_SHARE = 0.2  # of the reference's signal that a bad frame must have for its frequency to count
 # Hz. Sidecars give the centre frequency to about 1 Hz, and a scanner is not re-tuned by more within a session.
 _LEAST_RETUNING = 2.0
 _LARGEST_RETUNING = 500.0
@@ -99,6 +100,7 @@ def prepare_reference(inputs: ImageMapping, step: Step) -> ReferenceSlice:
     series, index = inputs.series, step.slice_index
     field_map = series.extent.geometry.part(inputs.first_map, index).to(step.device)
     first, good = _first_with_phase(series), series.quality.good_frames[0]
+    field_map = field_map + float(inputs.frequencies[first])
     image = series.read(index, range(good, good + 1))[0, 0]
     if good != first:
         # The given map is that of a frame before the steady state, whose contrast would mislead the registration.
@@ -126,10 +128,16 @@ def _first_with_phase(series: ImageSeries) -> int:
 
 def _frame_frequencies(series: ImageSeries) -> tuple[Tensor, Remarks]:
     """Each frame's overall frequency since the first, in Hz, by continuity in time; and what to say of it."""
-    frames, echo_time = series.quality.has_phase.nonzero().flatten().tolist(), series.echo_times[0]
-    first = series.images[frames[0], 0].flatten().to(torch.complex128)
-    phasors = torch.stack([torch.vdot(first, series.images[frame, 0].flatten().to(first)) for frame in frames])
-    values, is_unsure = spread_over_frames(unwrap_in_time(phasors, echo_time, 0.0), frames, series.extent.frames)
+    echo_time, images = series.echo_times[0], series.images[:, 0].flatten(1)
+    reference = images[_first_with_phase(series)].to(torch.complex128)
+    phasors = torch.stack([torch.vdot(reference, image.to(reference)) for image in images])
+    # A frame with a spike or a blank slice still shows its overall frequency.
+    frames = (
+        (series.quality.has_phase | (phasors.abs() > _LEAST_SHARE * reference.norm() ** 2)).nonzero().flatten().tolist()
+    )
+    found = unwrap_in_time(phasors[frames], echo_time, frames)
+    values, is_unsure = spread_over_frames(found, frames, series.extent.frames)
+    values = values - values[0]
     facts = {"Frequency": f"from {values.min():+.1f} to {values.max():+.1f} Hz since the first frame"}
     return values, Remarks(facts=facts) + unsure_steps(is_unsure, echo_time)
 
