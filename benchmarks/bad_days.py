@@ -6,9 +6,7 @@ import itertools
 import json
 import math
 import tempfile
-import time
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,7 +22,6 @@ from mrdyn import Scan, SimulatedScan, calibrate, reconstruct_series, simulate_s
 from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
 from mrdyn.maps.smoothing import blur
 from mrdyn.methods.fieldmapnet.from_images import image_job
-from mrdyn.methods.fieldmapnet.from_kspace import kspace_job
 from mrdyn.methods.fieldmapnet.results import FieldMaps
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
 from mrdyn.workflow.executor import run_in_memory
@@ -39,7 +36,6 @@ READOUTS: dict[str, dict[str, Any]] = {
     "spiral-out": {"direction": "out"},
     "EPI": {"direction": "epi", "echo_times": [0.03], "prior_echo_times": [0.03, 0.031, 0.0322]},
 }
-CHECKS = ("SliceSurvey", "FrameQuality", "Frequencies", "FieldCorrection")  # the results of the stages that check
 
 
 def field_error(maps: Tensor, simulated: SimulatedScan, offset: float = 0.0) -> float:
@@ -150,34 +146,8 @@ def dropout(head: dict[str, str]) -> None:
         print_row(f"{tesla:g} T", *errors, *(f"{1 - after / before:.0%}" for before, after in (errors, inner)))
 
 
-def cost(head: dict[str, str]) -> None:
-    """The share of the checks in the stages of a run on the paper's protocol, in six slices."""
-    protocol = {"slices": 6, "slice_spacing": 0.003, "frames": 65, "coils": 32}
-    simulated = simulate_scan(protocol=protocol, physiology={"translation": 0, "rotation": 0}, head=head)
-    seconds: Counter[str] = Counter()
-
-    def timed(stage: Any) -> Any:
-        def run(steps: Any) -> Any:
-            start = time.process_time()
-            results = list(stage.run(steps))
-            seconds[stage.result.__name__] += time.process_time() - start  # type: ignore[assignment]
-            return results
-
-        return dataclasses.replace(stage, run=run)
-
-    start = time.process_time()
-    job = kspace_job(
-        series_from_call(simulated.scan, calibrate(simulated.prior), None), FieldMapNetSettings(), in_memory=True
-    )
-    run_in_memory(dataclasses.replace(job, stages=[timed(stage) for stage in job.stages]), False)
-    total = time.process_time() - start
-    print_headings(["Whole run (CPU s)", *CHECKS, "Together"])
-    shares = [seconds[name] / total for name in CHECKS]
-    print_row(total, *(f"{share:.1%}" for share in (*shares, sum(shares))))
-
-
 def main() -> None:
-    tables = {table.__name__: table for table in (drift, retuned, clean, dropout, cost)}
+    tables = {table.__name__: table for table in (drift, retuned, clean, dropout)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=list(tables))
     parser.add_argument("--subject", choices=["sub-01", "sub-02"], default="sub-01", help="limits were set on sub-02")

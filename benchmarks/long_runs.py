@@ -64,10 +64,16 @@ def paper(folder: Path, arguments: list[str]) -> None:
     rows = pstats.Stats(str(folder / "profile")).stats
     total = {(Path(file).name, name): row[3] for (file, _, name), row in rows.items()}
     network = total["field_update.py", "update_field_map"]
+    checks = (
+        ("frame_survey.py", "survey_kspace"),
+        ("frame_frequencies.py", "find_frequencies"),
+        ("receiver_phase.py", "field_correction"),
+    )
     stages = {
+        "checks of the frames, the frequency and the receiver's phase": sum(total[name] for name in checks),
         "calibration": total["raw_series.py", "_calibrate_group"] + total["from_kspace.py", "prepare_reference"],
         "reading k-space, and its time-segment images": total["from_kspace.py", "transform_kspace"],
-        "first pass": total["from_kspace.py", "reconstruct_first_images"],
+        "first pass, with and without the frequency": total["from_kspace.py", "reconstruct_first_images"],
         "later passes": total["from_kspace.py", "images_to_compare"] + total["from_kspace.py", "reconstruct_with_maps"],
         "poses and realignment": total["motion_stages.py", "find_poses"] + total["motion_stages.py", "realign"],
         "network": network,
