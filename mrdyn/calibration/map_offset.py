@@ -16,7 +16,7 @@ from mrdyn.maps.smoothing import blur
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import squared_magnitude
 
-_LARGEST_OFFSET = 240.0  # Hz
+_LARGEST_OFFSET = 280.0  # Hz; the search reaches well beyond a re-tuning of 200 Hz, to see both sides of its trough
 _STEP = 0.25  # cycles over the readout, between the frequencies that are tried
 _COIL_PHASE_WIDTH = 2.0  # voxels
 _CLEARLY_SMOOTHER = 0.8  # the ratio of two roughnesses at which they tell two frequencies apart
@@ -45,7 +45,11 @@ def map_offset(operator: FieldCorrectedNufft, kspace: Tensor, echo_time: float) 
         return 0.0
     count = math.ceil(_LARGEST_OFFSET / step / 2)
     coarse = 2 * step * torch.arange(-count, count + 1, device="cpu")
-    fine = coarse[roughness(coarse).argmin()] + step / 2 * torch.arange(-3, 4, device="cpu")
+    found = roughness(coarse)
+    # On EPI, a map without structure leaves no trough.
+    if not found.min() < _CLEARLY_SMOOTHER * found[[0, -1]].min():
+        return 0.0
+    fine = coarse[found.argmin()] + step / 2 * torch.arange(-3, 4, device="cpu")
     found = roughness(fine)
     best = int(found[1:-1].argmin()) + 1
     below, least, above = found[best - 1 : best + 2].tolist()

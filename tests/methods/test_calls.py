@@ -80,7 +80,11 @@ def test_the_gradient_through_both_passes_is_that_of_finite_differences(name):
     trajectories = [sample.trajectory.shifted(ECHO_TIMES[0] - time) for time in ECHO_TIMES]
     prior = calibrate(Scan(GRID, trajectories, kspace[:, :1]))
     network, probe = mrdyn.load_network().double(), random_complex(1, 2, 1, *GRID.shape)
-    start = {"kspace": kspace[:, :, :1] * np.exp(0.3j), "network": network.head.weight.detach()}
+    # A uniform phase would be taken out before the network, so this filter changes the phase at the image's edges.
+    start = {
+        "kspace": kspace[:, :, :1] * (1 + 0.15 * torch.sin(0.04 * trajectories[0].k[:, 0])),
+        "network": network.head.weight.detach(),
+    }
     start |= {"field_map": prior.field_map, "coil_maps": prior.coil_maps}
 
     def loss(**changes):
