@@ -1,7 +1,7 @@
 """Find the bad frames of a series: those before the steady state, blank and noise frames, spikes and lost coils.
 
-Each frame is compared with the others, so a series needs three. The limits leave room for deep breathing and 6 mm of
-motion at 7 T; `benchmarks.bad_days clean` shows how much, on measured and simulated heads.
+Each frame is compared with the others, so a series needs three. The limits leave room for deep breathing and 5 mm of
+motion at 7 T, which `benchmarks.bad_days clean` checks on measured and simulated heads.
 """
 
 from collections.abc import Mapping, Sequence

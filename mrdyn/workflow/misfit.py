@@ -18,6 +18,10 @@ _STRETCHES = 8  # the readout is cut into this many parts, of which the quietest
 _BRIGHT_SHARE = 0.15  # a bright voxel exceeds this share of the typical magnitude
 _BRIGHT_OVER_NOISE = 3  # a bright voxel also exceeds this multiple of the noise
 _LEAST_SIGNAL = 0.2  # a share of the strongest slice's signal; weaker slices lie outside the object and are not judged
+_EDGE_CAUSES = (
+    "too small a field of view; ghosts or folding; a trajectory, its unit or its timing that is not what was played; "
+    "or a field map of the wrong sign or unit"
+)
 
 
 @torch.no_grad()
@@ -64,23 +68,24 @@ def review_misfit(results: Results, kind: type[Result], get: Callable[[Result], 
         results: the results of a run.
         kind: the type of result that holds each block's `misfit`.
         get: a function that takes the misfit from such a result.
-        causes: the likely causes of a bad fit, worded for the warning.
+        causes: the likely causes of a bad fit, the likeliest first, worded for the warning.
     """
     slices = results.good_slices()
     worst = [torch.stack([get(result) for _, result in results.stream(kind, index)]).amax(0) for index in slices]
     unexplained, bright_edge, signal = torch.stack(worst).T
     warnings = []
-    for values, limit, template in (
-        (unexplained, _MOST_UNEXPLAINED, "up to {:.0%} of the signal is left unexplained, beyond the noise"),
+    for values, limit, template, likely in (
+        (unexplained, _MOST_UNEXPLAINED, "up to {:.0%} of the signal is left unexplained, beyond the noise", causes),
         (
             bright_edge,
             _MOST_BRIGHT_EDGE,
             "strong signal lies on up to {:.0%} of two opposite sides of the field of view",
+            _EDGE_CAUSES,
         ),
     ):
         is_amiss = (values > limit) & (signal > _LEAST_SIGNAL * signal.max())
         if is_amiss.any():
             listed = ", ".join(str(slices[place]) for place in is_amiss.nonzero().flatten().tolist())
             finding = template.format(float(values[is_amiss].max()))
-            warnings.append(f"The data do not fit the model in slice(s) {listed}: {finding}. Likely causes: {causes}.")
+            warnings.append(f"The data do not fit the model in slice(s) {listed}: {finding}. Likely causes: {likely}.")
     return Remarks(warnings=warnings, sidecar={"DataFitModel": not warnings, "Misfit": warnings or None})
