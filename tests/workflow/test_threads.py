@@ -67,6 +67,6 @@ def test_a_run_in_threads_resumes_to_the_result_of_one(two_cores, tmp_path, monk
         patch.setattr(StoredResults, "save", full_at_the_last)
         recon(*arguments, f"output={tmp_path}/two")
     recon(*arguments, f"output={tmp_path}/two")
-    assert len(savers) == 2 and warnings.filters == filters
+    assert len(savers - {threading.get_ident()}) == 2 and warnings.filters == filters
     one, two = (volume(tmp_path / name, "*echo-1_part-mag*_bold.nii.gz") for name in ("one", "two"))
     np.testing.assert_allclose(two, one, atol=1e-3 * one.max())

@@ -256,7 +256,7 @@ def _demodulated(kspace: Tensor, readout: Trajectory, frequencies: Tensor) -> Te
 
 
 def _review_frequency(series: RawSeries, results: Results) -> Remarks:
-    correction = float(results.load(FieldCorrection).value)
+    correction = float(results.load(FieldCorrection).value.detach())
     return frequency_remarks(
         results.load(Frequencies), series.scan.echo_times[0], results.load(FrameQuality), correction
     )
