@@ -26,7 +26,7 @@ from mrdyn.io.raw.data import RawData
 from mrdyn.methods.imaging import Imaging, SliceSolver, reference_image
 from mrdyn.physics.devices import in_groups
 from mrdyn.physics.precision import squared_magnitude
-from mrdyn.sampling.trajectory import first_of, of_frames
+from mrdyn.sampling.trajectory import first_of, of_frames, readout_duration
 from mrdyn.solvers.regularization import Regularization
 from mrdyn.workflow.bad_frames import in_ranges
 from mrdyn.workflow.raw_series import CalibratedSlice, RawSeries
@@ -73,12 +73,7 @@ class Frequencies:
 
 def has_long_readout(scan: RawData) -> bool:
     """Whether a change of frequency blurs or shifts this scan's images enough to be measured."""
-    return not scan.missing_timing and _duration(scan) >= _SHORTEST_READOUT
-
-
-def _duration(scan: RawData) -> float:
-    times = first_of(scan.trajectories[0]).times
-    return float(times.max() - times.min())
+    return not scan.missing_timing and readout_duration(scan.trajectories[0]) >= _SHORTEST_READOUT
 
 
 def readout_shows_frequency(scan: RawData) -> bool:
@@ -157,7 +152,9 @@ def find_frequencies(imaging: Imaging, step: Step) -> Frequencies:
         best = match.topk(min(_BEST_FRAMES, len(frames))).indices
         missing, best_match = float((rough - values)[best].median()), float(match[best].median())
         error = (
-            (_ROUGH_ERROR + _ERROR_OF_MISMATCH * (1 - best_match)) / _duration(scan) if is_spiral else _NAVIGATOR_ERROR
+            (_ROUGH_ERROR + _ERROR_OF_MISMATCH * (1 - best_match)) / readout_duration(scan.trajectories[0])
+            if is_spiral
+            else _NAVIGATOR_ERROR
         )
         whole_cycles = round(missing * echo_time) / echo_time
         if abs(missing - whole_cycles) > error:

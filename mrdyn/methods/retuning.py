@@ -6,7 +6,7 @@ from functools import partial
 from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.methods.frame_frequencies import Frequencies, find_frequencies, frequency_remarks, has_long_readout
 from mrdyn.methods.imaging import Imaging
-from mrdyn.sampling.trajectory import first_of
+from mrdyn.sampling.trajectory import readout_duration
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Stage, for_the_volume
@@ -18,7 +18,7 @@ _HARMFUL_DRIFT = 0.5  # cycles over the readout, which shift an EPI image by hal
 def retuning_stages(imaging: Imaging) -> list[Stage]:
     """Measure each frame's frequency, if there is a map to add it to and a readout that it matters to."""
     series = imaging.series
-    is_only_frame = series.reference.scan is series.scan and series.scan.frames == 1
+    is_only_frame = series.is_own_reference and series.scan.frames == 1
     if is_only_frame or not (series.reference.has_map and has_long_readout(series.scan)):
         return []
     return [for_the_volume(Frequencies, partial(find_frequencies, imaging), by_block=False)]
@@ -42,9 +42,8 @@ def review_retuning(imaging: Imaging, results: Results) -> Remarks:
         # The receiver's phase and the steps between frames are not used here.
         used = dataclasses.replace(found, receiver_phase=0 * found.receiver_phase, is_unsure=found.is_unsure & False)
         remarks = frequency_remarks(used, scan.echo_times[0], quality)
-    times = first_of(scan.trajectories[0]).times
     drift = float((found.values[quality.good_frames] - retuning(results)).abs().max())
-    if drift * float(times.max() - times.min()) > _HARMFUL_DRIFT:
+    if drift * readout_duration(scan.trajectories[0]) > _HARMFUL_DRIFT:
         remarks.warnings.append(
             f"The frequency drifts by up to {drift:.0f} Hz from the static map, which blurs or shifts those frames; "
             "method=fieldmapnet follows it."

@@ -86,6 +86,12 @@ def of_frames(trajectory: Trajectory, frames: int | Sequence[int]) -> Trajectory
     return _derived(trajectory, k[key] if k.ndim > 2 else k, times[key] if times.ndim > 1 else times)
 
 
+def readout_duration(trajectory: Trajectory) -> float:
+    """The time from the first sample to the last, in s, in the first frame."""
+    times = first_of(trajectory).times
+    return float(times.max() - times.min())
+
+
 def first_of(trajectory: Trajectory) -> Trajectory:
     """The trajectory of the first frame or example."""
     k, times = trajectory.k, trajectory.times

@@ -13,7 +13,7 @@ from mrdyn.calibration.quick_look import is_cartesian
 from mrdyn.calibration.sign import Evidence, kspace_evidence, pooled
 from mrdyn.checks import InputError
 from mrdyn.motion.poses import resemblance
-from mrdyn.sampling.trajectory import first_of, of_frames
+from mrdyn.sampling.trajectory import first_of, of_frames, readout_duration
 from mrdyn.workflow.raw_series import CalibratedSlice, RawSeries, RawSlice
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
@@ -44,7 +44,7 @@ def _with_checked_offset(series: RawSeries) -> RawSeries:
     """Add to the map what the scanner was re-tuned by before the reference scan, or warn if that may be a movement."""
     reference, index = series.reference, series.scan.geometry.slices // 2
     first = first_of(reference.scan.trajectories[0])
-    duration = float(first.times.max() - first.times.min())
+    duration = readout_duration(first)
     if reference.field_map is None or series.grid.ndim != 2 or duration < _SHORTEST_READOUT:
         return series
     try:
