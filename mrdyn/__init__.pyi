@@ -37,6 +37,9 @@ from .networks.weights import save_network as save_network
 from .physics.linear_operator import LinearOperator as LinearOperator
 from .physics.operator import FieldCorrectedNufft as FieldCorrectedNufft
 from .physics.parcels import ParcelEncoder as ParcelEncoder
+from .physics.parts import Multiband as Multiband
+from .physics.parts import RigidMotion as RigidMotion
+from .physics.parts import Subspace as Subspace
 from .physics.signal_difference import SignalDifference as SignalDifference
 from .sampling.gradients import time_optimal_trajectory as time_optimal_trajectory
 from .sampling.grid import Grid as Grid

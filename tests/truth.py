@@ -94,3 +94,11 @@ def phantom(grid, coils=4):
         "mask": u[..., :2].norm(dim=-1) < 0.46,
         "inside": u[..., :2].norm(dim=-1) < 0.33,
     }
+
+
+def camera_basis(x, y, z):
+    """A field camera's 16 solid harmonics and 4 concomitant terms."""
+    r2 = x**2 + y**2 + z**2
+    first = [x * 0 + 1, x, y, z, x * y, z * y, 3 * z**2 - r2, x * z, x**2 - y**2]
+    third = [3 * y * x**2 - y**3, x * y * z, (5 * z**2 - r2) * y, 5 * z**3 - 3 * z * r2, (5 * z**2 - r2) * x]
+    return torch.stack([*first, *third, z * (x**2 - y**2), x**3 - 3 * x * y**2, z**2, x**2 + y**2, x * z, y * z])

@@ -98,6 +98,7 @@ class Reference:
         map_magnitude: `(slices, *grid.shape)`, the image that came with the given field map, if one did.
         finished: each slice's calibration, if that was made earlier, by `calibrate`.
         has_edited_map: whether the user replaced the field map in those.
+        frame_maps: `(slices, frames, *grid.shape)` in Hz, if the user gave each frame of the series its own map.
     """
 
     scan: RawData
@@ -112,6 +113,7 @@ class Reference:
     map_magnitude: Tensor | None = None
     finished: Sequence[SliceCalibration] = ()
     has_edited_map: bool = False
+    frame_maps: Tensor | None = None
 
     def __post_init__(self) -> None:
         self.settings.check()
@@ -129,7 +131,7 @@ class Reference:
     @property
     def has_map(self) -> bool:
         """Whether there is a field to correct for."""
-        return self.has_echoes or self.field_map is not None
+        return self.has_echoes or self.field_map is not None or self.frame_maps is not None
 
     @cached_property
     def acquisition(self) -> Acquisition:

@@ -28,7 +28,8 @@ class Calibration:
         coil_maps: `(slices, coils, *grid.shape)`, of the virtual coils.
         mixing: `(slices, virtual coils, coils)`; `mixing[i] @ kspace` whitens and compresses slice i.
         mask: the support, `(slices, *grid.shape)`.
-        field_map: the static map, `(slices, *grid.shape)` in Hz; None for a single echo with no map given.
+        field_map: the static map, `(slices, *grid.shape)` in Hz; None for a single echo with no map given. From
+            `with_maps` it may be `(slices, frames, *grid.shape)`.
         r2star: `(slices, *grid.shape)` in 1/s; None for a single echo.
         magnetization: `(slices, *grid.shape)`, complex, at t = 0; None for a single echo.
     """
@@ -54,11 +55,18 @@ class Calibration:
         return torch.stack(images)
 
     def with_maps(self, **maps: Tensor) -> "Calibration":
-        """A copy with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced. They may require gradients."""
+        """A copy with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced. They may require gradients.
+
+        `field_map` may have a map for each frame of the series, `(slices, frames, *grid.shape)`. `reconstruct_static`
+        and `reconstruct_unrolled` then use those maps as they are.
+        """
         for name, values in maps.items():
             require_choice("The map's name", name, ("field_map", "r2star", "coil_maps", "mask"))
-            if values is not None:
-                _require_stack(name, values, (self.coil_maps if name == "coil_maps" else self.mask).shape)
+            shape = (self.coil_maps if name == "coil_maps" else self.mask).shape
+            if name == "field_map" and isinstance(values, Tensor) and values.ndim == len(shape) + 1:
+                _require_stack(name, values, (shape[0], values.shape[1], *shape[1:]))
+            elif values is not None:
+                _require_stack(name, values, shape)
         given = {name: values for name, values in maps.items() if values is not None}
         if "r2star" in given and not self._reference.has_echoes:
             raise InputError("r2star is used only with the other maps of a multi-echo prior; calibrate on one.")
@@ -146,9 +154,10 @@ def reference_of(calibration: Calibration, device: torch.device | str | None = N
     made = calibration._reference
     # Without a given map, one map both corrects the images and is the field at the time of the reference.
     has_one_map = made.has_echoes and made.field_map is None
+    is_by_frame = calibration.field_map is not None and calibration.field_map.ndim > calibration.mask.ndim
     slices = []
     for index, own in enumerate(made.finished):
-        field_map = None if calibration.field_map is None else calibration.field_map[index]
+        field_map = own.field_map if calibration.field_map is None or is_by_frame else calibration.field_map[index]
         baseline = own.baseline
         if baseline is not None:
             assert calibration.r2star is not None and calibration.magnetization is not None
@@ -171,7 +180,8 @@ def reference_of(calibration: Calibration, device: torch.device | str | None = N
     return dataclasses.replace(
         made,
         device=made.device if device is None else torch.device(device),
-        field_map=None if has_one_map else calibration.field_map,
+        field_map=made.field_map if has_one_map or is_by_frame else calibration.field_map,
+        frame_maps=calibration.field_map if is_by_frame else None,
         finished=slices,
     )
 

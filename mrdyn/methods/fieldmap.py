@@ -97,7 +97,7 @@ def raw_job(series: RawSeries, settings: FieldMapSettings) -> Job:
             *calibration_stages(series, fit_echoes=False),
             for_each_block(EchoFits, partial(fit_kspace, series, settings)),
         ],
-        remarks=series.remarks,
+        remarks=series.remarks_without_phase_terms,
         reviews=[partial(review_calibration, series), partial(_review_fit, MISFIT_CAUSES), _review_fallback],
         confounds=[bad_frame_columns],
         outputs=[*_OUTPUTS, support_output("fmap")],

@@ -1,12 +1,16 @@
 """For the methods with one static map: correct a scanner that was re-tuned, and warn of one that drifts."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
+
+from torch import Tensor
 
 from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.methods.frame_frequencies import Frequencies, find_frequencies, frequency_remarks, has_long_readout
-from mrdyn.methods.imaging import Imaging
+from mrdyn.methods.imaging import Imaging, Series, static_series
 from mrdyn.sampling.trajectory import readout_duration
+from mrdyn.workflow.raw_series import RawSeries, RawSlice
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Stage, for_the_volume
@@ -19,7 +23,8 @@ def retuning_stages(imaging: Imaging) -> list[Stage]:
     """Measure each frame's frequency, if there is a map to add it to and a readout that it matters to."""
     series = imaging.series
     is_only_frame = series.is_own_reference and series.scan.frames == 1
-    if is_only_frame or not (series.reference.has_map and has_long_readout(series.scan)):
+    has_one_map = series.reference.has_map and series.reference.frame_maps is None
+    if is_only_frame or not (has_one_map and has_long_readout(series.scan)):
         return []
     return [for_the_volume(Frequencies, partial(find_frequencies, imaging), by_block=False)]
 
@@ -30,6 +35,20 @@ def retuning(results: Results) -> float:
         return 0.0
     offset = float(results.load(Frequencies).values[results.load(FrameQuality).good_frames[0]])
     return offset if abs(offset) > _LEAST_RETUNING else 0.0
+
+
+def known_maps(raw: RawSlice, results: Results, frames: Sequence[int]) -> Tensor:
+    """The maps in Hz under which to reconstruct some frames: each frame's own if it has one, else the static map."""
+    frame_maps = raw.series.reference.frame_maps
+    if frame_maps is None:
+        return raw.calibration.static_map + retuning(results)
+    return frame_maps[raw.index, list(frames)].to(raw.series.device)
+
+
+def series_under_known_maps(series: RawSeries, results: Results, remarks: Remarks, tolerance: float | None) -> Series:
+    """What a public call returns for images under `known_maps`."""
+    found, frame_maps = static_series(results, remarks, tolerance, retuning(results)), series.reference.frame_maps
+    return found if frame_maps is None else dataclasses.replace(found, field_maps=frame_maps)
 
 
 def review_retuning(imaging: Imaging, results: Results) -> Remarks:

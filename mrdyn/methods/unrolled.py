@@ -22,9 +22,8 @@ from mrdyn.methods.imaging import (
     imaging_for,
     imaging_remarks,
     preparation_stages,
-    static_series,
 )
-from mrdyn.methods.retuning import retuning, retuning_stages, review_retuning
+from mrdyn.methods.retuning import known_maps, retuning_stages, review_retuning, series_under_known_maps
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import load_network
 from mrdyn.workflow.bad_frames import bad_frame_columns
@@ -69,14 +68,14 @@ def unrolled_job(series: RawSeries, network: UnrolledNetwork) -> Job:
 def apply_network(series: RawSeries, network: UnrolledNetwork, step: Step) -> Images:
     """Every echo of a block, under the static map."""
     raw = RawSlice.of(series, step)
-    static_map = raw.calibration.static_map + retuning(step.results)
+    field_maps = known_maps(raw, step.results, step.frames)
     echoes = zip(raw.trajectories(step.frames), raw.kspace(step.frames).unbind(1), series.scan.echo_times)
     images = []
     for trajectory, kspace, echo_time in echoes:
         # The network works at t = 0, where the phase is smooth.
-        at_zero = network(kspace, raw.operator(trajectory, field_map=static_map))
-        images.append(at_zero * torch.exp(-2j * math.pi * echo_time * static_map))
-    return Images(torch.stack(images, 1), first_echo_misfit(raw, step.frames, static_map, images[0]))
+        at_zero = network(kspace, raw.operator(trajectory, field_map=field_maps))
+        images.append(at_zero * torch.exp(-2j * math.pi * echo_time * field_maps))
+    return Images(torch.stack(images, 1), first_echo_misfit(raw, step.frames, field_maps, images[0]))
 
 
 @public
@@ -94,9 +93,8 @@ def reconstruct_unrolled(
     The images are differentiable by the k-space, the calibration's maps and the network's weights. The
     `network` must be on the device of the work; the other arguments are those of `reconstruct_static`.
     """
-    job = unrolled_job(series_from_call(scan, calibration, device, memory_gib), network)
-    results, remarks = run_in_memory(job, progress)
-    return static_series(results, remarks, None, retuning(results))
+    series = series_from_call(scan, calibration, device, memory_gib, takes_frame_maps=True)
+    return series_under_known_maps(series, *run_in_memory(unrolled_job(series, network), progress), None)
 
 
 def _network(request: Request) -> UnrolledNetwork:

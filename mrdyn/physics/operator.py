@@ -29,9 +29,10 @@ from mrdyn.physics.nufft.backends import BACKENDS
 from mrdyn.physics.operator_checks import random_like
 from mrdyn.physics.precision import as_complex, complex_dtype
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory, require_match
+from mrdyn.sampling.trajectory import Trajectory, joined, require_match
 
 _MAPS = ("field_map", "r2star", "coil_maps", "mask")
+_PHASE_TERMS = ("phase_coefficients", "phase_basis")
 
 
 class FieldCorrectedNufft(LinearOperator):
@@ -51,6 +52,9 @@ class FieldCorrectedNufft(LinearOperator):
         r2star: R2*, `(..., *grid.shape)` in 1/s.
         coil_maps: s, `(..., coils, *grid.shape)`. Without them there is one uniform coil.
         mask: `(..., *grid.shape)`, true where the image may be nonzero.
+        phase_coefficients: c, `(..., samples, terms)`, for the further factor exp(-i 2 pi Σ_j c[m, j] b[j, r]), as a
+            field camera or concomitant fields give it. Linear terms are cheaper in the trajectory.
+        phase_basis: b, `(terms, *grid.shape)`. Each product c b is in cycles.
         tolerance: relative error against the sum above; at best about 1e-5 in complex64.
         backend: "finufft" (CPU only), "torchkbnufft", or "auto": the second on a GPU, and the faster on the CPU.
         normal_form: "dense", "toeplitz", "forward_adjoint", or "auto" for the fastest that fits.
@@ -62,6 +66,8 @@ class FieldCorrectedNufft(LinearOperator):
         r2star: likewise.
         coil_maps: likewise.
         mask: likewise.
+        phase_coefficients: likewise.
+        phase_basis: likewise.
         tolerance: as given.
     """
 
@@ -71,6 +77,8 @@ class FieldCorrectedNufft(LinearOperator):
     r2star: Tensor | None
     coil_maps: Tensor | None
     mask: Tensor | None
+    phase_coefficients: Tensor | None
+    phase_basis: Tensor | None
     _is_encoding = True
 
     @opaque
@@ -84,6 +92,8 @@ class FieldCorrectedNufft(LinearOperator):
         r2star: Tensor | None = None,
         coil_maps: Tensor | None = None,
         mask: Tensor | None = None,
+        phase_coefficients: Tensor | None = None,
+        phase_basis: Tensor | None = None,
         tolerance: float = 1e-3,
         backend: str = "auto",
         normal_form: str = "auto",
@@ -105,6 +115,8 @@ class FieldCorrectedNufft(LinearOperator):
         self._hold("times", trajectory.times)
         for name, values in zip(_MAPS, (field_map, r2star, coil_maps, mask)):
             self._hold(name, values)
+        self._hold("phase_coefficients", phase_coefficients)
+        self._hold("phase_basis", phase_basis)
         self._check_maps()
         self._planner: Planner | None = None
         planner_of(self)
@@ -142,7 +154,7 @@ class FieldCorrectedNufft(LinearOperator):
 
     @opaque
     def with_maps(self, **maps: Tensor | None) -> Self:
-        """A copy, of the same class, with some of `field_map`, `r2star`, `coil_maps` and `mask` replaced.
+        """A copy of the same class, with some of `field_map`, `r2star`, `coil_maps`, `mask` and the phase terms new.
 
         It shares this one's NUFFT plans, so it is cheaper than constructing one.
         """
@@ -154,7 +166,7 @@ class FieldCorrectedNufft(LinearOperator):
                 other._hold(name, getattr(self, name))
         other._planner = planner_of(self).fork()
         for name, values in maps.items():
-            require_choice("The map's name", name, _MAPS)
+            require_choice("The map's name", name, _MAPS + _PHASE_TERMS)
             other._hold(name, values)
         other._check_maps()
         return other
@@ -164,6 +176,10 @@ class FieldCorrectedNufft(LinearOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_planner": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An operator that version 0.2 pickled has no phase terms.
+        super().__setstate__({name: None for name in _PHASE_TERMS if name not in state["_parameters"]} | state)
 
     def _data_term(self, kspace: Tensor, weights: Tensor | None) -> DataTerm:
         if _is_overridden(self):
@@ -196,9 +212,24 @@ class FieldCorrectedNufft(LinearOperator):
             if is_soft or (name == "mask" and values.requires_grad):
                 raise InputError("mask must be fixed zeros and ones; put soft weights into coil_maps.")
             leading[name] = values.shape[: -ndim - (name == "coil_maps")]
+        given = list(leading)
+        if self.phase_coefficients is not None or self.phase_basis is not None:
+            leading["phase_coefficients"] = _leading_axes_of_phase_terms(self)
+            given += _PHASE_TERMS
         if values_too:
-            require_all_finite({name: getattr(self, name) for name in leading})
+            require_all_finite({name: getattr(self, name) for name in given})
         return broadcast_leading(k=self.k.shape[:-2], times=self.times.shape[:-1], **leading)
+
+
+def _leading_axes_of_phase_terms(operator: FieldCorrectedNufft) -> torch.Size:
+    """Refuse phase terms that do not fit; else return the leading axes of their coefficients."""
+    coefficients, basis = operator.phase_coefficients, operator.phase_basis
+    if coefficients is None or basis is None or coefficients.is_complex() or basis.is_complex():
+        raise InputError("Phase terms need both phase_coefficients and phase_basis; give the two, as real tensors.")
+    if basis.shape[1:] != operator.grid.shape:
+        raise InputError(f"phase_basis has shape {tuple(basis.shape)}; give it as (terms, *{operator.grid.shape}).")
+    require_trailing("phase_coefficients", coefficients, (operator.times.shape[-1], len(basis)), "samples, terms")
+    return coefficients.shape[:-2]
 
 
 def _is_overridden(operator: FieldCorrectedNufft) -> bool:
@@ -261,7 +292,11 @@ def model_of(operator: FieldCorrectedNufft, like: Tensor) -> Model:
     everywhere = torch.ones(grid.shape, dtype=torch.bool, device=device)
     coil_maps = (everywhere[None] if operator.coil_maps is None else operator.coil_maps).to(device, dtype)
     mask = everywhere if operator.mask is None else operator.mask.to(device, torch.bool)
-    tensors = operator.k.to(device), operator.times.to(device), rates_of(operator, device), coil_maps, mask
+    k, basis = operator.k.to(device), everywhere.new_empty((0, *grid.shape), dtype=torch.float64)
+    if operator.phase_coefficients is not None and operator.phase_basis is not None:
+        basis = operator.phase_basis.to(basis)
+        k = joined([k.double(), operator.phase_coefficients.to(basis)], -1, own_axes=2)
+    tensors = k, operator.times.to(device), rates_of(operator, device), coil_maps, mask, basis
     return Model(Source(planner_of(operator)), *tensors)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 from mrdyn.physics.encoding.sampler import Pool
 from mrdyn.physics.operator import FieldCorrectedNufft, planner_of
 from mrdyn.sampling.grid import Grid
-from mrdyn.sampling.trajectory import Trajectory
+from mrdyn.sampling.trajectory import MonitoredTrajectory, Trajectory
 
 
 class OperatorCache:
@@ -18,7 +18,9 @@ class OperatorCache:
         self._pool = Pool()
 
     def operator(self, grid: Grid, trajectory: Trajectory, **options: Any) -> FieldCorrectedNufft:
-        """A new `FieldCorrectedNufft` with these arguments."""
+        """A new `FieldCorrectedNufft` with these arguments, and with the phase terms that `trajectory` brings."""
+        if isinstance(trajectory, MonitoredTrajectory):
+            options |= trajectory.phase_terms
         operator = FieldCorrectedNufft(grid, trajectory, **options)
         planner_of(operator).pool = self._pool
         return operator

@@ -58,7 +58,16 @@ class Trajectory(ReadOnly):
     @staticmethod
     def concatenate(parts: Sequence["Trajectory"]) -> "Trajectory":
         """Several shots or echoes as one trajectory."""
-        return Trajectory(_joined([part.k for part in parts], -2), _joined([part.times for part in parts], -1))
+        return Trajectory(
+            joined([part.k for part in parts], -2, own_axes=2), joined([part.times for part in parts], -1, own_axes=1)
+        )
+
+
+@dataclass(eq=False)
+class MonitoredTrajectory(Trajectory):
+    """Some frames of one slice's readout, with the `phase_terms` of `FieldCorrectedNufft` that a camera measured."""
+
+    phase_terms: dict[str, Tensor]
 
 
 @opaque
@@ -69,9 +78,10 @@ def _derived(checked: Trajectory, k: Tensor, times: Tensor) -> Trajectory:
     return trajectory
 
 
-def _joined(parts: list[Tensor], axis: int) -> Tensor:
-    leading = broadcast_leading(**{f"part {number}": part.shape[:axis] for number, part in enumerate(parts)})
-    return torch.cat([part.expand(*leading, *part.shape[axis:]) for part in parts], axis)
+def joined(parts: list[Tensor], axis: int, *, own_axes: int) -> Tensor:
+    """`parts`, concatenated along `axis`. All but their last `own_axes` axes are broadcast."""
+    leading = broadcast_leading(**{f"part {number}": part.shape[:-own_axes] for number, part in enumerate(parts)})
+    return torch.cat([part.expand(*leading, *part.shape[-own_axes:]) for part in parts], axis)
 
 
 def leading_axes(trajectory: Trajectory) -> tuple[int, ...]:

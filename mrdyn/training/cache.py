@@ -1,13 +1,14 @@
 """Build training sets once and keep them on disk, one file for each subject."""
 
 import dataclasses
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from tqdm.auto import tqdm
 
 from mrdyn.checks import InputError, require_choice
@@ -73,14 +74,26 @@ def _file_for(recordings: list[Recording], settings: DataSettings, common: list[
 
 
 def build_cache(builders: dict[Path, _Builder], keep_physics: bool, device: torch.device) -> None:
-    """Make the missing files, working on `device`. Runs that share a cache wait for each other and repeat nothing."""
-    missing = [path for path in builders if not path.exists()]
-    for path in tqdm(missing, "Building the training set", unit="subject", disable=not missing or None):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(path.with_suffix(".lock")):
-            if not path.exists():
-                examples = [
-                    {name: values for name, values in example.items() if keep_physics or name not in _PHYSICS_ONLY}
-                    for example in builders[path](device)
-                ]
-                save_tree(path, "training set", examples)
+    """Make the missing files, working on `device`. Runs that share a cache share the work, and repeat nothing."""
+    missing = deque(path for path in builders if not path.exists())
+    passed_over: set[Path] = set()
+    with tqdm(desc="Building the training set", total=len(missing), unit="subject", disable=not missing or None) as bar:
+        while missing:
+            path = missing.popleft()
+            path.parent.mkdir(parents=True, exist_ok=True)
+            # A subject that another run is working on goes to the end of the queue, and is waited for only there.
+            try:
+                with FileLock(path.with_suffix(".lock"), blocking=path in passed_over):
+                    if not path.exists():
+                        _save_subject(path, builders[path](device), keep_physics)
+            except Timeout:
+                passed_over.add(path)
+                missing.append(path)
+            else:
+                bar.update()
+
+
+def _save_subject(path: Path, examples: list[Example], keep_physics: bool) -> None:
+    left_out = () if keep_physics else _PHYSICS_ONLY
+    kept = [{name: values for name, values in example.items() if name not in left_out} for example in examples]
+    save_tree(path, "training set", kept)

@@ -174,8 +174,10 @@ def _draw_protocol(population: Population, random: np.random.Generator, labels: 
     # Fine grids and early echoes need more than one shot, as they would on a scanner.
     longest_readout = min(echo_time if direction == "in" else math.inf, _LONGEST_READOUT)
     shots = 1
-    while spiral(grid, shots=shots).times.max() > longest_readout and shots < _MOST_SHOTS:
+    while direction != "epi" and spiral(grid, shots=shots).times.max() > longest_readout and shots < _MOST_SHOTS:
         shots += 1
+    # EPI reaches an early echo by acceleration, for which a shorter echo spacing stands.
+    echo_spacing = min(Protocol.echo_spacing, echo_time / (matrix // 2 + 1))
     echoes = [echo_time + offset for offset in _ECHO_OFFSETS]
     spacing = (_HEIGHTS[1] - _HEIGHTS[0]) / population.slices
     offset = sum(_HEIGHTS) / 2 + spacing * draw([-0.5, 0.5])
@@ -199,6 +201,7 @@ def _draw_protocol(population: Population, random: np.random.Generator, labels: 
         coils=int(random.choice(population.coils)),
         snr=draw(population.snr),
         field_strength=draw(population.field_strength),
+        echo_spacing=echo_spacing,
     )
 
 

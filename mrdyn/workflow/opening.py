@@ -81,12 +81,23 @@ def series_from_call(
     memory_gib: float = MEMORY_GIB,
     *,
     makes_images: bool = True,
+    takes_frame_maps: bool = False,
 ) -> RawSeries:
     """The arguments of a public call. Without a `calibration`, the reference is the series' first frame."""
     series = raw_data(scan)
     reference = (
         Reference(series, device_for(scan, device)) if calibration is None else reference_of(calibration, device)
     )
+    if reference.frame_maps is not None and not takes_frame_maps:
+        raise InputError(
+            "This method starts from one static map, and the calibration has a map for each frame; give it one of "
+            "those, or use reconstruct_static."
+        )
+    if reference.frame_maps is not None and reference.frame_maps.shape[1] != scan.frames:
+        raise InputError(
+            f"The calibration has maps for {reference.frame_maps.shape[1]} frame(s) and the scan has {scan.frames}; "
+            "give one for each frame, or one map of shape (slices, *grid.shape) for all."
+        )
     notes = list(reference.notes)
     if reference.field_map is not None or reference.has_edited_map:
         notes += map_notes(scan)
@@ -152,7 +163,7 @@ def _checked_series(
         sidecar=dict(sign_convention("conjugated" if scan.is_conjugate else "taken as it is")),
     )
     series = RawSeries(scan, reference, memory_gib, remarks)
-    has_given_map = reference.field_map is not None or reference.has_edited_map
+    has_given_map = (reference.field_map is not None or reference.has_edited_map) and reference.frame_maps is None
     return (
         with_checked_map(series, chooses_sign=chooses_sign)
         if has_given_map and (makes_images or chooses_sign)

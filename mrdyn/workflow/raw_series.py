@@ -73,6 +73,12 @@ class RawSeries:
         """Whether the series is calibrated on one of its own frames."""
         return self.reference.scan is self.scan
 
+    @property
+    def remarks_without_phase_terms(self) -> Remarks:
+        """The `remarks` of a method that does not model a field camera's higher orders."""
+        warning = "This method uses the field camera's k0 and linear terms only; method=mbir models its higher orders."
+        return self.remarks + Remarks(warnings=[] if self.scan.camera is None else [warning])
+
     @cached_property
     def acquisition(self) -> Acquisition:
         """Reads the series."""
@@ -146,7 +152,7 @@ class RawSlice:
 
     def trajectories(self, frames: Sequence[int]) -> list[Trajectory]:
         """One for each echo, with times since excitation."""
-        return self.series.acquisition.trajectories(frames, self.ghosts)
+        return self.series.scan.monitored(self.series.acquisition.trajectories(frames, self.ghosts), self.index, frames)
 
     def readouts(self, frames: Sequence[int]) -> list[Trajectory]:
         """One for each echo, with times counted from that echo, so that images come out at their echo time."""
@@ -154,7 +160,9 @@ class RawSlice:
 
     def reference_echoes(self) -> tuple[list[Trajectory], Tensor]:
         """The trajectories of the reference scan, and its k-space, `(echoes, virtual coils, samples)`."""
-        return self.series.reference.echoes_of(self.index, self.calibration)
+        reference = self.series.reference
+        trajectories, kspace = reference.echoes_of(self.index, self.calibration)
+        return reference.scan.monitored(trajectories, self.index, [int(self.calibration.frame)]), kspace
 
     def operator(self, trajectory: Trajectory, **options: Any) -> FieldCorrectedNufft:
         """The operator with this slice's coil maps and support; `options` add maps or a tolerance, or replace those."""

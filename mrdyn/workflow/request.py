@@ -16,6 +16,7 @@ from mrdyn.workflow.job import Job
 
 RAW_FILES: tuple[str, ...] = ("kspace", "prior", "trajectory", "sequence", "prior_sequence", "coil_maps")
 _FILES = (*RAW_FILES, "field_map", "magnitude", "phase", "events", "bold", "atlas", "coverage")
+_ADDED_SETTINGS = ("skip_frames", "camera_axes")  # since version 0.2; each is 0 or None by default
 
 
 @dataclass
@@ -54,9 +55,7 @@ class Data(ReadOptions):
         A setting that was added after a release is left out at its default, so that training runs keep their names.
         """
         options = asdict(self) | dict.fromkeys(_FILES)
-        if not self.skip_frames:
-            del options["skip_frames"]
-        return options
+        return {name: value for name, value in options.items() if value or name not in _ADDED_SETTINGS}
 
 
 @dataclass

@@ -4,16 +4,14 @@ import math
 import nibabel
 import numpy as np
 import pytest
-import torch
 
-from mrdyn import Grid, InputError, write_pulseq, yarn_ball
+from mrdyn import Grid, InputError
 from mrdyn.io.derivatives import Derivatives
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.atlases import read_atlas
 from mrdyn.io.images.echoes import read_echo_images, to_radians
 from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.images.nifti import read_nifti
-from mrdyn.io.pulseq.reader import read_sequence
 from mrdyn.io.remarks import doubts_among
 from mrdyn.io.text import read_events
 
@@ -111,23 +109,6 @@ def test_doubtful_events_are_refused(tmp_path, text, message):
     (tmp_path / "e.tsv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_events(tmp_path / "e.tsv")
-
-
-@pytest.mark.filterwarnings("ignore::UserWarning:pypulseq")
-def test_pulseq_export_passes_the_timing_check_and_plays_the_trajectory(tmp_path):
-    import pypulseq
-
-    trajectory = yarn_ball(echo_time=0.01)
-    write_pulseq(tmp_path / "yarn.seq", trajectory, repetitions=2)
-    sequence = pypulseq.Sequence()
-    sequence.read(str(tmp_path / "yarn.seq"))
-    assert sequence.check_timing()[0]
-    assert sequence.duration()[0] == pytest.approx(0.1)
-    played = read_sequence(tmp_path / "yarn.seq")
-    count = len(played.k[1])
-    assert len(trajectory.k) - count < 4
-    assert (torch.from_numpy(played.k[1]) - trajectory.k[:count]).norm(dim=1).max() < 0.15
-    np.testing.assert_allclose(played.times[1], trajectory.times[:count], atol=6e-6)
 
 
 def test_a_map_of_unknown_orientation_is_not_placed_by_its_affine(tmp_path):

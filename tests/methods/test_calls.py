@@ -8,6 +8,7 @@ import torch
 
 import mrdyn
 from mrdyn import InputError, Scan, ScanFile, calibrate, methods
+from mrdyn.physics.operator import mean_diagonal
 from mrdyn.simulation.settings import demonstration
 from mrdyn.workflow.opening import series_from_call
 from mrdyn.workflow.raw_series import RawSlice
@@ -208,3 +209,22 @@ def test_a_head_no_brighter_than_its_noise_is_not_taken_for_air(coils):
 def test_a_faint_cap_keeps_its_support_and_its_map_out_of_the_noise():
     found = calibrate(above_the_head(matrix=80, coils=8, slices=1, slice_offset=0.0735).prior)
     assert 100 < found.mask.sum() < 1500 and found.field_map.abs().max() < 300
+
+
+def test_each_frame_is_reconstructed_under_its_own_given_map(simulated, calibration):
+    scan, maps = simulated.scan, simulated.truth.field_maps.clone().requires_grad_()
+    series = mrdyn.reconstruct_static(scan, calibration.with_maps(field_map=maps), potential="quadratic")
+    assert torch.equal(series.field_maps, maps)
+    readout = scan.trajectories[0].shifted(scan.echo_times[0])
+    operator = mrdyn.FieldCorrectedNufft(
+        scan.grid, readout, field_map=maps[1], coil_maps=calibration.coil_maps[1], mask=calibration.mask[1]
+    )
+    penalty = mrdyn.Roughness(0.05 * mean_diagonal(operator))
+    kspace = calibration.mixing[1] @ scan.kspace(slice_index=1)[:, 0]
+    wanted = mrdyn.reconstruct(operator, kspace, penalty=penalty, tolerance=1e-5).value
+    assert error(series.images[1, :, 0], wanted) < 5e-3
+    assert error(*(torch.autograd.grad(part.abs().sum(), maps)[0] for part in (series.images[1], wanted))) < 0.05
+    with pytest.raises(InputError, match="maps for 2 frame"):
+        mrdyn.reconstruct_static(scan, calibration.with_maps(field_map=maps[:, :2]))
+    with pytest.raises(InputError, match="starts from one static map"):
+        mrdyn.reconstruct_series(scan, calibration.with_maps(field_map=maps))

@@ -12,6 +12,7 @@ from mrdyn.checks import InputError
 from mrdyn.io.array_files import open_array
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.guards import reading, require_within
+from mrdyn.io.raw.camera import Camera, camera_notes, is_from_camera, linear_terms, with_camera
 from mrdyn.io.raw.data import RawData, series_trajectory
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.raw.units import Timing, grid_from, timed_shots, timing_from, unit_scale
@@ -50,7 +51,8 @@ def read_arrays(path: Path, options: ReadOptions) -> RawData:
         grid = grid_from(options, [], [])
         if grid.ndim == 3 and sizes["slices"] > 1:
             raise InputError("It has slices but data.matrix has three axes; give two, or one volume.")
-        k, notes = _trajectory(options, grid, {name: sizes[name] for name in sorted(places, key=places.__getitem__)})
+        in_file_order = {name: sizes[name] for name in sorted(places, key=places.__getitem__)}
+        k, notes, monitored = _trajectory(options, grid, in_file_order)
 
     def load(slice_index: int, frames: range) -> np.ndarray:
         key = [slice(None)] * len(array.shape)
@@ -75,7 +77,16 @@ def read_arrays(path: Path, options: ReadOptions) -> RawData:
         trajectories = _timed(k, timing, line_length, acquired)
     geometry = Geometry.unoriented(grid, sizes["slices"], options.slice_spacing)
     scan = RawData(path, geometry, trajectories, sizes["frames"], sizes["coils"], options.repetition_time, load)
-    return dataclasses.replace(scan, remarks=notes, missing_timing=timing.missing, is_conjugate=bool(options.conjugate))
+    scan = dataclasses.replace(scan, remarks=notes, missing_timing=timing.missing, is_conjugate=bool(options.conjugate))
+    return scan if monitored is None else with_camera(scan, _camera(monitored, scan))
+
+
+def _camera(monitored: np.ndarray, scan: RawData) -> Camera:
+    """An array says nothing of its place, so its middle slice is taken to lie at the isocentre, across z."""
+    shape = scan.frames, len(scan.trajectories), *monitored.shape[2:]
+    series = np.broadcast_to(monitored, shape).reshape(*shape[:2], -1, shape[-1]).swapaxes(2, 3)
+    heights = (np.arange(scan.geometry.slices) - scan.geometry.slices // 2) * scan.geometry.affine[2, 2] / 1e3
+    return Camera(lambda index, frames: series[frames.start : frames.stop], np.eye(3), heights[:, None] * [0, 0, 1])
 
 
 def _timed(k: np.ndarray, timing: Timing, line_length: int | None, acquired: np.ndarray | None) -> list[Trajectory]:
@@ -133,9 +144,12 @@ def _axis_places(shape: tuple[int, ...], options: ReadOptions, is_bart: bool) ->
     return dict(zip(names, range(len(shape)) if len(names) == len(shape) else long_axes))
 
 
-def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tuple[np.ndarray, list[str]]:
+def _trajectory(
+    options: ReadOptions, grid: Grid, sizes: dict[str, int]
+) -> tuple[np.ndarray, list[str], np.ndarray | None]:
     """Return the coordinates, `(frames or 1, echoes or 1, shots, samples, dims)` in cycles/m, and notes on them.
 
+    The third result is a field camera's coefficients, with their columns in place of the dims, or None.
     `sizes` gives the length of each named axis of the k-space, in the order that the axes have in its file.
     """
     if options.trajectory == "cartesian":
@@ -145,7 +159,7 @@ def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tupl
         samples = sizes["samples"]
         # A line with more samples than the grid has voxels is taken to be oversampled.
         along = (np.arange(samples) - samples // 2) * min(1, grid.shape[0] / samples) / grid.fov[0]
-        return np.stack(np.meshgrid(along, (np.arange(shots) - shots // 2) / grid.fov[1]), -1)[None, None], []
+        return np.stack(np.meshgrid(along, (np.arange(shots) - shots // 2) / grid.fov[1]), -1)[None, None], [], None
 
     path = Path(str(options.trajectory))
     array = open_array(path, options.trajectory_variable, "data.trajectory_variable")
@@ -170,11 +184,14 @@ def _trajectory(options: ReadOptions, grid: Grid, sizes: dict[str, int]) -> tupl
                 f"{sizes['samples']} samples in {grid.ndim}D, for all slices alike; check data.axes, and give "
                 "kx + i ky or one column for each image axis."
             )
+        if is_from_camera(stored := readings[0].reshape(-1, readings[0].shape[-1])):
+            notes = camera_notes(stored, np.eye(3), grid.ndim, options.trajectory_unit)
+            return linear_terms(readings[0].astype(float), np.eye(3), grid.ndim), notes, readings[0]
         k, extra = np.split(readings[0].astype(float), [grid.ndim], -1)
         scale, notes = unit_scale(k.reshape(-1, grid.ndim), [grid], options.trajectory_unit)
         if extra.any():
             notes = [f"Trajectory columns after the first {grid.ndim} are not used.", *notes]
-        return k * scale, notes
+        return k * scale, notes, None
 
 
 def _readings(k: np.ndarray, sizes: dict[str, int]) -> list[np.ndarray | None]:

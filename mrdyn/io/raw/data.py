@@ -13,8 +13,9 @@ from torch import Tensor
 from mrdyn.checks import InputError
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.guards import reading, require_within
+from mrdyn.io.raw.camera import Camera
 from mrdyn.io.remarks import MissingSettingsError, doubts_among, notes_among
-from mrdyn.sampling.trajectory import Trajectory, coverage, echo_time_of, first_of, leading_axes
+from mrdyn.sampling.trajectory import MonitoredTrajectory, Trajectory, coverage, echo_time_of, first_of, leading_axes
 
 # Takes a slice's index and a range of frames, and returns their k-space, `(frames, echoes, coils, samples)`.
 Load = Callable[[int, range], np.ndarray | Tensor]
@@ -52,6 +53,7 @@ class RawData:
         navigators: the navigator lines of an EPI scan, if it has any.
         is_conjugate: whether the file holds the complex conjugate of our signal, which `read` undoes.
         slice_times: when each slice is acquired, in s from the start of a frame, if the file says.
+        camera: a field camera's coefficients, if they go beyond the linear terms.
     """
 
     path: Path | None
@@ -68,6 +70,7 @@ class RawData:
     navigators: Navigators | None = None
     is_conjugate: bool = False
     slice_times: list[float] | None = None
+    camera: Camera | None = None
 
     def __post_init__(self) -> None:
         require_within("coils", self.coils)
@@ -128,6 +131,16 @@ class RawData:
     def read(self, slice_index: int, frames: Sequence[int]) -> Tensor:
         """Return one slice's k-space, `(frames, echoes, coils, samples)`. From a file, it is complex64 on the CPU."""
         return self._read(self.load, slice_index, frames)
+
+    def monitored(self, trajectories: list[Trajectory], slice_index: int, frames: Sequence[int]) -> list[Trajectory]:
+        """Return the `trajectories` of some frames of a slice, with the camera's higher orders if there are any."""
+        if self.camera is None:
+            return trajectories
+        coefficients, basis = self.camera.phase_terms(self.geometry.grid, slice_index, frames)
+        return [
+            MonitoredTrajectory(part.k, part.times, {"phase_coefficients": own, "phase_basis": basis})
+            for part, own in zip(trajectories, coefficients)
+        ]
 
     def read_navigators(self, slice_index: int, frames: Sequence[int]) -> Tensor:
         """Return one slice's navigator lines, `(frames, coils, lines, samples)`."""

@@ -19,8 +19,8 @@ MRD_SUFFIXES = (".h5", ".hdf5", ".mrd", ".ismrmrd")
 _FOR_ARRAYS = ("variable", "axes", "trajectory", "trajectory_variable")
 _UNUSED = {
     read_mrd: (*_FOR_ARRAYS, "sequence"),
-    read_arrays: ("group", "sequence"),
-    read_siemens: (*_FOR_ARRAYS, "trajectory_unit", "group"),
+    read_arrays: ("group", "sequence", "camera_axes"),
+    read_siemens: (*_FOR_ARRAYS, "trajectory_unit", "group", "camera_axes"),
 }
 _READERS = {
     **dict.fromkeys(MRD_SUFFIXES, read_mrd),

@@ -24,6 +24,7 @@ class ReadOptions:
         sequence: the Pulseq file of a Siemens .dat; by default the .seq of the same name.
         conjugate: whether the file holds the complex conjugate of our signal; by default, if it is from Siemens.
         skip_frames: how many leading frames to drop.
+        camera_axes: the axes of a field camera's coefficients, "patient" or "image"; needed if the two differ.
     """
 
     variable: str | None = None
@@ -42,3 +43,4 @@ class ReadOptions:
     sequence: str | None = None
     conjugate: bool | None = None
     skip_frames: int = 0
+    camera_axes: str | None = None

@@ -21,7 +21,7 @@ from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.physics.precision import as_complex
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.lines import find_lines
-from mrdyn.sampling.trajectory import Trajectory, leading_axes, require_match
+from mrdyn.sampling.trajectory import MonitoredTrajectory, Trajectory, leading_axes, require_match
 
 
 class Scan:
@@ -73,12 +73,15 @@ class Scan:
 
     def kspace(self, *, slice_index: int = 0, frames: Sequence[int] | None = None) -> Tensor:
         """One slice's `frames`, or all of them: `(frames, echoes, coils, samples)`."""
-        frames = range(self.frames) if frames is None else frames
-        if not 0 <= slice_index < self.slices or not len(frames) or not all(0 <= f < self.frames for f in frames):
-            raise InputError(
-                f"The scan has {self.slices} slice(s) and {self.frames} frame(s); ask for some of those, from 0 up."
-            )
-        return self._scan.read(slice_index, frames)
+        return self._scan.read(slice_index, self._frames(slice_index, frames))
+
+    def phase_terms(self, *, slice_index: int = 0, frames: Sequence[int] | None = None) -> list[dict[str, Tensor]]:
+        """For each echo, the `phase_coefficients` and `phase_basis` of a field camera's higher orders in one slice.
+
+        Pass them on to `FieldCorrectedNufft` with `**`. Without a camera, each is an empty dict.
+        """
+        parts = self._scan.monitored(self.trajectories, slice_index, self._frames(slice_index, frames))
+        return [part.phase_terms if isinstance(part, MonitoredTrajectory) else {} for part in parts]
 
     def read_field_map(self, path: str | Path, *, unit: str | None = None, flip: Sequence[int] = ()) -> Tensor:
         """A field map on this scan's voxels: `(slices, *grid.shape)` in Hz.
@@ -97,6 +100,14 @@ class Scan:
         for message in doubts_among(remarks):
             warnings.warn(message, stacklevel=2)
         return geometry.by_slice(values)
+
+    def _frames(self, slice_index: int, frames: Sequence[int] | None) -> Sequence[int]:
+        frames = range(self.frames) if frames is None else frames
+        if not 0 <= slice_index < self.slices or not len(frames) or not all(0 <= f < self.frames for f in frames):
+            raise InputError(
+                f"The scan has {self.slices} slice(s) and {self.frames} frame(s); ask for some of those, from 0 up."
+            )
+        return frames
 
     def _show(self, scan: RawData) -> None:
         self._scan = scan
@@ -123,7 +134,8 @@ class ScanFile(Scan):
         path: an MRD, Siemens, MATLAB, NumPy or BART file.
         **settings: what the file lacks, named as under `data.` on the command line, where messages point:
             variable, axes, trajectory, trajectory_variable, trajectory_unit, matrix, fov, slice_spacing,
-            dwell_time, echo_times, echo_spacing, repetition_time, group, sequence, conjugate and skip_frames.
+            dwell_time, echo_times, echo_spacing, repetition_time, group, sequence, conjugate, skip_frames
+            and camera_axes.
     """
 
     def __init__(self, path: str | Path, **settings: Any) -> None:

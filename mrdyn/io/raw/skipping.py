@@ -1,12 +1,16 @@
 """Drop the leading frames of a series, as `data.skip_frames` asks."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
 
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.io.raw.data import Load, Navigators, RawData
+from mrdyn.io.raw.data import Navigators, RawData
 from mrdyn.sampling.trajectory import of_frames
+
+_Loaded = TypeVar("_Loaded")
 
 
 def skipping(scan: RawData, count: int) -> RawData:
@@ -14,13 +18,14 @@ def skipping(scan: RawData, count: int) -> RawData:
     _require_some_left(count, scan.frames)
     if not count:
         return scan
-    navigators = scan.navigators
+    navigators, camera = scan.navigators, scan.camera
     return dataclasses.replace(
         scan,
         frames=scan.frames - count,
         trajectories=[of_frames(trajectory, range(count, scan.frames)) for trajectory in scan.trajectories],
         load=_later(scan.load, count),
         navigators=None if navigators is None else Navigators(navigators.polarity, _later(navigators.load, count)),
+        camera=None if camera is None else camera._replace(load=_later(camera.load, count)),
         remarks=[*scan.remarks, skipping_note(count)],
     )
 
@@ -36,7 +41,7 @@ def skipping_note(count: int) -> str:
     return f"The first {count} frame(s) are skipped. Frames are counted, and events are timed, from the next one."
 
 
-def _later(load: Load, count: int) -> Load:
+def _later(load: Callable[[int, range], _Loaded], count: int) -> Callable[[int, range], _Loaded]:
     return lambda index, frames: load(index, range(frames.start + count, frames.stop + count))
 
 

@@ -44,6 +44,8 @@ def without_zero_fill(scan: RawData) -> RawData:
     acquired = acquired_samples(scan.load, scan.geometry.slices, scan.frames)
     if acquired is None or acquired.all():
         return scan
+    if scan.camera is not None:
+        raise InputError("It has a field camera's trajectory, and samples that are zero; leave those out of both.")
     counts = acquired.sum(2)
     length = int(counts.max())
 

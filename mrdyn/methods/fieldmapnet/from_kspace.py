@@ -267,12 +267,12 @@ def _with_tolerance(solver: SliceSolver, tolerance: float) -> SliceSolver:
 
 
 def _segment_images_pay(series: RawSeries, in_memory: bool) -> bool:
-    """They need one trajectory for all frames, and Cartesian lines have no NUFFT to spare."""
+    """They need one trajectory for all frames and no phase terms, and Cartesian lines have no NUFFT to spare."""
     scan, first = series.scan, series.scan.trajectories[0]
     # Without a disk, those of all slices must fit in memory beside the work on one.
     total_bytes = 8 * _SEGMENT_IMAGES_PER_FRAME * scan.geometry.slices * scan.frames * series.grid.size
     fits = not in_memory or total_bytes < series.memory_bytes / 3
-    return fits and not leading_axes(first) and not is_cartesian(series.grid, first.k)
+    return fits and scan.camera is None and not leading_axes(first) and not is_cartesian(series.grid, first.k)
 
 
 def _require_slices_with_map(series: RawSeries) -> None:

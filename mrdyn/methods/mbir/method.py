@@ -24,10 +24,9 @@ from mrdyn.methods.imaging import (
     preparation_stages,
     review_solves,
     solved_images,
-    static_series,
 )
 from mrdyn.methods.mbir.across_frames import solve_together
-from mrdyn.methods.retuning import retuning, retuning_stages, review_retuning
+from mrdyn.methods.retuning import known_maps, retuning_stages, review_retuning, series_under_known_maps
 from mrdyn.workflow.bad_frames import bad_frame_columns
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Extent, Job
@@ -75,18 +74,19 @@ def static_job(series: RawSeries, settings: StaticSettings) -> Job:
 def reconstruct_block(imaging: Imaging, settings: StaticSettings, step: Step) -> Images:
     """Solve each echo under the static map: frame by frame, or all frames together if a penalty couples them."""
     solver = SliceSolver.of(imaging, step)
-    raw, static_map = solver.raw, solver.raw.calibration.static_map + retuning(step.results)
+    raw = solver.raw
     across = settings.temporal_weight, settings.low_rank_weight
     # Where frames are solved together, a bad one would spoil the others, so its nearest good one stands in for it.
     frames = raw.quality.stand_ins(step.frames) if any(across) else step.frames
+    field_maps = known_maps(raw, step.results, frames)
     echoes = []
     for readout, kspace in zip(raw.readouts(frames), raw.kspace(frames).unbind(1)):
         if any(across):
-            operator = raw.operator(readout, field_map=static_map)
+            operator = raw.operator(readout, field_map=field_maps)
             echoes.append(solve_together(solver.regularization, operator, kspace, solver.intensity_scale, *across))
         else:
-            echoes.append(solver.solve(readout, kspace, static_map))
-    return solved_images(raw, step.frames, static_map, echoes)
+            echoes.append(solver.solve(readout, kspace, field_maps))
+    return solved_images(raw, step.frames, field_maps, echoes)
 
 
 def _remarks_across_frames(settings: StaticSettings, extent: Extent) -> Remarks:
@@ -125,7 +125,8 @@ def reconstruct_static(
 
     Args:
         scan: the series.
-        calibration: from `calibrate`; by default, of the series' first frame.
+        calibration: from `calibrate`; by default, of the series' first frame. Its `with_maps` can give each frame
+            its own field map.
         weight: of the roughness penalty, as a share of the diagonal of AᴴA. By default 0.05, or less for a
             Cartesian scan with little noise.
         order: of its differences, 1 or 2.
@@ -149,9 +150,8 @@ def reconstruct_static(
         temporal_weight=temporal_weight,
         low_rank_weight=low_rank_weight,
     )
-    job = static_job(series_from_call(scan, calibration, device, memory_gib), settings)
-    results, remarks = run_in_memory(job, progress)
-    return static_series(results, remarks, tolerance, retuning(results))
+    series = series_from_call(scan, calibration, device, memory_gib, takes_frame_maps=True)
+    return series_under_known_maps(series, *run_in_memory(static_job(series, settings), progress), tolerance)
 
 
 def _open(request: Request) -> Job:

@@ -110,7 +110,7 @@ def acquired_job(series: RawSeries, settings: NMappingSettings, files: ParcelFil
             for_each_slice(Decoder, partial(make_decoder, inputs)),
             for_each_block(TimeCourses, partial(decode_block, inputs)),
         ],
-        remarks=series.remarks + of_atlas + of_fit,
+        remarks=series.remarks_without_phase_terms + of_atlas + of_fit,
         reviews=reviews,
         confounds=[decoding.confounds, bad_frame_columns],
         tables=partial(parcel_tables, decoding, scan.repetition_time),

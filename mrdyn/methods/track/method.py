@@ -115,7 +115,7 @@ def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
         inputs=tracking,
         extent=series.extent(),
         stages=stages,
-        remarks=series.remarks,
+        remarks=series.remarks_without_phase_terms,
         reviews=[
             partial(review_calibration, series),
             lambda results: review_misfit(results, TrackedFrames, lambda block: block.misfit, MISFIT_CAUSES),

@@ -52,6 +52,8 @@ class Encoding:
         rectangle: the bounds of the rates.
     """
 
+    has_phase_terms = False
+
     def __init__(self, sampler: Sampler, rates: Tensor, coil_maps: Tensor, masks: Tensor) -> None:
         self.sampler = sampler
         self.grid = sampler.grid
@@ -130,22 +132,19 @@ class Encoding:
 
     @cached_property
     def _temporal(self) -> Tensor:
-        return self._temporal_of(self.segmentation)
+        return self._temporal_of(self.segmentation.weights)
 
-    def _temporal_of(self, segmentation: Segmentation) -> Tensor:
-        """Return the temporal weights b(t) of `segmentation`, `(terms, samples)`.
-
-        They include the factor N^(-1/2), and the linear phase that moves the box to its place on the grid.
-        """
+    def _temporal_of(self, weights: Tensor) -> Tensor:
+        """Return `weights`, `(terms, samples)`, times N^(-1/2) and the phase that moves the box to its place."""
         shift = [
             part.start + length // 2 - size // 2 for part, length, size in zip(self.crop[1:], self.box, self.grid.shape)
         ]
         angle = self.sampler.omega @ self.sampler.omega.new_tensor(shift)
         phase = torch.complex(angle.cos(), -angle.sin()) / math.sqrt(self.grid.size)
-        return (segmentation.weights * phase).to(self.sampler.dtype)
+        return (weights * phase).to(self.sampler.dtype)
 
     @cached_property
-    def _spatial(self) -> "SpatialFactors":
+    def _spatial(self) -> "SpatialFactors | Tensor":
         return SpatialFactors(self.segmentation.nodes, self.rates, self.sampler)
 
     def forward(self, images: Tensor) -> Tensor:
@@ -179,6 +178,10 @@ class Encoding:
             result[frames, copies][self.crop] += (images * self._spatial[frames, terms][:, None].conj()).sum(2)
         return result
 
+    def for_normal(self) -> "Encoding":
+        """Return the encoding from which AᴴA is made. It may meet the tolerance for whole images only."""
+        return self
+
     def time_segment_images(self, kspace: Tensor, segmentation: Segmentation) -> Tensor:
         """Return the time-segment images u of `kspace`, `(frames, copies, terms, voxels)`.
 
@@ -186,7 +189,7 @@ class Encoding:
         """
         inside = flat_index(self.positions, self.box)
         result = kspace.new_zeros((*kspace.shape[:2], len(segmentation.nodes), len(inside)))
-        for block, images in self._term_chunks(kspace, self._temporal_of(segmentation)):
+        for block, images in self._term_chunks(kspace, self._temporal_of(segmentation.weights)):
             result[block] += images.flatten(3)[..., inside]
         return result
 

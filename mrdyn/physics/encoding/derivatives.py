@@ -4,7 +4,8 @@ The rules follow from the signal model, where U is the operator without coil map
 
     ∂(A x)/∂z = -t · A(x dz),   ∂(A x)/∂k_d = -i 2 pi A(r_d x),   ∂(A x)/∂t = -A(z x),   ∂(A x)/∂s_c = U(x ds_c).
 
-Each rule is made of the operator itself, so derivatives of any order follow.
+The coefficients of phase terms are further columns of k, whose basis functions b_j take the place of r_d. So
+∂(A x)/∂b_j = -i 2 pi k_j · A(x db_j). Each rule is made of the operator itself, so derivatives of any order follow.
 """
 
 import math
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mrdyn.checks import InputError
 from mrdyn.physics.encoding.plan import Plan
 from mrdyn.physics.encoding.planner import Source
 from mrdyn.physics.transforms import is_differentiated, plainly, released
@@ -28,11 +30,12 @@ class Model(NamedTuple):
     rates: Tensor
     coil_maps: Tensor
     mask: Tensor
+    basis: Tensor
 
     @property
     def tensors(self) -> tuple[Tensor, ...]:
         """Every field but the source, in order."""
-        return self.k, self.times, self.rates, self.coil_maps, self.mask
+        return self.k, self.times, self.rates, self.coil_maps, self.mask, self.basis
 
     @property
     def plan(self) -> Plan:
@@ -97,26 +100,37 @@ def _by_coil(model: Model, kind: str, values: Tensor) -> Tensor:
 
 
 def _trailing(ndim: int) -> tuple[int, ...]:
-    """Return how many axes follow the leading ones in k, the times, the rates, the coil maps and the mask."""
-    return 2, 1, ndim, ndim + 1, ndim
+    """Return how many axes follow the leading ones in each of `Model.tensors`."""
+    return 2, 1, ndim, ndim + 1, ndim, ndim + 1
 
 
 def _coordinates(model: Model, like: Tensor) -> Sequence[Tensor]:
-    """Return the voxels' positions r_d in m, one image for each axis, on the device and in the precision of `like`."""
-    return model.source.planner.grid.coordinates(device=like.device, dtype=like.real.dtype).unbind(-1)
+    """Return the image that goes with each column of k, in the precision of `like`: r_d in m, and then the basis."""
+    positions = model.source.planner.grid.coordinates(device=like.device, dtype=like.real.dtype)
+    return *positions.unbind(-1), *model.basis.to(like.real.dtype).unbind()
+
+
+def _phase_slopes(model: Model, like: Tensor) -> Sequence[Tensor]:
+    """Return -i 2 pi times the coefficients of each phase term, `(..., 1, samples)`, in the precision of `like`."""
+    return (-2j * math.pi * model.k[..., None, :, model.ndim :].to(like.dtype)).unbind(-1)
 
 
 def _gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) -> list[Tensor | None]:
-    """Return the gradients of Re <y, A x> by k, times, rates and coil maps; None for each that is not `needed`."""
+    """Return the gradients of Re <y, A x> by the model's tensors; None for each that is not `needed`."""
 
     def by_sample(weighted: Tensor) -> Tensor:
         return (y.conj() * model.forward(weighted)).sum(-2)
+
+    def by_basis(slopes: Tensor) -> Tensor:
+        return (x.conj() * model.adjoint(y * slopes.conj())).real.sum_to_size(model.basis.shape[1:])
 
     rules = (
         lambda: 2 * math.pi * torch.stack([by_sample(axis * x).imag for axis in _coordinates(model, x)], -1),
         lambda: -by_sample(model.rates.to(x.dtype) * x).real,
         lambda: model.signal_change_adjoint(x, y),
         lambda: x.conj().unsqueeze(-model.ndim - 1) * _by_coil(model, "adjoint", y),
+        lambda: torch.zeros_like(model.mask),
+        lambda: torch.stack([by_basis(slopes) for slopes in _phase_slopes(model, y)]),
     )
     return [
         rule().sum_to_size(like.shape).to(like.dtype) if wanted else None
@@ -125,8 +139,8 @@ def _gradients(model: Model, needed: Sequence[bool], x: Tensor, y: Tensor) -> li
 
 
 def _changes(model: Model, kind: str, values: Tensor, tangents: Sequence[Tensor | None]) -> list[Tensor]:
-    """Return the summands of dA x or dAᴴ y, given the `tangents` of k, times, rates and coil maps."""
-    k, times, rates, coil_maps = (None if part is None else part.to(values.dtype) for part in tangents)
+    """Return the summands of dA x or dAᴴ y, given the `tangents` of the model's tensors."""
+    k, times, rates, coil_maps, _, basis = (None if part is None else part.to(values.dtype) for part in tangents)
     # Except for the coil maps', each summand is A between a factor on the voxels and a factor on the samples.
     factors = []
     if rates is not None:
@@ -137,6 +151,8 @@ def _changes(model: Model, kind: str, values: Tensor, tangents: Sequence[Tensor 
         factors += [
             (r, -2j * math.pi * step[..., None, :]) for r, step in zip(_coordinates(model, values), k.unbind(-1))
         ]
+    if basis is not None:
+        factors += zip(basis, _phase_slopes(model, values))
     axis = -model.ndim - 1
     if kind == "forward":
         terms = [model.forward(values * voxels) * samples for voxels, samples in factors]
@@ -149,7 +165,7 @@ class _Apply(torch.autograd.Function):
     """Run the plan's method `kind`, which is "forward", "adjoint" or "normal", with the derivatives above.
 
     "normal" is differentiated by its input alone. The arguments are numbered as follows: 0 `kind`, 1 `options`, 2
-    `values`, 3 `source`, 4 k, 5 times, 6 rates, 7 coil maps, 8 mask.
+    `values`, 3 `source`, 4 k, 5 times, 6 rates, 7 coil maps, 8 mask, 9 basis.
     """
 
     @staticmethod
@@ -179,13 +195,13 @@ class _Apply(torch.autograd.Function):
             transposed = {"forward": "adjoint", "adjoint": "forward", "normal": "normal"}[ctx.kind]
             by_input = _Apply.apply(transposed, ctx.options, gradient, *model).sum_to_size(ctx.input_shape)
         x, y = (values, gradient) if ctx.kind == "forward" else (gradient, values)
-        return None, None, by_input, None, *_gradients(model, needed[4:8], x, y), None
+        return None, None, by_input, None, *_gradients(model, needed[4:], x, y)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         values, *tensors = ctx.saved_tensors
         model = Model(ctx.source, *tensors)
-        terms = _changes(model, ctx.kind, values, tangents[4:8])
+        terms = _changes(model, ctx.kind, values, tangents[4:])
         if tangents[2] is not None:
             terms.append(_Apply.apply(ctx.kind, ctx.options, tangents[2], *model))
         return sum(terms[1:], terms[0]) if terms else values.new_zeros(ctx.output_shape)
@@ -193,6 +209,8 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, axes: Any, kind: str, options: Any, values: Tensor, source: Source, *tensors: Tensor) -> Any:
         """Apply the operator once, with the mapped axis as the first leading axis."""
+        if axes[-1] is not None:
+            raise InputError("phase_basis cannot be mapped over, since all frames share it; map the coefficients.")
         ndim = source.planner.grid.ndim
         mapped_axes = (axes[2], *axes[4:])
         trailing = (2 if kind == "adjoint" else ndim, *_trailing(ndim))

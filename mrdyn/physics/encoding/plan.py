@@ -4,6 +4,7 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from mrdyn.checks import broadcast_leading
 from mrdyn.physics.autograd_adjoint import Apply
 from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.encoding.arithmetic import Encoding
+from mrdyn.physics.encoding.phase_terms import PhaseTermEncoding
 from mrdyn.physics.encoding.sampler import Samplers
 from mrdyn.physics.normal.forms import FORMS, Normal, choose_form
 from mrdyn.physics.precision import full_precision
@@ -31,6 +33,7 @@ class Plan:
         rates: z = R2* + i 2 pi f, `(..., *grid.shape)`, complex128, in 1/s.
         coil_maps: `(..., coils, *grid.shape)`.
         mask: `(..., *grid.shape)`, boolean.
+        basis: of the phase terms, `(terms, *grid.shape)`, float64; there may be none.
         normal_form: a key of `FORMS`, or "auto".
         memory_budget: bytes that the normal operators may keep.
     """
@@ -41,6 +44,7 @@ class Plan:
         rates: Tensor,
         coil_maps: Tensor,
         mask: Tensor,
+        basis: Tensor,
         normal_form: str,
         memory_budget: float,
     ) -> None:
@@ -49,6 +53,7 @@ class Plan:
         self.rates = rates.detach().clone()
         self.coil_maps = coil_maps.detach().clone()
         self.mask = mask.detach().clone()
+        self.basis = basis.detach().clone()
         self.normal_form = normal_form
         self.memory_budget = memory_budget
         ndim = self.grid.ndim
@@ -79,8 +84,9 @@ class Plan:
         self._order = None if order == sorted(order) else self.mask.long().new_tensor(order)
         all_coil_maps = self.coil_maps[None].flatten(0, -ndim - 2)
         masks = self.mask[None].flatten(0, -ndim - 1)
-        self.encodings = [
-            Encoding(
+        encoding = partial(PhaseTermEncoding, basis=self.basis) if len(basis) else Encoding
+        self.encodings: list[Encoding] = [
+            encoding(
                 samplers.distinct[keys[0][0]],
                 part[:, 0],
                 torch.stack([all_coil_maps[coils] for _, coils, _ in keys]),

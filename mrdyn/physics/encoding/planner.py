@@ -34,7 +34,7 @@ class Planner:
         other.latest = other.virtual = None
         return other
 
-    def plan(self, k: Tensor, times: Tensor, rates: Tensor, coil_maps: Tensor, mask: Tensor) -> Plan:
+    def plan(self, k: Tensor, times: Tensor, rates: Tensor, coil_maps: Tensor, mask: Tensor, basis: Tensor) -> Plan:
         """Return the plan for these values. They must be plain tensors, not wrapped by a `torch.func` transform."""
         samplers = self.samplers
         plan = self.latest
@@ -44,11 +44,11 @@ class Planner:
         if (
             plan is None
             or plan.samplers is not samplers
-            or not _same((plan.rates, rates), (plan.coil_maps, coil_maps), (plan.mask, mask))
+            or not _same((plan.rates, rates), (plan.coil_maps, coil_maps), (plan.mask, mask), (plan.basis, basis))
         ):
             require_all_finite({"field_map or r2star": rates, "coil_maps": coil_maps})
             self.latest = plan = None  # free the old matrices first
-            plan = Plan(samplers, rates, coil_maps, mask, *self.forms)
+            plan = Plan(samplers, rates, coil_maps, mask, basis, *self.forms)
         self.samplers = samplers
         self.latest = plan
         return plan
@@ -84,4 +84,4 @@ def _same(*pairs: tuple[Tensor, Tensor]) -> bool:
     """Tell whether the two tensors of every pair are equal, with a single wait for the device."""
     if any(kept.device != now.device or kept.shape != now.shape for kept, now in pairs):
         return False
-    return bool(torch.stack([(kept == now).all() for kept, now in pairs]).all())
+    return bool(torch.stack([(kept == now).all() for kept, now in pairs if now.numel()]).all())

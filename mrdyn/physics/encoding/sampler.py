@@ -42,7 +42,7 @@ class Sampler:
 
     Args:
         grid: the image grid.
-        k: `(samples, dims)` in cycles/m, float64.
+        k: `(samples, dims)` in cycles/m, float64. Further columns are the coefficients of phase terms.
         times: `(samples,)` in s, float64.
         dtype: complex dtype of images and k-space.
         tolerance: relative error allowed to the whole operator.
@@ -64,7 +64,8 @@ class Sampler:
         self.dtype = dtype
         self.tolerance = tolerance
         self.backend = backend
-        self.k = k
+        self.k = k[:, : grid.ndim]
+        self.phase_coefficients = k[:, grid.ndim :]
         self.times = times
         self.omega = 2 * math.pi * self.k * self.k.new_tensor(grid.voxel_size)  # k in radians a voxel
         smallest = _SMALLEST_SINGLE_TOLERANCE if dtype == torch.complex64 else _SMALLEST_DOUBLE_TOLERANCE
@@ -171,7 +172,8 @@ class Sampler:
     def nbytes(self) -> int:
         """Roughly the bytes that the trajectory, its NUFFT tables and its segmentations hold."""
         tables = sum(nufft.nbytes for nufft in self._nuffts.values() if isinstance(nufft, GriddingNufft))
-        return 3 * self.k.nbytes + tables + sum(part.weights.nbytes for part in self._segmentations.values())
+        weights = sum(part.weights.nbytes for part in self._segmentations.values())
+        return 3 * self.k.nbytes + self.phase_coefficients.nbytes + tables + weights
 
 
 # Samplers by grid, settings, device and trajectory, from the least to the most recently used.
@@ -213,7 +215,7 @@ class Samplers:
             if key not in found:
                 if key not in pool:
                     if not is_checked:
-                        require_match(grid, Trajectory(on_host[..., :-1], on_host[..., -1]))
+                        require_match(grid, Trajectory(on_host[..., : grid.ndim], on_host[..., -1]))
                         is_checked = True
                     pool[key] = Sampler(grid, all_k[row], all_times[row], *settings, by_times.get(times_hash))
                 pool.move_to_end(key)

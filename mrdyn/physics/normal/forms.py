@@ -24,7 +24,7 @@ class ComposedNormal:
     """Applies AᴴWA as the forward operator and then the adjoint, for sample weights W, `(samples,)`."""
 
     def __init__(self, encoding: Encoding, sample_weights: Tensor) -> None:
-        self.encoding = encoding
+        self.encoding = encoding.for_normal()
         self.sample_weights = sample_weights.to(encoding.sampler.dtype.to_real())
 
     def __call__(self, images: Tensor) -> Tensor:
@@ -45,6 +45,10 @@ def choose_form(encoding: Encoding, copies: int, iterations: float, requested: s
     If `requested` is "auto", this is the fastest form that fits in `memory_budget` bytes. Otherwise it is `requested`,
     which is refused if it does not fit.
     """
+    if encoding.has_phase_terms:
+        if requested not in ("auto", "forward_adjoint"):
+            raise InputError(f"The {requested} normal operator has no phase terms; leave normal_form at 'auto'.")
+        return "forward_adjoint"
     by_form = costs(encoding, copies, iterations)
     if requested == "auto":
         return min((cost.time, form) for form, cost in by_form.items() if cost.memory <= memory_budget)[1]

@@ -15,6 +15,7 @@ import torch
 
 from mrdyn.checks import InputError
 from mrdyn.io.guards import require_within
+from mrdyn.io.raw.camera import with_camera
 from mrdyn.io.raw.data import LONGEST_REPETITION_TIME, RawData
 from mrdyn.io.raw.mrd.header import Header
 from mrdyn.io.raw.mrd.placement import placed
@@ -176,8 +177,7 @@ class _Assembly:
 
     def _sampling(self, header: Header, examples: np.ndarray) -> Sampling:
         """Return the sampling of the encoding with this `header`; the readouts in `examples` settle its unit."""
-        unit = self.options.trajectory_unit
-        return Sampling(self.heads, self.source.stored, header, self.geometry.grid, examples, unit)
+        return Sampling(self.heads, self.source.stored, header, self.geometry.grid, examples, self.options)
 
     def _numbers(self, kind: str) -> np.ndarray:
         """Return the numbers of the readouts of one kind, in the order of acquisition."""
@@ -292,9 +292,13 @@ class _Assembly:
             return trajectory
 
         trajectories = readouts.trajectories(kinds, build)
-        load = readouts.loader(self._fetcher(sampling), trajectories[0].times.shape[-1])
+        length = trajectories[0].times.shape[-1]
+        load = readouts.loader(self._fetcher(sampling), length)
         scan = RawData(self.path, self.geometry, trajectories, readouts.table.shape[1], self.coils, None, load)
-        return readouts, dataclasses.replace(scan, is_conjugate=self.is_conjugate), shots[0]
+        scan = dataclasses.replace(scan, is_conjugate=self.is_conjugate)
+        if sampling.camera_axes is not None and self.heads["trajectory_dimensions"][labels.numbers].all():
+            scan = with_camera(scan, sampling.camera(readouts, length))
+        return readouts, scan, shots[0]
 
     def _fetcher(self, sampling: Sampling) -> Fetch:
         """Return a function that fetches readouts, drops their discarded samples and recentres ramp-sampled ones."""

@@ -7,8 +7,10 @@ import ismrmrd
 import numpy as np
 
 from mrdyn.checks import InputError
+from mrdyn.io.raw.camera import Camera, camera_axes, camera_notes, is_from_camera, linear_terms
 from mrdyn.io.raw.mrd.header import Header
-from mrdyn.io.raw.readouts import ranks
+from mrdyn.io.raw.options import ReadOptions
+from mrdyn.io.raw.readouts import Readouts, ranks
 from mrdyn.io.raw.units import Timing, timed_shots, unit_scale
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory
@@ -40,7 +42,10 @@ class Sampling:
         grid: the grid of the images.
         examples: numbers of readouts that together reach the edge of k-space. They settle how many of the stored
             columns are coordinates, and in which unit.
-        unit: the unit of the stored coordinates, or "auto".
+        options: the unit of the stored coordinates, and a field camera's axes.
+
+    Attributes:
+        camera_axes: the image's axes in a field camera's coordinates; None unless the trajectory is a camera's.
     """
 
     def __init__(
@@ -50,7 +55,7 @@ class Sampling:
         header: Header,
         grid: Grid,
         examples: np.ndarray,
-        unit: str,
+        options: ReadOptions,
     ) -> None:
         self.heads = heads
         self.stored = stored
@@ -59,8 +64,15 @@ class Sampling:
         self.columns = 0  # how many of the stored columns are coordinates
         self.notes: list[str] = []
         first = heads[examples[0]]
+        self.camera_axes: np.ndarray | None = None
         if first["trajectory_dimensions"]:
-            self._settle_unit(np.concatenate([stored(n)[kept_samples(heads[n])] for n in examples]), grid, unit)
+            k = np.concatenate([stored(n)[kept_samples(heads[n])] for n in examples])
+            if is_from_camera(k):
+                self.camera_axes = camera_axes(directions_of(first), options.camera_axes)
+                self.notes += camera_notes(k, self.camera_axes, grid.ndim, options.trajectory_unit)
+                self.columns = grid.ndim
+            else:
+                self._settle_unit(k, grid, options.trajectory_unit)
         elif header.trajectory not in ("cartesian", "epi"):
             raise InputError(f"Its {header.trajectory} readouts carry no trajectory; convert it again with one.")
         # Some converters leave the oversampling of the lines out of the encoded space.
@@ -78,7 +90,9 @@ class Sampling:
         The axes that the file does not store are computed from the counters and the header.
         """
         head = self.heads[number]
-        if self.columns and head["trajectory_dimensions"]:
+        if self.camera_axes is not None and head["trajectory_dimensions"]:
+            k = linear_terms(self.stored(number), self.camera_axes, self.ndim)
+        elif self.columns and head["trajectory_dimensions"]:
             k = self.stored(number)[:, : self.columns] * self.scale
         else:
             k = self._along(head, dwell)[:, None]
@@ -117,6 +131,14 @@ class Sampling:
         steady = sign * np.abs(np.diff(along)).max() * (index - np.interp(0, sign * along, index))
         return np.exp(2j * np.pi * offset * (along - steady)).astype(np.complex64)
 
+    def camera(self, readouts: Readouts, length: int) -> Camera:
+        """Return the field camera's coefficients, in the order of the samples of `readouts`, `length` an image."""
+        assert self.camera_axes is not None
+        load = readouts.loader(lambda numbers: [self.stored(n)[kept_samples(self.heads[n])].T for n in numbers], length)
+        firsts = self.heads[readouts.table.reshape(len(readouts.table), -1).max(1)]
+        centres = firsts["position"] / 1e3 @ directions_of(firsts[0]) @ self.camera_axes.T
+        return Camera(lambda index, frames: np.asarray(load(index, frames)), self.camera_axes, centres)
+
     def _settle_unit(self, k: np.ndarray, grid: Grid, unit: str) -> None:
         """Decide how many columns of the stored `k` are coordinates, and which factors convert them to cycles/m."""
         # A third column is kz only in a volume, and only if it has both signs; else it is zeros or density weights.
@@ -139,6 +161,12 @@ class Sampling:
             return -along if is_reversed else along
         along = (np.arange(count) - _centre(head)) / (header.encoded_fov[0] * self.oversampling)
         return along[::-1] if is_reversed else along
+
+
+def directions_of(head: np.void) -> np.ndarray:
+    """Return a readout's read, phase and slice directions as columns; the patient's axes if it gives none."""
+    directions = np.stack([head[name] for name in ("read_dir", "phase_dir", "slice_dir")], -1).astype(float)
+    return directions if directions.any() else np.eye(3)
 
 
 def polarity_of(line: np.ndarray) -> int:
