@@ -27,7 +27,7 @@ from mrdyn.physics.encoding.arithmetic import Encoding
 from mrdyn.physics.normal.dense import DenseNormal
 from mrdyn.physics.normal.forms import ComposedNormal
 from mrdyn.simulation.settings import Protocol
-from mrdyn.training.data import Items
+from mrdyn.training.items import Items
 from mrdyn.training.population import simulate_subject
 from mrdyn.training.settings import DataSettings, Population, TaskSettings
 from mrdyn.training.task import Task

@@ -13,6 +13,16 @@ def without_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
     return torch._disable_dynamo(function)
 
 
+def uncompiled(module: Any) -> Any:
+    """The module that `torch.compile` has wrapped, or any other object as it is."""
+    return getattr(module, "_orig_mod", module)
+
+
+def uncompiled_name(key: str) -> str:
+    """A key of a state dict as it would be if no module on its path were compiled."""
+    return key.replace("_orig_mod.", "")
+
+
 def is_transformed() -> bool:
     """Whether this runs inside `torch.func.grad`, `jvp`, `vmap` or the like."""
     return torch._C._are_functorch_transforms_active()

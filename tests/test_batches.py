@@ -16,7 +16,7 @@ from mrdyn.physics.operator import model_of
 from mrdyn.sampling.lines import echo_planar
 from mrdyn.training import DataSettings, Population, Task, TaskSettings
 from mrdyn.training.batches import stacked
-from mrdyn.training.data import Items
+from mrdyn.training.items import Items
 from mrdyn.training.population import simulate_subject
 from mrdyn.workflow.executor import execute
 from mrdyn.workflow.job import Job

@@ -12,8 +12,8 @@ import mrdyn
 from mrdyn.physics.devices import SIZES
 from mrdyn.sampling.lines import echo_planar
 from mrdyn.training import DataSettings, Population, Task, TaskSettings
-from mrdyn.training.data import Items
 from mrdyn.training.examples import moved_to
+from mrdyn.training.items import Items
 from mrdyn.training.population import simulate_subject
 from tests.other_device import OTHER, OtherDevice
 from tests.truth import error, make_case, phantom, random_complex

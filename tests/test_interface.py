@@ -12,9 +12,10 @@ import pytest
 import torch
 
 import mrdyn
-from mrdyn import storage, training
-from mrdyn.cli import recon_config
+from mrdyn import evaluation, storage, training
+from mrdyn.cli import recon_config, typos
 from mrdyn.cli.arguments import setting_names
+from mrdyn.cli.evaluate_config import EvaluateConfig
 from mrdyn.cli.train_config import TrainConfig
 from mrdyn.training.augmentation import patch
 from mrdyn.workflow.folder import RunFolder
@@ -40,6 +41,16 @@ def all_settings():
     for kind in recon_config.register_schemas():
         yield from setting_names(kind, f"mrdyn-recon method={kind.name} method.")
     yield from setting_names(TrainConfig, "mrdyn-train ")
+    yield from setting_names(EvaluateConfig, "mrdyn-evaluate ")
+
+
+def test_the_list_that_catches_typos_has_every_setting():
+    wanted = {}
+    for setting in all_settings():
+        command, *method, key = setting.removeprefix("mrdyn-").split()
+        wanted.setdefault(command, {}).setdefault("".join(method).removeprefix("method="), []).append(key)
+    wanted["recon"][""].remove("method.name")
+    assert {command: typos.listed(command) for command in wanted} == wanted
 
 
 def attributes(kind):
@@ -59,6 +70,8 @@ def interface():
         yield from (f"{name}.{attribute}" for kind in kinds for attribute in attributes(kind))
     for name in training.__all__:
         yield f"training.{name}"
+    for name in evaluation.__all__:
+        yield f"evaluation.{name}"
     yield from all_settings()
 
 

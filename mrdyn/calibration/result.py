@@ -125,19 +125,25 @@ def calibrate(
         notes=[] if field_map is None else map_notes(prior),
         map_magnitude=None if field_map is None else map_magnitude_of(prior),
     )
+    return calibration_of(reference, progress)
+
+
+def calibration_of(reference: Reference, progress: bool = False) -> Calibration:
+    """Calibrate every slice of `reference`."""
     reference = reference.on_good_frame(quality_of_kspace(reference.scan, reference.device))
+    count = reference.scan.geometry.slices
     cache, memory_bytes = OperatorCache(), MEMORY_GIB * 2**30
     slices: list[SliceCalibration] = []
-    with tqdm(desc="Calibrating", total=prior.slices, unit="slice", disable=not progress) as bar:
-        for group in in_groups(range(prior.slices), reference.slices_per_group(memory_bytes)):
+    with tqdm(desc="Calibrating", total=count, unit="slice", disable=not progress) as bar:
+        for group in in_groups(range(count), reference.slices_per_group(memory_bytes)):
             slices += calibrate_slices(reference, group, cache, memory_bytes, fit_echoes=True)
             bar.update(len(group))
     for message in fallback_warnings(slices):
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
 
     stacked = stack_records(slices)
     # The slices become views of the stacks, so that no map is held twice.
-    slices = unstack_record(stacked, prior.slices)
+    slices = unstack_record(stacked, count)
     return Calibration(
         coil_maps=stacked.coil_maps,
         mixing=stacked.mixing,

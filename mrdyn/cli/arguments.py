@@ -1,7 +1,6 @@
 """Translate the command line into what Hydra accepts, and Hydra's errors into plain messages."""
 
 import dataclasses
-import difflib
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -10,15 +9,17 @@ from pathlib import Path
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 
+from mrdyn.cli.typos import no_such_choice, no_such_setting, not_a_setting
+
 # Settings whose values are paths or names, and so need quoting. Group 1 is the key and group 4 the value.
 _PATH_KEYS = re.compile(
     r"(output|subject|task|data\.(kspace|prior|field_map|coil_maps|(?:trajectory_)?variable|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
-    r"|magnitude|phase|files|priors|trial_type)|simulation\.head\.(?:magnitude|field_map|coil_maps|breathing)|method\.checkpoint|network\.initial)=(.*)",
+    r"|magnitude|phase|files|priors|trial_type)|(?:simulation\.)?head\.(?:magnitude|field_map|coil_maps|breathing)"
+    r"|method\.checkpoint|network\.initial|checkpoints)=(.*)",
     re.DOTALL,
 )
 _FOLDER_OPTIONS = ("--config-dir", "-cd", "--config-path", "-cp")  # the argument after these is never a setting
-_LIST_KEYS = ("data.magnitude", "data.phase", "data.files", "data.priors")  # settings that take a list of paths
-_SUGGESTION_CUTOFF = 0.75  # the least similarity, from 0 to 1, at which a known key is suggested for a mistyped one
+_LIST_KEYS = ("data.magnitude", "data.phase", "data.files", "data.priors", "checkpoints")  # lists of paths
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
@@ -55,28 +56,19 @@ def unknown_keys(config: DictConfig, prefix: str = "") -> Iterator[str]:
             yield from unknown_keys(node, f"{prefix}{key!s}.")
 
 
-def no_such_setting(key: str, known: Sequence[str]) -> str:
-    """Return the error message for a key that this run does not have. `known` holds the keys of all methods."""
-    if key in known:
-        return f"{key} belongs to another method; leave it out or choose that method."
-    close = difflib.get_close_matches(key, known, n=1, cutoff=_SUGGESTION_CUTOFF)
-    advice = f"did you mean {close[0]}?" if close else "--cfg job lists them all."
-    return f"There is no setting {key}; {advice}"
-
-
-def explained(error: HydraException, known: Sequence[str]) -> str:
+def explained(error: HydraException, command: str) -> str:
     """Say what went wrong and how to mend it, without Hydra's advice to force the key in with `+`."""
     text = str(error)
     cause = str(error.__cause__ or "").partition("\n")[0]
     if isinstance(error, OverrideParseException) and "=" not in error.override:
-        return f"{error.override} is not a setting; write key=value, as the examples of --help do."
+        return not_a_setting(error.override)
     if isinstance(error, OverrideParseException):
         return f"{error.override} cannot be read; close any bracket, and quote special characters, as in \"key='a b'\"."
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        return f"There is no {group}={name}; choose one of {', '.join(error.options)}."
+        return no_such_choice(group, name, error.options)
     if missing := re.match(r"Could not override '([^']+)'", text):
-        return no_such_setting(missing[1], known)
+        return no_such_setting(missing[1], command)
     if "ListConfig" in cause:
         return f"{text}: it takes a list; put the values in brackets, as in [0.24,0.24]."
     return f"{text}: {cause}" if cause else text.partition("\nSee https")[0]

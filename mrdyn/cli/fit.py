@@ -24,9 +24,10 @@ from mrdyn.cli.launch import log, own_code, own_module
 from mrdyn.cli.train_config import TrainConfig
 from mrdyn.cli.train_network import build_network, initial_weights
 from mrdyn.networks.field_map_net import FieldMapNet
-from mrdyn.networks.weights import load_network, save_network
-from mrdyn.storage import digest, file_digest, write_text
-from mrdyn.training.cache import without_defaults
+from mrdyn.networks.interface import reconstructs
+from mrdyn.networks.weights import describe, load_network
+from mrdyn.storage import digest, file_digest, save_tree, write_text
+from mrdyn.training.cache import ADDED_TO_POPULATION, without_defaults
 from mrdyn.training.checkpoints import KeepGood, SafeCheckpoints
 from mrdyn.training.data import ExampleData
 from mrdyn.training.task import Task
@@ -48,9 +49,9 @@ _PRODUCTS = (
 _SHIPPED_DIGEST = "b1610da169cb3cbe3a4ca77936324edae6946100214cee4a717a86d2d73a1f22"
 # Settings that format version 1 began without. They enter a fingerprint only when they differ from their defaults.
 _ADDED_KEYS = {
-    "data": ("options",),
-    "network": ("anchored", "module", "module_arguments"),
-    "task": ("loss_arguments", "optimizer", "optimizer_arguments"),
+    "data": ("options", "validation_subjects", "test_subjects", "undersampling", "centre_share", "regular"),
+    "network": ("anchored", "module", "module_arguments", "neighbouring_slices", "earlier_frames"),
+    "task": ("loss_arguments", "optimizer", "optimizer_arguments", "through_physics"),
     "trainer": ("accumulate_grad_batches", "strategy", "callbacks", "loggers"),
 }
 # The values of `data.labels` that each loss can train on. Any other loss takes those of "mae".
@@ -68,15 +69,13 @@ def fit(config: TrainConfig) -> None:
     """Train, or resume the run that these settings started."""
     require_positive(max_steps=config.trainer.max_steps, validation_interval=config.trainer.validation_interval)
     require_positive(accumulate_grad_batches=config.trainer.accumulate_grad_batches)
-    require_choice(
-        f"With task.loss={config.task.loss}, data.labels",
-        config.data.labels,
-        _LABELS_FOR_LOSS.get(config.task.loss, _LABELS_FOR_LOSS["mae"]),
-    )
     torch.manual_seed(config.seed)
     own_loss = own_code(config.task.loss) if "." in config.task.loss else None
     task = Task(build_network(config.network), config.task, own_loss, own_code(config.task.optimizer))
-    data = ExampleData(config.data, config.task.uses_physics, config.seed)
+    require_choice(f"With task.loss={config.task.loss}, data.labels", config.data.labels, _labels_for(task))
+    data = ExampleData(
+        config.data, config.task.uses_physics or reconstructs(task.network), config.seed, network=task.network
+    )
     folder, earlier_fingerprint = _destination(config, data)
     checkpoint, best, weights = (folder.path / f"{name}.safetensors" for name in ("checkpoint", "best", "network"))
 
@@ -97,15 +96,26 @@ def fit(config: TrainConfig) -> None:
         if resumes and type(task.network) is FieldMapNet:
             task.network = load_network(checkpoint).train()
         log.info(f"{'Resuming' if resumes else 'Training'} in {folder.path}")
-        trainer = _trainer(config, folder.path, KeepGood(checkpoint, best, config.seed))
+        trainer = _trainer(config, folder.path, KeepGood(checkpoint, best, config.seed, data.trained_on))
         trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resumes else None)
         if trainer.global_step < config.trainer.max_steps and not trainer.should_stop:
             raise KeyboardInterrupt
         trainer.save_checkpoint(checkpoint, weights_only=False)
+        if config.data.test_subjects:
+            trainer.test(task, data.test_dataloader(), verbose=False)
         if trainer.is_global_zero:
-            save_network(task.network, weights)
+            save_tree(weights, "network", {"network": describe(task.network), "trained_on": data.trained_on})
             folder.finish()
             log.info(f"Weights: {weights}")
+
+
+def _labels_for(task: Task) -> tuple[str, ...]:
+    """The values of `data.labels` that the task's loss can train on."""
+    if task.own_loss is None:
+        return _LABELS_FOR_LOSS.get(task.settings.loss, _LABELS_FOR_LOSS["mae"])
+    if reconstructs(task.network):
+        return _LABELS_FOR_LOSS["ssdu"]
+    return _LABELS_FOR_LOSS["kspace" if task.settings.through_physics else "mae"]
 
 
 def _fingerprint(config: TrainConfig, data: ExampleData, max_steps: int) -> str:
@@ -114,7 +124,7 @@ def _fingerprint(config: TrainConfig, data: ExampleData, max_steps: int) -> str:
     settings["trainer"] |= dict.fromkeys(("accelerator", "devices", "num_nodes", "strategy"))
     settings["trainer"] |= {"max_steps": max_steps, "loggers": []}
     settings["data"] |= dict.fromkeys(("workers", "cache", "files", "priors"))
-    settings["data"]["simulation"] = without_defaults(settings["data"]["simulation"], adjacent=False)
+    settings["data"]["simulation"] = without_defaults(settings["data"]["simulation"], **ADDED_TO_POPULATION)
     for group, names in _ADDED_KEYS.items():
         defaults = vars(getattr(TrainConfig(), group))
         settings[group] = without_defaults(settings[group], **{name: defaults[name] for name in names})
@@ -201,11 +211,17 @@ class _Announcer(lightning.Callback):
         self.bar.update(trainer.global_step - self.bar.n)
 
     def on_validation_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        metrics = {name: value for name, value in trainer.callback_metrics.items() if name.startswith("validation/")}
-        if metrics:
-            self.bar.clear()
-            listed = ", ".join(f"{name.partition('/')[2]} {value:.4g}" for name, value in metrics.items())
-            log.info(f"Step {trainer.global_step}: validation {listed}")
+        self.bar.clear()
+        self._log(trainer, "validation")
+
+    def on_test_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self._log(trainer, "test")
 
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()
+
+    def _log(self, trainer: lightning.Trainer, stage: str) -> None:
+        metrics = {name: value for name, value in trainer.callback_metrics.items() if name.startswith(f"{stage}/")}
+        if metrics:
+            listed = ", ".join(f"{name.partition('/')[2]} {value:.4g}" for name, value in metrics.items())
+            log.info(f"Step {trainer.global_step}: {stage} {listed}")

@@ -1,11 +1,11 @@
-"""What both commands do before and around their work: Hydra, logging and errors."""
+"""What the commands do before and around their work: Hydra, logging and errors."""
 
 import ctypes
 import errno
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -19,14 +19,15 @@ from torch import OutOfMemoryError
 from mrdyn.checks import InputError, one_line
 from mrdyn.cli import config_files
 from mrdyn.cli.about import CONFIGS
-from mrdyn.cli.arguments import explained, for_hydra, no_such_setting, unknown_keys
+from mrdyn.cli.arguments import explained, for_hydra, unknown_keys
+from mrdyn.cli.typos import no_such_setting
 from mrdyn.workflow.ranks import is_first
 
 log = logging.getLogger("mrdyn")
 
 
-def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) -> None:
-    """Run `task` on the typed settings that Hydra composes; `known` are the keys to suggest for a mistyped one."""
+def launch(command: str, task: Callable[[Any], None]) -> None:
+    """Run `task` on the typed settings that Hydra composes from the config of this `command`."""
     sys.argv[1:] = for_hydra(sys.argv[1:])
     _keep_freed_memory()
     config_files.register()
@@ -34,16 +35,16 @@ def launch(config_name: str, task: Callable[[Any], None], known: Sequence[str]) 
 
     def run(config: DictConfig) -> None:
         for key in unknown_keys(config):
-            sys.exit(f"Error: {one_line(no_such_setting(key, known))}")
+            sys.exit(f"Error: {one_line(no_such_setting(key, command))}")
         with plain_errors():
             task(OmegaConf.to_object(config))
 
     try:
-        hydra.main(str(CONFIGS), config_name, version_base="1.3")(run)()
+        hydra.main(str(CONFIGS), command, version_base="1.3")(run)()
     except InputError as error:
         sys.exit(f"Error: {one_line(error)}")
     except HydraException as error:
-        sys.exit(f"Error: {one_line(explained(error, known))}")
+        sys.exit(f"Error: {one_line(explained(error, command))}")
 
 
 def _keep_freed_memory() -> None:

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 from mrdyn.cli.about import answer_questions, described
+from mrdyn.cli.typos import refuse_typos
 
 _HELP = """\
 Field-corrected reconstruction of dynamic fMRI. Without files, a method runs on a simulated scan.
@@ -19,14 +20,14 @@ Add --cfg job to list every setting of a method, and --config-dir FOLDER to add 
 def main() -> None:
     """Run the method that the command line names."""
     answer_questions(_HELP.format(methods=described("method")))
+    refuse_typos("recon")
     # Huge pages fault in five times faster. torch reads this before its first tensor.
     os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
-    from mrdyn.cli.arguments import setting_names
     from mrdyn.cli.launch import launch
-    from mrdyn.cli.recon_config import ReconConfig, register_schemas
+    from mrdyn.cli.recon_config import register_schemas
 
-    of_methods = [key for method in register_schemas() for key in setting_names(method, "method.")]
-    launch("recon", _run, [*setting_names(ReconConfig), *of_methods])
+    register_schemas()
+    launch("recon", _run)
 
 
 def _run(config: Any) -> None:

@@ -17,6 +17,8 @@ class NetworkSettings:
     channels: int = 16
     invariant: bool = True
     anchored: bool = False
+    neighbouring_slices: int = 0
+    earlier_frames: int = 0
     stages: int = 4
     denoiser: str | None = None
     denoiser_arguments: dict[str, Any] = field(default_factory=dict)
@@ -55,4 +57,6 @@ class TrainConfig:
     overwrite: bool = False
 
 
-ConfigStore.instance().store("train_schema", TrainConfig)
+def register_schema() -> None:
+    """Tell Hydra the type that the config file names."""
+    ConfigStore.instance().store("train_schema", TrainConfig)

@@ -9,8 +9,11 @@ from mrdyn.checks import InputError, require_choice
 from mrdyn.cli.launch import own_module
 from mrdyn.cli.train_config import NetworkSettings
 from mrdyn.networks.field_map_net import FieldMapNet
+from mrdyn.networks.interface import reconstructs
 from mrdyn.networks.unrolled import UnrolledNetwork
 from mrdyn.networks.weights import SHIPPED_WEIGHTS, load_network
+
+_OF_FIELD_MAP_NET = ("channels", "invariant", "anchored", "neighbouring_slices", "earlier_frames")
 
 
 def build_network(settings: NetworkSettings) -> nn.Module:
@@ -27,7 +30,7 @@ def build_network(settings: NetworkSettings) -> nn.Module:
     elif network is None and settings.kind == "unrolled":
         network = UnrolledNetwork(denoiser=denoiser, stages=settings.stages)
     elif network is None:
-        network = FieldMapNet(channels=settings.channels, invariant=settings.invariant, anchored=settings.anchored)
+        network = FieldMapNet(**{name: getattr(settings, name) for name in _OF_FIELD_MAP_NET})
     _require_effect(settings, network, denoiser)
     return network
 
@@ -42,8 +45,8 @@ def _require_effect(settings: NetworkSettings, network: nn.Module, denoiser: nn.
     overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
     typed_keys = {item.lstrip("+").partition("=")[0] for item in overrides}
     defaults = NetworkSettings()
-    actual = {name: getattr(network, name, None) for name in ("channels", "invariant", "anchored", "stages")}
-    actual["kind"] = "unrolled" if isinstance(network, UnrolledNetwork) else "fieldmapnet"
+    actual = {name: getattr(network, name, None) for name in (*_OF_FIELD_MAP_NET, "stages")}
+    actual["kind"] = "unrolled" if reconstructs(network) else "fieldmapnet"
     actual["denoiser"] = settings.denoiser if getattr(network, "denoiser", None) is denoiser else None
     for name, value in actual.items():
         wanted = getattr(settings, name)

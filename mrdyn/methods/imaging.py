@@ -85,6 +85,7 @@ class Series:
         bad_frames: the frames to leave out of an analysis, each with its cause in words.
         frequency_images: like `static_images`, with one frequency for each slice and frame corrected too; None unless
             each frame has its own map. This is the usual correction, with which to compare the maps.
+        frequencies: `(slices, frames)` in Hz, which that correction adds to the static map; None likewise.
     """
 
     images: Tensor
@@ -98,6 +99,7 @@ class Series:
     frequency_images: Tensor | None = None
     poses: Tensor | None = None
     realigned: Tensor | None = None
+    frequencies: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,11 @@
 """FieldMapNet (Haskell et al., ISMRM 2022)."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from mrdyn.checks import InputError, public
+from mrdyn.networks.interface import INPUTS, Context
 from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import squared_magnitude
 
@@ -28,14 +27,27 @@ class FieldMapNet(nn.Module):
             frequency: the phase change (two), the change of amplitude, and the reference map's slopes (two).
         anchored: subtract the network's output for the reference image itself, so that an unchanged image gives
             exactly no change.
+        neighbouring_slices: how many slices on each side it also sees, from the lowest up. Each adds five inputs.
+        earlier_frames: how many frames before its own it also sees, from the latest back. Each adds five inputs.
     """
 
-    def __init__(self, *, channels: int = 16, invariant: bool = False, anchored: bool = False) -> None:
+    def __init__(
+        self,
+        *,
+        channels: int = 16,
+        invariant: bool = False,
+        anchored: bool = False,
+        neighbouring_slices: int = 0,
+        earlier_frames: int = 0,
+    ) -> None:
         super().__init__()
         self.channels = channels
         self.invariant = invariant
         self.anchored = anchored
-        self.encoder = _convolutions(5, channels, channels)
+        self.neighbouring_slices = neighbouring_slices
+        self.earlier_frames = earlier_frames
+        context = Context.of(self)
+        self.encoder = _convolutions(context.channels + invariant * len(context.offsets), channels, channels)
         self.bottom = _convolutions(channels, 2 * channels, 2 * channels, 2 * channels, channels)
         self.decoder = _convolutions(2 * channels, channels, channels)
         self.head = nn.Conv2d(channels, 1, 5, padding=2)
@@ -47,16 +59,19 @@ class FieldMapNet(nn.Module):
     @public
     def forward(self, inputs: Tensor) -> Tensor:
         """Return the frame's field map in cycles, `(batch, 1, nx, ny)`."""
-        if inputs.ndim != 4 or inputs.shape[1] != 5:
-            raise InputError(f"FieldMapNet got shape {tuple(inputs.shape)}; give it (batch, 5, nx, ny).")
-        change = self._change(inputs)
+        channels = Context.of(self).channels
+        if inputs.ndim != 4 or inputs.shape[1] != channels:
+            raise InputError(f"FieldMapNet got shape {tuple(inputs.shape)}; give it (batch, {channels}, nx, ny).")
+        images = inputs.unflatten(1, (-1, INPUTS))
+        change = self._change(images)
         if self.anchored:
-            unchanged = torch.cat([inputs[:, 2:4], inputs[:, 2:]], 1)  # the reference's phase in place of the frame's
-            change = change - self._change(unchanged)
-        return inputs[:, 4:] + change
+            # The reference's phase takes the place of the frame's.
+            change = change - self._change(torch.cat([images[:, :, 2:4], images[:, :, 2:]], 2))
+        return reference_cycles(inputs) + change
 
     def _change(self, inputs: Tensor) -> Tensor:
-        features = (_invariants(inputs) if self.invariant else inputs).to(self.head.weight.dtype)
+        """The change of field, from `(batch, images, 5, nx, ny)`."""
+        features = (_invariants(inputs) if self.invariant else inputs.flatten(1, 2)).to(self.head.weight.dtype)
         fine = self.encoder(features.contiguous(memory_format=torch.channels_last))
         coarse = self.bottom(functional.avg_pool2d(fine, 2, ceil_mode=True))
         upsampled = functional.interpolate(coarse, scale_factor=2.0, mode="bilinear")
@@ -64,13 +79,9 @@ class FieldMapNet(nn.Module):
         return change.to(inputs.dtype)
 
 
-def answer(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
-    """Run any `network` on the five inputs and check the shape of its map, since a wrong one could broadcast."""
-    maps = network(inputs)
-    shape = inputs[:, 4:].shape
-    if maps.shape != shape:
-        raise InputError(f"The network returned shape {tuple(maps.shape)}; it must return the map, {tuple(shape)}.")
-    return maps
+def reference_cycles(inputs: Tensor) -> Tensor:
+    """The reference scan's map among a network's `inputs`, `(..., 1, nx, ny)`."""
+    return inputs[..., 4:5, :, :]
 
 
 def network_inputs(images: Tensor, prior_image: Tensor, prior_cycles: Tensor) -> Tensor:
@@ -95,14 +106,19 @@ def slopes(maps: Tensor) -> Tensor:
 
 
 def _invariants(inputs: Tensor) -> Tensor:
-    """Turn the five inputs into the five that the `invariant` option of `FieldMapNet` describes."""
-    cos, sin, prior_cos, prior_sin, prior = inputs.unbind(1)
-    channels = [
+    """Turn each image's five inputs into the five that the `invariant` option of `FieldMapNet` describes.
+
+    Each image of the context adds a sixth: how its reference map differs from the first's, which is the slope across
+    the slices.
+    """
+    cos, sin, prior_cos, prior_sin, prior = inputs.unbind(2)
+    changes = [
         cos * prior_cos + sin * prior_sin,
         sin * prior_cos - cos * prior_sin,
         cos.square() + sin.square() - prior_cos.square() - prior_sin.square(),
     ]
-    return torch.cat([torch.stack(channels, 1), _SLOPE_GAIN * slopes(prior)], 1)
+    within = torch.cat([torch.stack(changes, 2), _SLOPE_GAIN * slopes(prior)], 2).flatten(1, 2)
+    return torch.cat([within, _SLOPE_GAIN * (prior[:, 1:] - prior[:, :1])], 1)
 
 
 def _convolutions(*widths: int) -> nn.Sequential:

@@ -7,24 +7,26 @@ from torch import nn
 
 from mrdyn.checks import InputError, public
 from mrdyn.networks.field_map_net import FieldMapNet
+from mrdyn.networks.interface import Context
 from mrdyn.networks.unrolled import Denoiser, UnrolledNetwork
 from mrdyn.storage import load_tree, save_tree
+from mrdyn.torch_compat import uncompiled, uncompiled_name
 
 SHIPPED_WEIGHTS = Path(__file__).with_name("fieldmapnet.safetensors")
 
 
 def describe(network: nn.Module) -> dict[str, Any]:
     """Return the class, the constructor's arguments and the weights from which `load_network` rebuilds `network`."""
-    state = dict(network.state_dict())
+    network = uncompiled(network)
+    state = {uncompiled_name(key): values for key, values in network.state_dict().items()}
     if type(network) is FieldMapNet:
         arguments: dict[str, Any] = {"channels": network.channels, "invariant": network.invariant}
-        if network.anchored:
-            arguments["anchored"] = True
+        arguments |= {name: value for name in ("anchored", *Context._fields) if (value := getattr(network, name))}
         return {"class": "FieldMapNet", "arguments": arguments, "state": state}
     if type(network) is not UnrolledNetwork:
         return {"class": "own", "name": _name_of(network), "state": state}
     arguments = {name: getattr(network, name) for name in ("stages", "tolerance", "max_iterations")}
-    own_denoiser = None if type(network.denoiser) is Denoiser else _name_of(network.denoiser)
+    own_denoiser = None if type(uncompiled(network.denoiser)) is Denoiser else _name_of(network.denoiser)
     return {"class": "UnrolledNetwork", "arguments": arguments, "own_denoiser": own_denoiser, "state": state}
 
 
@@ -71,7 +73,10 @@ def load_network(
             )
         else:
             network = UnrolledNetwork(denoiser=denoiser, **stored["arguments"])
-        network.load_state_dict(stored["state"])
+        # Either side may be compiled: the module that is given, or the one that version 0.2 saved.
+        own_keys = {uncompiled_name(key): key for key in network.state_dict()}
+        state = {uncompiled_name(key): values for key, values in stored["state"].items()}
+        network.load_state_dict({own_keys.get(key, key): values for key, values in state.items()})
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
@@ -79,5 +84,17 @@ def load_network(
     return network.eval()
 
 
+def needed_classes(path: Path) -> list[str]:
+    """Which of `module` and `denoiser` the weights in `path` cannot be loaded without."""
+    stored = load_tree(path, "network", "checkpoint").get("network", {})
+    return ["module"] * (stored.get("class") == "own") + ["denoiser"] * bool(stored.get("own_denoiser"))
+
+
+def trained_on(path: Path) -> list[str]:
+    """The marks of the subjects that `mrdyn-train` used for the weights in `path`; none if the file does not say."""
+    return load_tree(path, "network", "checkpoint").get("trained_on", [])
+
+
 def _name_of(module: nn.Module) -> str:
-    return f"{type(module).__module__}.{type(module).__qualname__}"
+    kind = type(uncompiled(module))
+    return f"{kind.__module__}.{kind.__qualname__}"

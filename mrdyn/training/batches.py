@@ -5,7 +5,10 @@ import torch
 from mrdyn.physics.devices import sizes_for
 from mrdyn.training.examples import Example
 
-_READOUT_KEYS = ("k", "times", "fov", "echo_time")
+_READOUT_KEYS = {"k": 2, "times": 1, "fov": 1, "echo_time": 0}  # with their axes if all frames share them
+_OPERATOR_MAPS = ("coil_maps", "mask", "prior_field_map")
+# How many axes an entry has after those of the examples and the frames. Images and k-space have two.
+_OWN_AXES = {"coil_maps": 3, "context": 3, "subject": 0, "scan": 0, "slice": 0, "frame": 0}
 
 
 def stacked(batch: list[Example]) -> list[Example]:
@@ -31,12 +34,28 @@ def stacked(batch: list[Example]) -> list[Example]:
     return stacks
 
 
+def flattened(stack: Example) -> Example:
+    """A stack with one leading axis, the batch, in place of the two.
+
+    The operator's maps have none if the stack holds one example, so that its frames share their set-up.
+    """
+    examples, frames = stack["kspace"].shape[:2]
+    flat = {}
+    for name, values in stack.items():
+        if name in _READOUT_KEYS:
+            has_frames = values.ndim > _READOUT_KEYS[name]
+            flat[name] = torch.cat([values] * examples) if has_frames else values
+        elif name in _OPERATOR_MAPS and values.shape[:2] == (1, 1):
+            flat[name] = values[0, 0]
+        else:
+            flat[name] = values.expand(examples, frames, *values.shape[2:]).flatten(0, 1)
+    return flat
+
+
 def _stack(examples: list[Example]) -> Example:
     stack = {name: examples[0][name] for name in _READOUT_KEYS}
     for name in examples[0].keys() - stack.keys():
         values = torch.stack([example[name] for example in examples])
-        # Coil maps are (examples, frames, coils, nx, ny); images and k-space have one axis fewer.
-        ndim = 5 if name == "coil_maps" else 4
-        missing_axes = (None,) * (ndim - values.ndim)
+        missing_axes = (None,) * (2 + _OWN_AXES.get(name, 2) - values.ndim)
         stack[name] = values[:, *missing_axes]
     return stack

@@ -34,12 +34,14 @@ class KeepGood(lightning.Callback):
         latest: the file of the last checkpoint, from which training resumes exactly.
         best: the file of the checkpoint with the lowest validation loss.
         seed: with the step and the process's rank, it seeds torch's random numbers at each step.
+        trained_on: the marks of the subjects that the run sees, which go into each checkpoint.
     """
 
-    def __init__(self, latest: Path, best: Path, seed: int) -> None:
+    def __init__(self, latest: Path, best: Path, seed: int, trained_on: list[str]) -> None:
         self.latest = latest
         self.best = best
         self.seed = seed
+        self.trained_on = trained_on
         self.first_loss: float | None = None
         self.best_loss = math.inf
 
@@ -48,6 +50,9 @@ class KeepGood(lightning.Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.first_loss, self.best_loss = state_dict["losses"].tolist()
+
+    def on_save_checkpoint(self, trainer: lightning.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint["trained_on"] = self.trained_on
 
     def on_train_batch_start(self, trainer: lightning.Trainer, module: Any, batch: Any, index: int) -> None:
         # A user's network may draw random numbers; tying them to the step spares storing their state.

@@ -4,79 +4,26 @@ The n-th training item depends only on the seed and n. A resumed run, and a run 
 devices, therefore sees exactly the batches of an uninterrupted run on one.
 """
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import lightning
-import numpy as np
 import torch
-from torch import Tensor
+from torch import nn
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from mrdyn.checks import InputError
+from mrdyn.networks.interface import Context
 from mrdyn.storage import load_tree
-from mrdyn.training.augmentation import patch
-from mrdyn.training.cache import build_cache, subject_builders
-from mrdyn.training.examples import HOST, Example
-from mrdyn.training.settings import DataSettings
+from mrdyn.training.cache import build_cache, simulated_subject, subjects_in
+from mrdyn.training.examples import HOST, Example, origin
+from mrdyn.training.items import Items, frames_of
+from mrdyn.training.settings import DataSettings, Population
+from mrdyn.training.subjects import split_subjects
 
-_BY_FRAME = ("images", "field_maps", "kspace", "reference")  # the entries of an example whose first axis is the frame
-# The number of axes that these entries have if all frames share them. With one more, each frame has its own.
-_SHARED_AXES = {"k": 2, "times": 1}
-_HELD_OUT_SHARE = 0.2  # the probability that a run of samples is held out for a self-supervised loss
-_HELD_OUT_RUN = (4, 16)  # samples; the length of those runs is drawn from this range, without its upper end
-_CENTRE_RADIUS = 3.0  # cycles per field of view; samples within it are never held out, since no others predict them
-
-
-class Items(Dataset):
-    """A data set of patches or, `with_physics`, of some frames of a slice with their k-space and signal model.
-
-    With a `seed`, any number indexes a random item. Without one, the items come in order and are not augmented.
-    """
-
-    def __init__(self, examples: list[Example], settings: DataSettings, with_physics: bool, seed: int | None) -> None:
-        self.examples = examples
-        self.settings = settings
-        self.with_physics = with_physics
-        self.seed = seed
-        self.frames = [next(len(example[name]) for name in _BY_FRAME if name in example) for example in examples]
-        self.pairs = [(index, frame) for index, count in enumerate(self.frames) for frame in range(count)]
-        self.probabilities = None
-        if settings.emphasis and not with_physics:
-            # Frames are drawn more often where the reference scan's field map has a large RMS error in the brain.
-            changes = [
-                (example["field_maps"] - example["prior_field_map"])[:, example["brain"]] for example in examples
-            ]
-            errors = torch.cat([change.square().mean(1).nan_to_num().sqrt() for change in changes]).double()
-            self.probabilities = (errors**settings.emphasis / (errors**settings.emphasis).sum()).numpy()
-
-    def __len__(self) -> int:
-        return len(self.examples if self.with_physics else self.pairs)
-
-    def __getitem__(self, number: int) -> dict[str, Tensor]:
-        random = None if self.seed is None else np.random.default_rng([self.seed, number])
-        index = number if random is None else int(random.choice(len(self), p=self.probabilities))
-        if not self.with_physics:
-            index, frame = self.pairs[index]
-            return patch(self.examples[index], frame, self.settings.crop, random)
-        order = np.arange(self.frames[index]) if random is None else random.permutation(self.frames[index])
-        frames = order[: self.settings.frames_per_example].tolist()
-        item = {}
-        for name, values in self.examples[index].items():
-            has_frames = name in _BY_FRAME or (name in _SHARED_AXES and values.ndim > _SHARED_AXES[name])
-            item[name] = values[frames] if has_frames else values
-        return item | {"held_out": _held_out(item, random or np.random.default_rng(index))}
-
-
-def _held_out(item: Example, random: np.random.Generator) -> Tensor:
-    """Choose the samples that a self-supervised loss hides from the network, as a mask `(samples,)`.
-
-    They come in runs, since a lone sample would follow from its neighbours on the readout.
-    """
-    radii = (item["k"] * item["fov"]).norm(dim=-1).reshape(-1, item["k"].shape[-2]).amin(0)
-    length = int(random.integers(*_HELD_OUT_RUN))
-    runs = random.random(len(radii) // length + 1) < _HELD_OUT_SHARE
-    return torch.from_numpy(np.repeat(runs, length)[: len(radii)]) & (radii > _CENTRE_RADIUS)
+# Simulated test subjects are the population's from this number on, which no training set reaches.
+_FIRST_TEST_SUBJECT = 200_000
 
 
 class _Stream(Sampler[int]):
@@ -99,41 +46,57 @@ class ExampleData(lightning.LightningDataModule):
         settings: where the examples come from and how they are served.
         with_physics: whether an item is a slice with its k-space, as `TaskSettings.uses_physics` says, or a patch.
         seed: the seed from which the training items are drawn.
+        network: the one to be trained, if it may ask for neighbouring slices or earlier frames.
+
+    Attributes:
+        subject_names: what the number under `subject` in a batch stands for.
     """
 
-    def __init__(self, settings: DataSettings, with_physics: bool = False, seed: int = 0) -> None:
+    def __init__(
+        self, settings: DataSettings, with_physics: bool = False, seed: int = 0, *, network: nn.Module | None = None
+    ) -> None:
         super().__init__()
         self.settings = settings
         self.with_physics = with_physics
         self.seed = seed
+        self.context = Context.of(network)
         if not with_physics and settings.labels not in ("echoes", "truth"):
             raise InputError(
                 f"Patches need a map as their label, which labels={settings.labels} lacks; set with_physics=True."
             )
-        self.builders = subject_builders(settings, with_physics)
-        self.held_out = max(1, round(settings.validation_share * len(self.builders)))
-        if self.held_out >= len(self.builders):
-            raise InputError(
-                f"There are {len(self.builders)} subject(s), and {self.held_out} must be kept for validation; "
-                "give at least two, and keep data.validation_share low enough to leave one for training."
-            )
+        if not settings.files:
+            _require_context(self.context, settings.simulation)
+        self.subjects = subjects_in(settings, with_physics)
+        self.builders = {subject.path: subject.build for subject in self.subjects}
+        self.split = split_subjects(self.subjects, settings)
+        if not settings.files and not self.split.test:
+            for number in range(len(self.split.validation)):
+                self.split.test.append(len(self.subjects))
+                self.subjects.append(simulated_subject(settings, with_physics, _FIRST_TEST_SUBJECT + number))
+        self.subject_names = [subject.name for subject in self.subjects]
+
+    @property
+    def trained_on(self) -> list[str]:
+        """The marks of the subjects that training and validation see."""
+        return [mark for place in self.split.training + self.split.validation for mark in self.subjects[place].marks]
 
     def prepare_data(self) -> None:
-        build_cache(self.builders, self.with_physics, self._device())
+        self._build(self.split.training + self.split.validation)
 
     def setup(self, stage: str) -> None:
         self.training, self.validation = self.datasets()
 
     def datasets(self, epoch: int = 0) -> tuple[Dataset, Dataset]:
         """Return the training and validation sets, for a loop of your own. Each `epoch` has other training items."""
-        self.prepare_data()
-        subjects = [load_tree(path, "training set") for path in self.builders]
-        training = [example for subject in subjects[: -self.held_out] for example in subject]
-        validation = [example for subject in subjects[-self.held_out :] for example in subject]
-        return (
-            Items(training, self.settings, self.with_physics, self.seed + 2**32 * epoch),
-            Items(validation, self.settings, self.with_physics, None),
-        )
+        return self._items(self.split.training, self.seed + 2**32 * epoch), self._items(self.split.validation, None)
+
+    def test_set(self) -> Dataset:
+        """Return the test set, whose subjects neither training nor validation sees."""
+        if not self.split.test:
+            warnings.warn(
+                "No data.test_subjects are named, so these are the validation subjects' scores.", stacklevel=2
+            )
+        return self._items(self.split.test or self.split.validation, None)
 
     def train_dataloader(self) -> DataLoader:
         assert self.trainer is not None
@@ -148,7 +111,31 @@ class ExampleData(lightning.LightningDataModule):
         return self._loader(self.validation, self.settings.batch_size, None)
 
     def test_dataloader(self) -> DataLoader:
-        return self.val_dataloader()
+        return self._loader(self.test_set(), self.settings.batch_size, None)
+
+    def _build(self, places: list[int]) -> None:
+        build_cache([self.subjects[place] for place in places], self.with_physics, self._device())
+
+    def _items(self, places: list[int], seed: int | None) -> Items:
+        self._build(places)
+        examples = [example for place in places for example in self._examples(place)]
+        return Items(examples, self.settings, self.with_physics, seed, self.context)
+
+    def _examples(self, place: int) -> list[Example]:
+        """A subject's examples, each of which says where it comes from."""
+        path, population = self.subjects[place].path, self.settings.simulation
+        examples = load_tree(path, "training set")
+        for position, example in enumerate(examples):
+            frames = torch.arange(frames_of(example))
+            if not self.settings.files:
+                # A slab lacks its first slice, and holds each frame twice.
+                example |= origin(0, position + population.adjacent, frames % population.frames)
+            elif "slice" not in example and self.context.offsets:
+                raise InputError(f"{path} is from an earlier release and does not number its slices; delete it.")
+            elif "slice" not in example:
+                example |= origin(-1, -1, frames * 0 - 1)
+            example["subject"] = torch.tensor(place)
+        return examples
 
     def _device(self) -> torch.device:
         return HOST if self.trainer is None else self.trainer.strategy.root_device
@@ -158,3 +145,17 @@ class ExampleData(lightning.LightningDataModule):
         collate = list if self.with_physics else None
         options: dict[str, Any] = {"num_workers": self.settings.workers, "pin_memory": self._device().type == "cuda"}
         return DataLoader(items, batch_size, sampler=sampler, collate_fn=collate, **options)
+
+
+def _require_context(context: Context, population: Population) -> None:
+    """Refuse a simulation whose slices or frames have nothing to do with their neighbours, if a network needs those."""
+    if context.neighbouring_slices and not population.adjacent:
+        raise InputError(
+            "The network asks for neighbouring slices, and the simulated ones lie far apart; set "
+            "data.simulation.adjacent=true data.simulation.slices=8."
+        )
+    if context.earlier_frames and not population.continuous:
+        raise InputError(
+            "The network asks for earlier frames, and the simulated ones are independent of each other; set "
+            "data.simulation.continuous=true."
+        )

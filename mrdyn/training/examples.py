@@ -10,9 +10,11 @@ An example is a dict of tensors:
     images                      (frames, nx, ny), reconstructed with the prior map
     field_maps                  (frames, nx, ny), Hz; the labels, if there are any
     kspace                      (frames, coils, samples); kept for training through the physics
-    reference                   (frames, nx, ny); fully sampled images, for the unrolled network
+    reference                   (frames, nx, ny); fully sampled images, for a reconstruction network
+    scan, slice, frame          where it comes from: numbers from 0, and one for each frame
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -44,8 +46,10 @@ from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Step, for_each_block
 
 Example = dict[str, Tensor]
+BRAIN_THRESHOLD = 0.35  # a share of the typical magnitude, above which errors count
 HOST = torch.device("cpu")
 IMAGING = Regularization(weight=0.01, tolerance=5e-4, max_iterations=300)
+FULLY_SAMPLED = replace(IMAGING, weight=0.001)  # for the images that a reconstruction network is to match
 
 
 def make_example(
@@ -65,11 +69,21 @@ def make_example(
     example["prior_field_map"] = field_map
     example["brain"] = brain_of(example["prior_image"])
     if label_from_echoes:
-        maps = raw.calibration.coils_and_mask | {"field_map": field_map}
-        echoes = echo_images(series.grid, trajectories, kspace, maps, raw.cache)
-        times = series.scan.echo_times
-        example["field_maps"] = torch.stack([estimate_field_map(frame, times, initial=field_map) for frame in echoes])
+        example["field_maps"] = maps_of_echoes(raw, frames)
     return example
+
+
+def maps_of_echoes(raw: RawSlice, frames: Sequence[int]) -> Tensor:
+    """The paper's labels: each frame's regularised map from all its echoes, `(frames, nx, ny)` in Hz."""
+    static_map, times = raw.calibration.static_map, raw.series.scan.echo_times
+    maps = raw.calibration.coils_and_mask | {"field_map": static_map}
+    echoes = echo_images(raw.series.grid, raw.trajectories(frames), raw.kspace(frames), maps, raw.cache)
+    return torch.stack([estimate_field_map(frame, times, initial=static_map) for frame in echoes])
+
+
+def origin(scan: int, slice_index: int, frames: Tensor | list[int]) -> Example:
+    """The entries that say which scan of its subject an example comes from, which slice, and which frames."""
+    return {"scan": torch.tensor(scan), "slice": torch.tensor(slice_index), "frame": torch.as_tensor(frames)}
 
 
 def moved_to(device: torch.device, example: Example) -> Example:
@@ -80,7 +94,7 @@ def moved_to(device: torch.device, example: Example) -> Example:
 def brain_of(image: Tensor) -> Tensor:
     """Where a slice is bright enough for its errors to count."""
     smooth = blur(image.abs(), 1.0, 2)
-    return smooth > 0.35 * typical(smooth)
+    return smooth > BRAIN_THRESHOLD * typical(smooth)
 
 
 @dataclass(frozen=True)

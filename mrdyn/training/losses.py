@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.methods.fieldmapnet.field_update import update_field_map
-from mrdyn.networks.field_map_net import answer
+from mrdyn.methods.fieldmapnet.field_update import field_maps_of
+from mrdyn.networks.field_map_net import network_inputs, reference_cycles
+from mrdyn.networks.interface import predicted_maps, reconstructed_images
+from mrdyn.networks.unrolled import UnrolledNetwork
+from mrdyn.physics.linear_operator import LinearOperator
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.physics.precision import squared_magnitude
+from mrdyn.training.batches import flattened
 from mrdyn.training.examples import IMAGING, Example, operator_of
 
 # Every voxel has this weight, to which the brain adds 1. It keeps the map's errors small around the brain, where the
@@ -35,8 +39,8 @@ def field_loss(network: Any, batch: dict[str, Tensor], with_rmse: bool) -> Score
 
     `with_rmse` adds the root mean square error to the loss.
     """
-    estimate = answer(network, batch["inputs"])
-    prior = batch["inputs"][:, 4:]
+    estimate = predicted_maps(network, batch["inputs"])
+    prior = reference_cycles(batch["inputs"])
     brain = batch["brain"]
     error = estimate - batch["target"]
     weights = brain + _OUTSIDE_WEIGHT
@@ -83,34 +87,84 @@ def kspace_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
 
 
 def unrolled_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
-    """Score the unrolled network's images by their normalised root mean square error against fully sampled ones."""
-    images = network(example["kspace"], operator_of(example, example["prior_field_map"], cache, at_echo=False))
-    error = _relative_error(images, example["reference"], example["mask"])
-    return Score(error, {"nrmse": error}, images[0, 0].abs(), example["reference"][0, 0].abs())
+    """Score a reconstruction network by its normalised root mean square error against any fully sampled images."""
+    batch = physics_batch(example, cache)
+    return _image_score(None, reconstructed_images(network, batch["kspace"], batch["physics"]), batch)
 
 
 def ssdu_loss(network: Any, example: Example, cache: OperatorCache) -> Score:
-    """Score the unrolled network on the samples that it was not given (SSDU; Yaman et al. 2020).
+    """Score a reconstruction network on the samples that it was not given (SSDU; Yaman et al. 2020).
 
     This needs no fully sampled images.
     """
-    kspace = example["kspace"]
-    is_held_out = example["held_out"]
-    operator = operator_of(example, example["prior_field_map"], cache, at_echo=False)
-    images = network(kspace, operator, sample_weights=~is_held_out)
+    batch = physics_batch(example, cache)
+    kspace, operator, is_held_out = batch["kspace"], batch["physics"], batch["held_out"]
+    if isinstance(network, UnrolledNetwork):
+        images = network(kspace, operator, sample_weights=~is_held_out)
+    else:
+        # A plain network knows nothing of weights, so its operator and its data both lose those samples.
+        images = reconstructed_images(network, kspace * ~is_held_out, _SomeSamples(operator, ~is_held_out))
     residual = (operator(images) - kspace) * is_held_out
     axes = (-2, -1)
     held_out_share = is_held_out.float().mean(axes).clamp_min(1e-3)
-    loss = (residual.norm(dim=axes) / kspace.norm(dim=axes) / held_out_share.sqrt()).mean()
-    reference = example.get("reference", images.detach())
-    metrics = {"nrmse": _relative_error(images, reference, example["mask"])} if "reference" in example else {}
-    return Score(loss, metrics, images[0, 0].abs(), reference[0, 0].abs())
+    return _image_score((residual.norm(dim=axes) / kspace.norm(dim=axes) / held_out_share.sqrt()).mean(), images, batch)
+
+
+class _SomeSamples(LinearOperator):
+    """An operator whose k-space is zero except where `is_kept`."""
+
+    def __init__(self, operator: LinearOperator, is_kept: Tensor) -> None:
+        super().__init__(operator.grid)
+        self.operator = operator
+        self.is_kept = is_kept
+
+    def forward(self, image: Tensor) -> Tensor:
+        return self.operator(image) * self.is_kept
+
+    def adjoint(self, values: Tensor) -> Tensor:
+        return self.operator.adjoint(values * self.is_kept)
+
+
+def physics_batch(example: Example, cache: OperatorCache) -> dict[str, Any]:
+    """What a user's loss gets through the physics: the entries of a stack along one axis, with `physics` and `target`.
+
+    For a field-map network the operator is for images at the echo time, and the target is the map in cycles.
+    """
+    batch: dict[str, Any] = flattened(example)
+    is_for_maps = "images" in batch
+    batch["physics"] = operator_of(batch, batch["prior_field_map"], cache, at_echo=is_for_maps)
+    if is_for_maps:
+        echo_time = float(batch["echo_time"])
+        inputs = network_inputs(batch["images"], batch["prior_image"], batch["prior_field_map"] * echo_time)
+        batch["inputs"] = torch.cat([inputs, batch["context"]], 1) if "context" in batch else inputs
+        if "field_maps" in batch:
+            batch["target"] = batch["field_maps"][:, None] * echo_time
+    elif "reference" in batch:
+        batch["target"] = batch["reference"]
+    return batch
+
+
+def standard_score(network: Any, example: Example, cache: OperatorCache) -> Score:
+    """The metrics and pictures that go beside a user's loss through the physics."""
+    if "images" not in example:
+        return unrolled_loss(network, example, cache)
+    field_maps = _predict_field_maps(network, example)
+    return _field_score(field_maps.new_zeros(()), field_maps, example)
+
+
+def _image_score(loss: Tensor | None, images: Tensor, batch: dict[str, Any]) -> Score:
+    """Complete `loss` with the images' error, if there is a target; that error is also the default loss."""
+    target = batch.get("target", images.detach())
+    target = target if images.is_complex() else target.abs()
+    error = _relative_error(images, target, batch["mask"])
+    metrics = {"nrmse": error} if "target" in batch else {}
+    return Score(error if loss is None else loss, metrics, images[0].abs(), target[0].abs())
 
 
 def _predict_field_maps(network: Any, example: Example) -> Tensor:
     """Return the network's field maps in Hz, without the refinement by the measured phase."""
     priors = (example["prior_image"], example["prior_field_map"], float(example["echo_time"]))
-    return update_field_map(example["images"], *priors, network=network, estimator="network")
+    return field_maps_of(example["images"], *priors, network, "network", context=example.get("context"))
 
 
 def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:

@@ -19,12 +19,12 @@ from mrdyn.records import to_device
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.spirals import spiral
 from mrdyn.simulation.head import Head, Tissue
-from mrdyn.simulation.physiology import Course
+from mrdyn.simulation.physiology import Course, draw_course
 from mrdyn.simulation.scanner import Scanner
-from mrdyn.simulation.settings import Protocol
+from mrdyn.simulation.settings import Physiology, Protocol
 from mrdyn.training.examples import (
+    FULLY_SAMPLED,
     HOST,
-    IMAGING,
     Example,
     make_example,
     moved_to,
@@ -40,6 +40,7 @@ _ECHO_OFFSETS = (0.0, 0.001, 0.0022)  # s after the first echo: the three echoes
 _LONGEST_READOUT = 0.03  # s; a longer spiral is split into more shots
 _MOST_SHOTS = 32  # the splitting stops at this many shots
 _TRUE_MAP_SHARE = 0.4  # the chance that the reference scan's field map is the true one, not one from noisy echoes
+_REPETITION_TIMES = (0.8, 3.1)  # s; the range of a continuous series
 _STILL_SHARE = 0.25  # the chance that the head is at rest in a frame
 
 
@@ -140,7 +141,7 @@ def _image_example(
         return example
     full = moved_to(device, scanned(ideal_scanner))
     operator = operator_of(full, full["prior_field_map"], cache, at_echo=False)
-    ideal_images = dataclasses.replace(IMAGING, weight=0.001).solve(operator, full["kspace"]).value
+    ideal_images = FULLY_SAMPLED.solve(operator, full["kspace"]).value
     return example | {"reference": ideal_images.cpu()}
 
 
@@ -206,13 +207,17 @@ def _draw_protocol(population: Population, random: np.random.Generator, labels: 
 
 
 def _draw_course(population: Population, random: np.random.Generator) -> Course:
-    """Draw the head's state in each frame independently, since such frames teach more than neighbours in time."""
+    """Draw the head's state in each frame: as a scan would have it if `population.continuous`, else independently."""
     frames = population.frames
+    if population.continuous:
+        peaks = (population.breathing, population.breathing, population.translation, population.rotation)
+        physiology = Physiology(*(peak * random.random() for peak in peaks))
+        return draw_course(physiology, frames, random.uniform(*_REPETITION_TIMES), int(random.integers(2**31)))
     # The axis of length 2 holds the translation, in mm, and the rotation vector, in radians.
     directions = random.standard_normal((frames, 2, 3))
     sizes = random.random((frames, 2, 1)) ** 0.7 * (random.random((frames, 1, 1)) > _STILL_SHARE)
-    peaks = np.array([[population.translation * 1e3], [math.radians(population.rotation)]])
-    poses = (directions / np.linalg.norm(directions, axis=2, keepdims=True) * sizes * peaks).reshape(frames, 6)
+    largest = np.array([[population.translation * 1e3], [math.radians(population.rotation)]])
+    poses = (directions / np.linalg.norm(directions, axis=2, keepdims=True) * sizes * largest).reshape(frames, 6)
     breathing, drift = population.breathing * random.uniform(-1, 1, (2, frames))
     r2star_change = -random.random(frames)
     return Course(*(torch.from_numpy(values).float() for values in (breathing, drift, poses, r2star_change)))

@@ -1,6 +1,7 @@
 """Make training examples from a user's own scans, which are read as `mrdyn-recon` reads them."""
 
 import dataclasses
+import hashlib
 import logging
 import re
 from collections.abc import Sequence
@@ -13,14 +14,27 @@ from omegaconf.errors import OmegaConfBaseException
 from torch import Tensor
 
 from mrdyn.calibration.frame_quality import FrameQuality, quality_of_kspace
+from mrdyn.calibration.quick_look import is_undersampled
 from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
-from mrdyn.checks import InputError, one_line, require_choice
+from mrdyn.checks import InputError, one_line, require_choice, require_file
+from mrdyn.io.raw.data import RawData
 from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.methods.imaging import MbirSettings, imaging_for, imaging_remarks
 from mrdyn.physics.intensity import typical
-from mrdyn.storage import file_digest
-from mrdyn.training.examples import HOST, Example, brain_of, make_example, moved_to, readout_of
-from mrdyn.training.settings import DataSettings
+from mrdyn.sampling.trajectory import first_of
+from mrdyn.storage import digest, file_digest
+from mrdyn.training.examples import (
+    FULLY_SAMPLED,
+    HOST,
+    Example,
+    brain_of,
+    make_example,
+    moved_to,
+    operator_of,
+    origin,
+    readout_of,
+)
+from mrdyn.training.settings import ScanFiles
 from mrdyn.workflow.bad_frames import in_ranges
 from mrdyn.workflow.image_series import ImageSeries, images_from_request
 from mrdyn.workflow.opening import series_from_request
@@ -28,6 +42,7 @@ from mrdyn.workflow.raw_series import RawSeries, RawSlice
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import RAW_FILES, Data, Request, paths, with_companions
 
+_MARKED_BYTES = 2**24  # of a file; more would take long on a large data set
 _LEAST_SIGNAL = 0.3  # a share of the strongest slice's norm; weaker slices lie outside the brain
 
 
@@ -41,6 +56,26 @@ class Recording(NamedTuple):
     def path(self) -> Path:
         """The main file: the k-space, or else the first phase image."""
         return paths(self.data.kspace or self.data.phase)[0]
+
+    @property
+    def label(self) -> str | None:
+        """The BIDS label in the main file's name, such as "sub-01"."""
+        found = re.search(r"sub-[A-Za-z0-9]+", self.path.name)
+        return found[0] if found else None
+
+    @property
+    def mark(self) -> str:
+        """What identifies the scan under any name: a hash of the main file's size and of its middle."""
+        require_file(self.path)
+        size = self.path.stat().st_size
+        with self.path.open("rb") as file:
+            file.seek(max(0, size - _MARKED_BYTES) // 2)
+            return digest([size, hashlib.sha256(file.read(_MARKED_BYTES)).hexdigest()])
+
+    def request(self, device: torch.device, virtual_coils: int | None) -> Request:
+        """What `mrdyn-recon method=mbir` would be asked for this scan."""
+        calibration = CalibrationSettings(virtual_coils)
+        return Request(MbirSettings(), self.data, calibration, self.sign, MEMORY_GIB, device, lambda *_: None)
 
     def companions(self) -> list[Path]:
         """Return the files that are read without being named, such as a Pulseq sequence."""
@@ -59,7 +94,7 @@ class Recording(NamedTuple):
         return [data.options(), data.given(), self.sign, [file_digest(path) for path in with_companions(data.files())]]
 
 
-def subjects_of(settings: DataSettings) -> list[list[Recording]]:
+def subjects_of(settings: ScanFiles) -> list[list[Recording]]:
     """Group the recordings by their BIDS subject label. A recording without a label is a subject of its own."""
     if settings.priors and len(settings.priors) != len(settings.files):
         raise InputError("data.priors and data.files differ in length; give one prior for each file.")
@@ -69,8 +104,7 @@ def subjects_of(settings: DataSettings) -> list[list[Recording]]:
             entry = {"phase" if str(entry).lower().endswith((".nii", ".nii.gz")) else "kspace": str(entry)}
         prior = {"prior": settings.priors[index]} if settings.priors else {}
         recording = _recording(settings.options | prior | entry)
-        label = re.search(r"sub-[A-Za-z0-9]+", recording.path.name)
-        subjects.setdefault(label[0] if label else str(recording.path.resolve()), []).append(recording)
+        subjects.setdefault(recording.label or str(recording.path.resolve()), []).append(recording)
     return list(subjects.values())
 
 
@@ -98,27 +132,42 @@ def _recording(entry: dict[str, Any]) -> Recording:
 def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str, device: torch.device) -> list[Example]:
     """Return one example for each brain slice of each recording, reconstructed on `device` and kept on the host.
 
-    `kind` is "echoes" for label maps fitted to each frame's echoes, "none" for no labels, or "samples" for only the
-    k-space and what its operator needs.
+    `kind` is "echoes" for label maps fitted to each frame's echoes, "none" for no labels, "samples" for only the
+    k-space and what its operator needs, or "images" for those and the images that they give.
     """
     examples = []
-    for data, sign in recordings:
-        calibration = CalibrationSettings(virtual_coils)
-        request = Request(MbirSettings(), data, calibration, sign, MEMORY_GIB, device, lambda *_: None)
-        path = Recording(data, sign).path
-        if data.phase:
-            images = images_from_request(request, by_slice=True, sign=sign, frames_per_block=1)
+    for number, recording in enumerate(recordings):
+        request, path = recording.request(device, virtual_coils), recording.path
+        if recording.data.phase:
+            images = images_from_request(request, by_slice=True, sign=recording.sign, frames_per_block=1)
             _log_warnings(path, images.remarks)
             _log_bad_frames(path, images.quality)
             found = _from_images(images, path)
         else:
             series = series_from_request(request)
-            _log_warnings(path, imaging_remarks(imaging_for(series, MbirSettings())))
+            _log_warnings(path, _remarks_for_training(series))
+            if kind == "images":
+                require_fully_sampled(series.scan)
             quality = quality_of_kspace(series.scan, device)
             _log_bad_frames(path, quality)
             found = _from_kspace(series, kind, quality)
-        examples += [moved_to(HOST, example) for example in found]
+        examples += [moved_to(HOST, example | {"scan": torch.tensor(number)}) for example in found]
     return examples
+
+
+def require_fully_sampled(scan: RawData) -> None:
+    """Refuse a scan whose own images are to be the truth, if it leaves gaps in k-space."""
+    if is_undersampled(scan.geometry.grid, first_of(scan.trajectories[0]).k):
+        raise InputError(
+            f"{scan.path} is undersampled, so its images are no truth to compare with; give fully sampled scans, or "
+            "train with experiment=ssdu."
+        )
+
+
+def _remarks_for_training(series: RawSeries) -> Remarks:
+    series = dataclasses.replace(series, remarks=series.remarks_without_phase_terms)
+    # A scan without times, as fastMRI's are, cannot have a field corrected, so that needs no warning.
+    return series.remarks if series.scan.missing_timing else imaging_remarks(imaging_for(series, MbirSettings()))
 
 
 def _log_warnings(path: Path, remarks: Remarks) -> None:
@@ -138,7 +187,8 @@ def _from_kspace(series: RawSeries, kind: str, quality: FrameQuality) -> list[Ex
     """Return an example of the `kind` that `read_subject` describes for each brain slice of a raw scan."""
     scan = series.scan
     reference = series.reference.on_good_frame(quality) if series.is_own_reference else series.reference
-    lacks_echoes = (kind != "samples" and not reference.has_map) or (kind == "echoes" and len(scan.trajectories) < 2)
+    is_for_maps = kind not in ("samples", "images")
+    lacks_echoes = (is_for_maps and not reference.has_map) or (kind == "echoes" and len(scan.trajectories) < 2)
     if scan.geometry.grid.ndim != 2:
         raise InputError(f"{scan.path} is 3D, and training works on slices; give 2D scans.")
     if lacks_echoes:
@@ -147,9 +197,10 @@ def _from_kspace(series: RawSeries, kind: str, quality: FrameQuality) -> list[Ex
             "files give a multi-echo prior (for an array, with prior_echo_times) and use experiment=self_supervised."
         )
     reference_slices = [reference.scan.read(index, [reference.frame]) for index in range(scan.geometry.slices)]
-    if kind != "samples":
+    if is_for_maps:
         return [
             make_example(series, index, label_from_echoes=kind == "echoes", quality=quality)
+            | origin(0, index, quality.good_frames)
             for index in _in_brain(reference_slices)
         ]
     examples = []
@@ -159,7 +210,11 @@ def _from_kspace(series: RawSeries, kind: str, quality: FrameQuality) -> list[Ex
         frames = quality.good_frames
         kspace = raw.kspace(frames)[:, 0] / calibration.intensity_scale
         example = readout_of(series.grid, raw.trajectories(frames)[0]) | calibration.coils_and_mask
-        examples.append(example | {"kspace": kspace, "prior_field_map": calibration.static_map})
+        example |= {"kspace": kspace, "prior_field_map": calibration.static_map} | origin(0, index, frames)
+        if kind == "images":
+            operator = operator_of(example, calibration.static_map, raw.cache, at_echo=False)
+            example["reference"] = FULLY_SAMPLED.solve(operator, kspace).value
+        examples.append(example)
     return examples
 
 
@@ -190,6 +245,7 @@ def _from_images(series: ImageSeries, path: Path) -> list[Example]:
                 "brain": brain_of(echoes[0, 0]),
                 "field_maps": torch.stack([estimate_field_map(frame, times, initial=prior_map) for frame in echoes]),
             }
+            | origin(0, slice_index, good)
         )
     return examples
 

@@ -1,7 +1,7 @@
 """Settings of a training run. This module imports nothing heavy, so that configs can be typed by it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 
 @dataclass
@@ -16,7 +16,7 @@ class Population:
         voxel_size: in m.
         fov: in m.
         echo_time: in s.
-        directions: spiral directions to draw from.
+        directions: readouts to draw from: "in" and "out" for spirals, and "epi".
         coils: coil counts to draw from.
         snr: the signal-to-noise ratio of the images.
         field_strength: in T.
@@ -26,6 +26,8 @@ class Population:
         rotation: largest rotation, in degrees.
         adjacent: whether the slices form one slab. Motion is then estimated in it, and the reference scan (`prior`)
             is moved with the head.
+        continuous: whether the frames follow each other as in a scan. Otherwise each is drawn on its own, which
+            teaches more unless the network asks for earlier frames.
     """
 
     subjects: int = 4
@@ -44,6 +46,15 @@ class Population:
     translation: float = 0.003
     rotation: float = 3.0
     adjacent: bool = False
+    continuous: bool = False
+
+
+class ScanFiles(Protocol):
+    """The settings that name a user's scans, as `DataSettings` describes them."""
+
+    files: list[Any]
+    priors: list[str]
+    options: dict[str, Any]
 
 
 @dataclass
@@ -56,7 +67,7 @@ class DataSettings:
             and any other is its own.
         priors: for single-echo `files`, the multi-echo reference scan of each.
         labels: "echoes" estimates each frame's map from its echoes, as in the paper; "truth" takes the
-            simulator's; "images" makes fully sampled images, for the unrolled network; "samples" keeps only k-space
+            simulator's; "images" makes fully sampled images, for a reconstruction network; "samples" keeps only k-space
             and its physics, for that network to learn from itself; "none" makes no labels.
         simulation: the simulated subjects.
         virtual_coils: the number of coils to which your own files are compressed.
@@ -69,6 +80,13 @@ class DataSettings:
         frames_per_example: frames of a slice in one example, when training through the physics.
         workers: DataLoader processes for each device.
         options: keys, as in the dicts of `files`, that apply to all scans.
+        validation_subjects: those kept for validation, in place of `validation_share`. Name each by its BIDS label,
+            its file or, if it is simulated, its seed.
+        test_subjects: those kept for testing, likewise. A simulation without any gets new subjects for that.
+        undersampling: the factor by which fully sampled `files` are undersampled, anew for each item.
+        centre_share: the share of their Cartesian lines around the centre that is always kept; by default 0.32 over
+            the factor, as in fastMRI.
+        regular: whether the other lines or shots are evenly spaced, and not drawn at random.
     """
 
     files: list[Any] = field(default_factory=list)
@@ -84,6 +102,11 @@ class DataSettings:
     frames_per_example: int = 4
     workers: int = 0
     options: dict[str, Any] = field(default_factory=dict)
+    validation_subjects: list[Any] = field(default_factory=list)
+    test_subjects: list[Any] = field(default_factory=list)
+    undersampling: float = 1.0
+    centre_share: float | None = None
+    regular: bool = False
 
 
 @dataclass
@@ -93,12 +116,14 @@ class TaskSettings:
     Attributes:
         loss: "mae" or "mae_rmse" on the field map; "image", through the reconstruction; "kspace",
             self-supervised; or "unrolled", the unrolled network's image error; "ssdu", its error on samples
-            that it was not given; or `module.function` of your own, called with the network and a batch of patches.
+            that it was not given; or `module.function` of your own, called with the network and a batch.
         learning_rate: the optimiser's learning rate.
         schedule: "constant", or "cosine" after a short warm-up.
         loss_arguments: keyword arguments for your own loss.
         optimizer: the optimiser's class, as `module.Class`.
         optimizer_arguments: its keyword arguments, other than the learning rate.
+        through_physics: whether your own loss for a field-map network gets k-space and its operator, and not patches.
+            That for a reconstruction network always does.
     """
 
     loss: str = "mae_rmse"
@@ -107,8 +132,9 @@ class TaskSettings:
     loss_arguments: dict[str, Any] = field(default_factory=dict)
     optimizer: str = "torch.optim.Adam"
     optimizer_arguments: dict[str, Any] = field(default_factory=dict)
+    through_physics: bool = False
 
     @property
     def uses_physics(self) -> bool:
         """Whether examples carry k-space."""
-        return self.loss in ("image", "kspace", "unrolled", "ssdu")
+        return self.through_physics or self.loss in ("image", "kspace", "unrolled", "ssdu")

@@ -1,7 +1,9 @@
 """The Lightning module that trains any of the networks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from mrdyn.checks import InputError, require_choice
-from mrdyn.networks.unrolled import UnrolledNetwork
+from mrdyn.networks.interface import name_of, reconstructs
 from mrdyn.networks.weights import describe
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.solvers.terms import added
@@ -35,9 +37,10 @@ class Task(lightning.LightningModule):
     """Minimises one of the losses, with metrics and a picture at each validation.
 
     Args:
-        network: a `FieldMapNet` or a module with its inputs and output, or an `UnrolledNetwork`.
+        network: a `FieldMapNet` or a module with its inputs and output, or a module that is called as
+            `network(kspace, physics)`, such as an `UnrolledNetwork`.
         settings: the loss and the schedule.
-        own_loss: a function of the network and a batch of patches that returns the loss, in place of `settings.loss`.
+        own_loss: a function of the network and a batch that returns the loss, in place of `settings.loss`.
         optimizer: the optimizer's class.
     """
 
@@ -55,16 +58,22 @@ class Task(lightning.LightningModule):
                 raise InputError(
                     "task.loss_arguments are for a loss of your own; name it as task.loss=module.function."
                 )
+            if settings.through_physics and settings.loss not in _PHYSICS_LOSSES:
+                raise InputError(
+                    "task.through_physics is for a loss of your own; name it as task.loss=module.function."
+                )
         self.own_loss = own_loss
         self.make_optimizer = optimizer
         require_choice("task.schedule", settings.schedule, ("constant", "cosine"))
-        if isinstance(network, UnrolledNetwork) != (settings.loss in ("unrolled", "ssdu")):
+        if own_loss is None and reconstructs(network) != (settings.loss in ("unrolled", "ssdu")):
             raise InputError(
-                f"task.loss={settings.loss} does not train a {type(network).__name__}; pick an experiment."
+                f"task.loss={settings.loss} does not train a {name_of(network)}; pick an experiment: unrolled or ssdu "
+                "for a network(kspace, physics), and any other for a field-map network."
             )
         self.network = network.train()
         self.settings = settings
         self._operators = OperatorCache()
+        self._has_run = False
 
     def training_step(self, batch: Any, index: int) -> Tensor:
         score = self._score(batch)
@@ -108,20 +117,12 @@ class Task(lightning.LightningModule):
 
     def _score(self, batch: Any) -> losses.Score:
         """Score a batch: a dict of patches, or a list of examples for a loss that goes through the physics."""
-        if self.own_loss is not None:
-            loss = self.own_loss(self.network, batch, **self.settings.loss_arguments)
-            if not isinstance(loss, Tensor) or loss.ndim:
-                raise InputError(
-                    f"{self.settings.loss} must return a tensor of one number; take the mean over the batch."
-                )
-            if self.training:
-                return losses.Score(loss, {}, loss, loss)
-            # Validation and testing still report the standard metrics and pictures beside the user's loss.
-            return losses.field_loss(self.network, batch, with_rmse=False)._replace(loss=loss)
-        if not self.settings.uses_physics:
-            return losses.field_loss(self.network, batch, with_rmse=self.settings.loss == "mae_rmse")
+        if not isinstance(batch, list):
+            if self.own_loss is None:
+                return losses.field_loss(self.network, batch, with_rmse=self.settings.loss == "mae_rmse")
+            return self._own_score(batch, partial(losses.field_loss, self.network, batch, with_rmse=False))
         stacks = stacked(batch)
-        scores = [_PHYSICS_LOSSES[self.settings.loss](self.network, stack, self._operators) for stack in stacks]
+        scores = list(map(self._stack_score, stacks))
 
         def mean(values: list[Tensor]) -> Tensor:
             """Average one value for each stack, weighted by the number of examples in it."""
@@ -130,10 +131,35 @@ class Task(lightning.LightningModule):
         metrics = {name: mean([score.metrics[name] for score in scores]) for name in scores[0].metrics}
         return scores[0]._replace(loss=mean([score.loss for score in scores]), metrics=metrics)
 
+    def _stack_score(self, stack: dict[str, Tensor]) -> losses.Score:
+        if self.own_loss is None:
+            return _PHYSICS_LOSSES[self.settings.loss](self.network, stack, self._operators)
+        standard = partial(losses.standard_score, self.network, stack, self._operators)
+        return self._own_score(losses.physics_batch(stack, self._operators), standard)
+
+    def _own_score(self, batch: dict[str, Any], standard: Callable[[], losses.Score]) -> losses.Score:
+        """The user's loss. Validation and testing report the `standard` metrics and pictures beside it."""
+        assert self.own_loss is not None
+        if not self._has_run:
+            # The standard score says plainly if the network does not fit its input, which the user's loss would not.
+            self._has_run = True
+            with torch.no_grad(), torch.random.fork_rng(devices=[]), _evaluating(self.network):
+                standard()
+        try:
+            loss = self.own_loss(self.network, batch, **self.settings.loss_arguments)
+        except KeyError as error:
+            raise InputError(
+                f"{self.settings.loss} asks for {error}, and the batch has {', '.join(sorted(batch))}; for k-space set "
+                "task.through_physics=true, and for a target choose data.labels that have one."
+            ) from error
+        if not isinstance(loss, Tensor) or loss.ndim:
+            raise InputError(f"{self.settings.loss} must return a tensor of one number; take the mean over the batch.")
+        return losses.Score(loss, {}, loss, loss) if self.training else standard()._replace(loss=loss)
+
     def _evaluate(self, batch: Any, stage: str) -> losses.Score:
         """Score a batch, and log its loss and metrics under the name of `stage`."""
         score = self._score(batch)
-        size = len(batch if self.settings.uses_physics else batch["target"])
+        size = len(batch if isinstance(batch, list) else batch["target"])
         values = {f"{stage}/{name}": value for name, value in {"loss": score.loss, **score.metrics}.items()}
         self.log_dict(values, batch_size=size, sync_dist=True)
         return score
@@ -141,7 +167,7 @@ class Task(lightning.LightningModule):
     def _draw(self, score: losses.Score) -> None:
         """Save a picture of the estimate, its reference and their difference, and send it to any TensorBoard logger."""
         estimate, reference = (part.float().cpu().numpy().T for part in (score.estimate, score.reference))
-        is_image = isinstance(self.network, UnrolledNetwork)
+        is_image = reconstructs(self.network)
         limit = float(max(abs(estimate).max(), abs(reference).max())) or 1.0
         figure = Figure((10, 3), layout="constrained")
         panels = {"network": estimate, "reference": reference, "difference": estimate - reference}
@@ -159,3 +185,15 @@ class Task(lightning.LightningModule):
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 logger.experiment.add_figure("validation", figure, self.global_step)
+
+
+@contextmanager
+def _evaluating(network: nn.Module) -> Iterator[None]:
+    """Put `network` into evaluation mode for a while, so that a call leaves its running statistics alone."""
+    modes = {module: module.training for module in network.modules()}
+    network.eval()
+    try:
+        yield
+    finally:
+        for module, mode in modes.items():
+            module.training = mode

@@ -16,7 +16,7 @@ from mrdyn.cli import fit
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.storage import load_tree
 from mrdyn.training.batches import stacked
-from mrdyn.training.data import Items
+from mrdyn.training.items import Items
 from mrdyn.training.losses import ssdu_loss
 from tests.cli.test_train import tiny, weights  # noqa: F401
 from tests.commands import ROOT, TINY_SCAN, only, recon, run, train, volume

@@ -7,6 +7,7 @@ from mrdyn.io.array_files import ARRAY_SUFFIXES
 from mrdyn.io.guards import reading
 from mrdyn.io.raw.arrays import read_arrays
 from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.fastmri import is_fastmri, read_fastmri
 from mrdyn.io.raw.mrd.reader import read_mrd
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.raw.siemens.twix import read_siemens
@@ -20,6 +21,7 @@ _FOR_ARRAYS = ("variable", "axes", "trajectory", "trajectory_variable")
 _UNUSED = {
     read_mrd: (*_FOR_ARRAYS, "sequence"),
     read_arrays: ("group", "sequence", "camera_axes"),
+    read_fastmri: (*_FOR_ARRAYS, "trajectory_unit", "group", "sequence", "camera_axes", "echo_spacing"),
     read_siemens: (*_FOR_ARRAYS, "trajectory_unit", "group", "camera_axes"),
 }
 _READERS = {
@@ -35,6 +37,8 @@ def read_scan(path: Path, options: ReadOptions, *, least_coverage: float = 0.05)
     if path.suffix.lower() not in _READERS:
         raise InputError(f"{path} is not raw data of a known format; give one of {', '.join(_READERS)}.")
     reader = _READERS[path.suffix.lower()]
+    if reader is read_mrd and is_fastmri(path):
+        reader = read_fastmri
     scan = reader(path, options)
     with reading(path, "raw data"):
         scan = without_zero_fill(scan)

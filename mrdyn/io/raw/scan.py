@@ -131,7 +131,7 @@ class ScanFile(Scan):
     """A `Scan` in any format that `mrdyn-recon` reads. K-space is read when asked for, in complex64 onto the CPU.
 
     Args:
-        path: an MRD, Siemens, MATLAB, NumPy or BART file.
+        path: an MRD, fastMRI, Siemens, MATLAB, NumPy or BART file.
         **settings: what the file lacks, named as under `data.` on the command line, where messages point:
             variable, axes, trajectory, trajectory_variable, trajectory_unit, matrix, fov, slice_spacing,
             dwell_time, echo_times, echo_spacing, repetition_time, group, sequence, conjugate, skip_frames

@@ -23,7 +23,8 @@ from mrdyn.checks import (
     require_trailing,
 )
 from mrdyn.maps.smoothing import blur
-from mrdyn.networks.field_map_net import FieldMapNet, answer, faded_phase, network_inputs, slopes
+from mrdyn.networks.field_map_net import FieldMapNet, faded_phase, network_inputs, reference_cycles, slopes
+from mrdyn.networks.interface import Context, predicted_maps
 from mrdyn.networks.weights import load_network
 from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.operator import FieldCorrectedNufft
@@ -66,6 +67,7 @@ def update_field_map(
         prior_field_map: `(..., nx, ny)` in Hz, the field when `prior_image` was acquired.
         echo_time: in s.
         network: a `FieldMapNet`, on the images' device. By default the shipped weights, trained on simulation.
+            For one that asks for context, the images are `(..., slices, frames, nx, ny)`.
         estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
         operator: the one that reconstructed the images. Where the field is steep the echo comes early or
             late; given the readout, "both" and "phase" allow for that.
@@ -74,6 +76,24 @@ def update_field_map(
         Field maps in Hz, `(..., nx, ny)`.
     """
     _check(images, prior_image, prior_field_map, float(echo_time), estimator)
+    context = None
+    if estimator != "phase" and Context.of(network).offsets:
+        inputs = network_inputs(images, prior_image.to(images), prior_field_map.to(images.real) * echo_time)
+        context = _context_along_axes(inputs, Context.of(network))
+    return field_maps_of(images, prior_image, prior_field_map, echo_time, network, estimator, operator, context)
+
+
+def field_maps_of(
+    images: Tensor,
+    prior_image: Tensor,
+    prior_field_map: Tensor,
+    echo_time: float,
+    network: Callable[[Tensor], Tensor] | None,
+    estimator: str,
+    operator: FieldCorrectedNufft | None = None,
+    context: Tensor | None = None,
+) -> Tensor:
+    """`update_field_map`, with the network's further inputs given as `context`, `(..., channels, nx, ny)`."""
     prior_image = prior_image.to(images)
     prior = prior_field_map.to(images.real)
     product = faded_phase(images) * faded_phase(prior_image).conj()
@@ -83,10 +103,8 @@ def update_field_map(
 
     network = shipped_network(images) if network is None else network
     inputs = network_inputs(images, prior_image, prior * echo_time)
-    pixels = sizes_for(images.device).network_pixels
-    batches = inputs.reshape(-1, *inputs.shape[-3:]).split(max(1, pixels // math.prod(images.shape[-2:])))
-    # The fifth input is the reference map in cycles, so the network's map minus that input is the change.
-    change = torch.cat([answer(network, batch) - batch[:, 4:] for batch in batches]).reshape(inputs[..., 4, :, :].shape)
+    inputs = inputs if context is None else torch.cat([inputs, context.to(inputs)], -3)
+    change = _network_change(network, inputs.reshape(-1, *inputs.shape[-3:])).reshape(inputs[..., 0, :, :].shape)
     # Far from any signal, the change fades to zero.
     nearby_signal = blur(squared_magnitude(product), 3.0, 2)
     change = change * nearby_signal / (nearby_signal + 1e-4)
@@ -95,6 +113,25 @@ def update_field_map(
         if operator is not None:
             return prior + change / _local_echo_times(operator, prior, echo_time)
     return prior + change / echo_time
+
+
+def _network_change(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    """The change of field in cycles, `(frames, nx, ny)`, from the network's `inputs`, `(frames, channels, nx, ny)`."""
+    batches = inputs.split(max(1, sizes_for(inputs.device).network_pixels // math.prod(inputs.shape[-2:])))
+    return torch.cat([predicted_maps(network, batch) - reference_cycles(batch) for batch in batches])[:, 0]
+
+
+def _context_along_axes(inputs: Tensor, context: Context) -> Tensor:
+    """The further inputs for `inputs`, `(..., slices, frames, 5, nx, ny)`. The ends of both axes are repeated."""
+    needed = "(slices, frames, nx, ny)" if context.neighbouring_slices else "(frames, nx, ny)"
+    if inputs.ndim < (5 if context.neighbouring_slices else 4):
+        raise InputError(f"The network asks for {context}, so it needs that context; give the images as {needed}.")
+    parts = []
+    for slice_offset, frame_offset in context.offsets:
+        axis = -5 if slice_offset else -4
+        places = torch.arange(inputs.shape[axis], device=inputs.device) + slice_offset + frame_offset
+        parts.append(inputs.index_select(axis, places.clamp(0, len(places) - 1)))
+    return torch.cat(parts, -3)
 
 
 def shipped_network(like: Tensor) -> FieldMapNet:

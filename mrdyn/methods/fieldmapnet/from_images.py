@@ -1,6 +1,5 @@
 """FieldMapNet on magnitude and phase images. The first good frame is the reference; the first frame's map is given."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,6 +10,7 @@ from mrdyn.calibration.frequency import spread_over_frames, unwrap_in_time
 from mrdyn.calibration.sign import phase_evidence
 from mrdyn.checks import InputError
 from mrdyn.maps.trust import unreliable_voxels
+from mrdyn.methods.fieldmapnet.context import context_inputs, context_stages
 from mrdyn.methods.fieldmapnet.motion_stages import (
     Motion,
     pose_stages,
@@ -19,7 +19,7 @@ from mrdyn.methods.fieldmapnet.motion_stages import (
     with_realignment,
 )
 from mrdyn.methods.fieldmapnet.results import FIELD_MAPS_OUTPUT, FieldMaps, ReferenceSlice
-from mrdyn.methods.fieldmapnet.settings import TITLE, Network, field_estimator, maps_from_phase
+from mrdyn.methods.fieldmapnet.settings import TITLE, Comparison, FieldEstimator, Network, field_estimator
 from mrdyn.methods.frame_frequencies import unsure_steps
 from mrdyn.motion.reference import ReferenceImage
 from mrdyn.workflow.bad_frames import bad_frame_columns, known_quality, review_frames
@@ -47,14 +47,14 @@ class ImageMapping:
         series: the images.
         first_map: the field in the first frame, `(nx, ny, nz)` in Hz.
         frequencies: each frame's overall frequency since the first, `(frames,)` in Hz.
-        estimate_field: `update_field_map`, with the echo time, the network and the estimator filled in.
+        estimator: of each frame's field.
         motion: None if it is not estimated.
     """
 
     series: ImageSeries
     first_map: Tensor
     frequencies: Tensor
-    estimate_field: Callable[..., Tensor]
+    estimator: FieldEstimator
     motion: Motion | None
 
 
@@ -66,7 +66,7 @@ def image_job(request: Request, network: Network | None) -> Job:
         raise InputError("With images, give the field at the first frame as data.field_map, and no data.prior.")
     first_map, of_map = _first_map(request, series)
     extent, echo_time = series.extent, series.echo_times[0]
-    estimate_field, of_weights = field_estimator(extent, echo_time, settings.estimator, network)
+    estimator, of_weights = field_estimator(extent, echo_time, settings.estimator, network)
     frequencies, of_frequencies = _frame_frequencies(series)
     remarks = series.remarks + of_map + of_weights + of_frequencies
     motion = None
@@ -75,7 +75,7 @@ def image_job(request: Request, network: Network | None) -> Job:
         magnitudes = partial(_magnitudes, series)
         motion = Motion(extent, echo_time, magnitudes, [magnitudes], events)
         remarks += of_events
-    inputs = ImageMapping(series, first_map, frequencies, estimate_field, motion)
+    inputs = ImageMapping(series, first_map, frequencies, estimator, motion)
     job = Job(
         title=TITLE,
         inputs=inputs,
@@ -84,6 +84,7 @@ def image_job(request: Request, network: Network | None) -> Job:
             known_quality(series.quality),
             for_each_slice(ReferenceSlice, partial(prepare_reference, inputs)),
             *pose_stages(motion),
+            *context_stages(estimator.context, lambda step: estimator.inputs(_block_comparison(inputs, step))),
             for_each_block(FieldMaps, partial(estimate_maps, inputs)),
         ],
         remarks=remarks,
@@ -105,21 +106,31 @@ def prepare_reference(inputs: ImageMapping, step: Step) -> ReferenceSlice:
     if good != first:
         # The given map is that of a frame before the steady state, whose contrast would mislead the registration.
         given = ReferenceImage(series.read(index, range(first, first + 1))[0, 0], field_map, field_map)
-        field_map = _maps(inputs, step, range(good, good + 1), given, first)[0]
+        compared = _comparison(inputs, step, range(good, good + 1), given, first)
+        # No context is known yet, so the frame stands in for its own.
+        further = len(inputs.estimator.context.offsets)
+        context = inputs.estimator.inputs(compared).repeat(1, further, 1, 1) if further else None
+        field_map = inputs.estimator.maps(compared, image.new_ones(1, dtype=torch.bool), context=context)[0]
     return reference_slice(inputs.motion, ReferenceImage(image, field_map, field_map))
 
 
 def estimate_maps(inputs: ImageMapping, step: Step) -> FieldMaps:
     """Each frame's field map, from how the phase of its first echo differs from that of the reference."""
+    has_phase = inputs.series.quality.has_phase[step.frames.start : step.frames.stop].to(step.device)
+    context = context_inputs(inputs.estimator.context, step)
+    return FieldMaps(inputs.estimator.maps(_block_comparison(inputs, step), has_phase, context=context))
+
+
+def _block_comparison(inputs: ImageMapping, step: Step) -> Comparison:
     reference = reference_for(inputs.motion, step)
-    return FieldMaps(_maps(inputs, step, step.frames, reference, inputs.series.quality.good_frames[0]))
+    return _comparison(inputs, step, step.frames, reference, inputs.series.quality.good_frames[0])
 
 
-def _maps(inputs: ImageMapping, step: Step, frames: range, reference: ReferenceImage, reference_frame: int) -> Tensor:
-    series, some = inputs.series, slice(frames.start, frames.stop)
-    frequencies = (inputs.frequencies[some] - inputs.frequencies[reference_frame]).to(step.device)
-    images, has_phase = series.read(step.slice_index, frames)[:, 0], series.quality.has_phase[some].to(step.device)
-    return maps_from_phase(inputs.estimate_field, images, reference, frequencies, has_phase, series.echo_times[0])
+def _comparison(
+    inputs: ImageMapping, step: Step, frames: range, reference: ReferenceImage, reference_frame: int
+) -> Comparison:
+    frequencies = inputs.frequencies[frames.start : frames.stop] - inputs.frequencies[reference_frame]
+    return Comparison(inputs.series.read(step.slice_index, frames)[:, 0], reference, frequencies.to(step.device))
 
 
 def _first_with_phase(series: ImageSeries) -> int:

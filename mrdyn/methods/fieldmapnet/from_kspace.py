@@ -6,7 +6,7 @@ reconstructed again with those maps.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +17,7 @@ from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.frequency import off_resonance
 from mrdyn.calibration.quick_look import is_cartesian
 from mrdyn.checks import InputError
+from mrdyn.methods.fieldmapnet.context import context_inputs, context_stages
 from mrdyn.methods.fieldmapnet.motion_stages import (
     Motion,
     pose_stages,
@@ -34,7 +35,14 @@ from mrdyn.methods.fieldmapnet.results import (
     ReferenceSlice,
     TransformedKspace,
 )
-from mrdyn.methods.fieldmapnet.settings import TITLE, FieldMapNetSettings, Network, field_estimator, maps_from_phase
+from mrdyn.methods.fieldmapnet.settings import (
+    TITLE,
+    Comparison,
+    FieldEstimator,
+    FieldMapNetSettings,
+    Network,
+    field_estimator,
+)
 from mrdyn.methods.frame_frequencies import (
     Frequencies,
     ReferenceSignal,
@@ -86,13 +94,13 @@ class DynamicImaging:
 
     Attributes:
         imaging: the series and its penalty.
-        estimate_field: `update_field_map`, with the echo time, the network and the estimator filled in.
+        estimator: of each frame's field.
         motion: None if it is not estimated.
         keeps_segment_images: whether the first echo is transformed once for all its solves.
     """
 
     imaging: Imaging
-    estimate_field: Callable[..., Tensor]
+    estimator: FieldEstimator
     motion: Motion | None
     keeps_segment_images: bool
 
@@ -112,18 +120,19 @@ def kspace_job(
     _require_slices_with_map(series)
     # A user's network may keep state between calls, so only our own is shared among threads.
     extent = series.extent(is_thread_safe=network is None or type(network) is FieldMapNet)
-    estimate_field, of_weights = field_estimator(extent, scan.echo_times[0], settings.estimator, network)
+    estimator, of_weights = field_estimator(extent, scan.echo_times[0], settings.estimator, network)
     motion = None
     if settings.motion:
         magnitudes = (_static_magnitudes, _frequency_magnitudes, _dynamic_magnitudes)
         motion = Motion(extent, scan.echo_times[0], _frequency_magnitudes, magnitudes, events)
-    inputs = DynamicImaging(imaging, estimate_field, motion, _segment_images_pay(series, in_memory))
+    inputs = DynamicImaging(imaging, estimator, motion, _segment_images_pay(series, in_memory))
     job = Job(
         title=TITLE,
         inputs=inputs,
         extent=extent,
         stages=[
             *stages_before_maps(inputs),
+            *context_stages(estimator.context, partial(_own_inputs, inputs)),
             for_each_block(FieldEstimates, partial(estimate_maps, inputs)),
             for_the_volume(FieldCorrection, partial(field_correction, series, motion), by_block=False),
             for_each_block(FieldMaps, correct_maps),
@@ -203,18 +212,26 @@ def images_to_compare(inputs: DynamicImaging, step: Step) -> tuple[Tensor | None
 
 def estimate_maps(inputs: DynamicImaging, step: Step) -> FieldEstimates:
     """Each frame's field map, from how its phase differs from that of the reference."""
-    compared, reference = images_to_compare(inputs, step)
+    images, reference = images_to_compare(inputs, step)
     raw = RawSlice.of(inputs.imaging.series, step)
-    maps = maps_from_phase(
-        partial(inputs.estimate_field, operator=raw.operator(raw.readouts(step.frames)[0])),
-        step.earlier(FirstImages).frequency if compared is None else compared,
-        reference,
-        step.earlier(TransformedKspace).frequencies,
+    maps = inputs.estimator.maps(
+        _comparison(step, images, reference),
         step.earlier(FrameQuality).has_phase[step.frames.start : step.frames.stop],
-        raw.series.scan.echo_times[0],
-        step.earlier(Frequencies).receiver_phase,
+        raw.operator(raw.readouts(step.frames)[0]),
+        context_inputs(inputs.estimator.context, step),
     )
-    return FieldEstimates(maps, compared)
+    return FieldEstimates(maps, images)
+
+
+def _own_inputs(inputs: DynamicImaging, step: Step) -> Tensor:
+    return inputs.estimator.inputs(_comparison(step, *images_to_compare(inputs, step)))
+
+
+def _comparison(step: Step, images: Tensor | None, reference: ReferenceImage) -> Comparison:
+    images = step.earlier(FirstImages).frequency if images is None else images
+    return Comparison(
+        images, reference, step.earlier(TransformedKspace).frequencies, step.earlier(Frequencies).receiver_phase
+    )
 
 
 def correct_maps(step: Step) -> FieldMaps:

@@ -15,19 +15,21 @@ from mrdyn.methods.fieldmapnet.results import (
     FieldMaps,
     FirstImages,
     Realigned,
+    TransformedKspace,
 )
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings, Network
 from mrdyn.methods.imaging import (
     Series,
     static_series,
 )
-from mrdyn.networks.unrolled import UnrolledNetwork
+from mrdyn.networks.interface import reconstructs
 from mrdyn.networks.weights import load_network
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import events_for, series_from_call, series_from_request
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import RAW_FILES, Method, Request
+from mrdyn.workflow.results import Results
 
 
 @public
@@ -72,12 +74,18 @@ def reconstruct_series(
         motion=motion,
     )
     job = kspace_job(series_from_call(scan, calibration, device, memory_gib), settings, network, in_memory=True)
-    results, remarks = run_in_memory(job, progress)
+    return dynamic_series(*run_in_memory(job, progress), settings)
+
+
+def dynamic_series(results: Results, remarks: Remarks, settings: FieldMapNetSettings) -> Series:
+    """What `reconstruct_series` returns, from the results of its job."""
+    motion = settings.motion
     return dataclasses.replace(
-        static_series(results, remarks, tolerance),
+        static_series(results, remarks, settings.tolerance),
         field_maps=results.whole(FieldMaps, lambda maps: maps.values),
         static_images=results.whole(FirstImages, lambda images: images.static),
         frequency_images=results.whole(FirstImages, lambda images: images.frequency),
+        frequencies=results.whole(TransformedKspace, lambda block: block.frequencies),
         poses=results.series(Realigned, lambda block: block.poses) if motion else None,
         realigned=results.series(Realigned, lambda block: block.magnitudes).transpose(0, 1) if motion else None,
     )
@@ -89,7 +97,7 @@ def _network(request: Request) -> nn.Module | None:
     if method.checkpoint is None:
         return None
     network = load_network(method.checkpoint, module=module)
-    if isinstance(network, UnrolledNetwork):
+    if reconstructs(network):
         raise InputError(f"{method.checkpoint} holds another network than FieldMapNet; use it with method=unrolled.")
     return network.to(request.device)
 

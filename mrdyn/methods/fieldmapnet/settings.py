@@ -3,22 +3,26 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mrdyn.checks import InputError, require_choice
-from mrdyn.methods.fieldmapnet.field_update import ESTIMATORS, shipped_network, update_field_map
+from mrdyn.checks import InputError, require_choice, require_positive
+from mrdyn.methods.fieldmapnet.field_update import ESTIMATORS, field_maps_of, shipped_network
 from mrdyn.methods.imaging import MbirSettings
 from mrdyn.motion.reference import ReferenceImage
+from mrdyn.motion.rigid import is_planar
+from mrdyn.networks.field_map_net import network_inputs
+from mrdyn.networks.interface import Context, name_of, reconstructs
+from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.workflow.job import Extent
 from mrdyn.workflow.remarks import Remarks
 
 TITLE = "FieldMapNet: a field map for each frame"
 # The ranges on which the shipped weights were trained.
-_TRAINED_ECHO_TIMES = (0.014, 0.047)  # s
+_TRAINED_ECHO_TIMES = (0.010, 0.047)  # s
 _TRAINED_VOXEL_SIZES = (0.0019, 0.0041)  # m
 
 Network = Callable[[Tensor], Tensor]
@@ -42,45 +46,85 @@ class FieldMapNetSettings(MbirSettings):
             raise InputError("method.module needs its weights; give them as method.checkpoint.")
 
 
+class Comparison(NamedTuple):
+    """A block of one slice, ready to be compared with the reference scan (`prior`).
+
+    Attributes:
+        images: `(frames, nx, ny)`, at the echo time.
+        reference: at rest, or moved for each frame.
+        frequencies: each frame's overall frequency, `(frames,)` in Hz.
+        receiver_phase: in radians, which is no field.
+    """
+
+    images: Tensor
+    reference: ReferenceImage
+    frequencies: Tensor
+    receiver_phase: Tensor | float = 0.0
+
+
+@dataclass(frozen=True)
+class FieldEstimator:
+    """`update_field_map` for one series, with its `echo_time` in s, its `network` and that network's `context`."""
+
+    echo_time: float
+    estimator: str
+    network: Network | None
+    context: Context
+
+    def maps(
+        self,
+        compared: Comparison,
+        has_phase: Tensor,
+        operator: FieldCorrectedNufft | None = None,
+        context: Tensor | None = None,
+    ) -> Tensor:
+        """Each frame's field map in Hz. A frame without phase gets the reference's map and its overall frequency."""
+        reference, images = compared.reference, self._without_frequency(compared)
+        maps = field_maps_of(
+            images,
+            reference.image,
+            reference.field_map,
+            self.echo_time,
+            self.network,
+            self.estimator,
+            operator,
+            context,
+        )
+        maps = torch.where(has_phase[:, None, None], maps, reference.field_map.to(maps))
+        return maps + compared.frequencies.to(maps)[:, None, None]
+
+    def inputs(self, compared: Comparison) -> Tensor:
+        """The network's five inputs, `(frames, 5, nx, ny)`."""
+        images, reference = self._without_frequency(compared), compared.reference
+        return network_inputs(images, reference.image.to(images), reference.field_map.to(images.real) * self.echo_time)
+
+    def _without_frequency(self, compared: Comparison) -> Tensor:
+        """Only what a frame's overall frequency leaves goes to the estimator, so that nothing wraps."""
+        angles = math.tau * self.echo_time * compared.frequencies.double() - compared.receiver_phase
+        return compared.images * torch.exp(1j * angles).to(compared.images.dtype)[:, None, None]
+
+
 def field_estimator(
     extent: Extent, echo_time: float, estimator: str, network: Network | None
-) -> tuple[Callable[..., Tensor], Remarks]:
-    """`update_field_map` for one series, and what there is to say about the shipped weights if it uses those."""
-    remarks = Remarks()
+) -> tuple[FieldEstimator, Remarks]:
+    """The estimator of one series, and what there is to say about the shipped weights if it uses those."""
+    require_choice("estimator", estimator, ESTIMATORS)
+    require_positive(echo_time=echo_time)
+    if network is not None and reconstructs(network):
+        raise InputError(f"{name_of(network)} is a reconstruction network; use it with method=unrolled.")
+    remarks, context = Remarks(), Context() if estimator == "phase" else Context.of(network)
     if network is None and estimator != "phase":
         remarks.notes.append("The shipped weights were trained on simulation only.")
         voxel_sizes = extent.geometry.grid.voxel_size
         remarks.warnings += _outside("echo time", [echo_time], _TRAINED_ECHO_TIMES, "ms", "data.echo_times")
         remarks.warnings += _outside("voxel size", voxel_sizes, _TRAINED_VOXEL_SIZES, "mm", "data.fov and data.matrix")
         network = _shipped_weights(extent.device)
-    return partial(update_field_map, echo_time=echo_time, network=network, estimator=estimator), remarks
-
-
-def maps_from_phase(
-    estimate_field: Callable[..., Tensor],
-    images: Tensor,
-    reference: ReferenceImage,
-    frequencies: Tensor,
-    has_phase: Tensor,
-    echo_time: float,
-    receiver_phase: Tensor | float = 0.0,
-) -> Tensor:
-    """Each frame's field map in Hz. Only what its overall frequency leaves goes to the estimator, so nothing wraps.
-
-    Args:
-        estimate_field: from `field_estimator`.
-        images: `(frames, nx, ny)`, at the echo time.
-        reference: at rest, or moved for each frame.
-        frequencies: `(frames,)` in Hz.
-        has_phase: `(frames,)`. A frame without gets the reference's map and its frequency.
-        echo_time: in s.
-        receiver_phase: in radians, which is no field.
-    """
-    turn = torch.exp(1j * (math.tau * echo_time * frequencies.double() - receiver_phase)).to(images.dtype)
-    maps = estimate_field(images * turn[:, None, None], reference.image, reference.field_map)
-    return (
-        torch.where(has_phase[:, None, None], maps, reference.field_map.to(maps)) + frequencies.to(maps)[:, None, None]
-    )
+    if context.neighbouring_slices and is_planar(extent.geometry.shape, extent.geometry.affine):
+        remarks.warnings.append(
+            "The network asks for neighbouring slices, and this scan's are few or far apart; check that it was trained "
+            "on such scans."
+        )
+    return FieldEstimator(echo_time, estimator, network, context), remarks
 
 
 def _outside(quantity: str, values: Sequence[float], known: tuple[float, float], unit: str, settings: str) -> list[str]:

@@ -50,9 +50,9 @@ class StaticSettings(MbirSettings):
             raise InputError("method.temporal_weight and method.low_rank_weight must be numbers from 0 up.")
 
 
-def static_job(series: RawSeries, settings: StaticSettings) -> Job:
+def static_job(series: RawSeries, settings: StaticSettings, *, scale_follows_series: bool = False) -> Job:
     """Reconstruct every echo of every frame of `series`, each at its echo time."""
-    imaging = imaging_for(series, settings)
+    imaging = imaging_for(series, settings, scale_follows_series=scale_follows_series)
     extent = series.extent(is_thread_safe=True)
     return Job(
         title="Model-based reconstruction",

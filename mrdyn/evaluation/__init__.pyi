@@ -1,0 +1,3 @@
+from .run import evaluate as evaluate
+from .settings import EvaluationData as EvaluationData
+from .settings import EvaluationSettings as EvaluationSettings
