@@ -8,6 +8,7 @@ from unittest import mock
 import nibabel
 from hydra.core.hydra_config import HydraConfig
 
+from mrdyn.cli import evaluate as evaluate_command
 from mrdyn.cli import recon as recon_command
 from mrdyn.cli import train as train_command
 
@@ -32,6 +33,10 @@ def recon(*arguments):
 
 def train(*arguments):
     _call(train_command, arguments)
+
+
+def evaluate(*arguments):
+    _call(evaluate_command, arguments)
 
 
 def start(script, *arguments, launcher=(), **options):

@@ -114,6 +114,8 @@ def test_commands(code, installed, files, tmp_path, request):
             # The same run, cut down to two steps on two small subjects.
             words += [f"data.simulation.{key}={json.dumps(value)}" for key, value in POPULATION.items()]
             words += ["trainer.accelerator=cpu", "trainer.max_steps=2"]
+        if words[0] == "mrdyn-evaluate" and "data.files" not in line:
+            words += ["+protocol={matrix: 24, slices: 1, frames: 2, coils: 1}"]
         result = subprocess.run(words, cwd=tmp_path, env=installed, capture_output=True, text=True, check=False)
         assert result.returncode == 0, result.stderr
 
@@ -158,7 +160,8 @@ def test_a_git_url_installs_the_same_package(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "share"), [("refine_field_map", 0.2), ("learn_trajectory", 0.95), ("own_network", 0.7)]
+    ("name", "share"),
+    [("refine_field_map", 0.2), ("learn_trajectory", 0.95), ("own_network", 0.7), ("learn_everything", 0.2)],
 )
 def test_examples_improve_on_their_start(tmp_path, name, share):
     before, after = re.search(r"([\d.]+)\D+before, ([\d.]+)", run(f"examples/{name}.py", cwd=tmp_path)).groups()

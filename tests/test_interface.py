@@ -116,7 +116,8 @@ def test_the_docs_name_every_public_name_and_setting():
 
 
 def test_the_library_loads_no_framework_and_help_loads_no_torch():
-    script = """import sys, mrdyn.cli.recon, mrdyn.cli.train; assert not {"torch", "hydra"} & set(sys.modules)"""
+    commands = "mrdyn.cli.evaluate, mrdyn.cli.recon, mrdyn.cli.train"
+    script = f"import sys, {commands}; assert not {{'torch', 'hydra'}} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
     heavy = {"lightning", "hydra", "nilearn", "matplotlib"}
     script = f"import sys; from mrdyn import *; assert not {heavy} & set(sys.modules)"

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -32,7 +32,7 @@ def draw_field_maps(
 
     figure = Figure((max(3, 1 + len(shown)) * _PANEL + 1, 3.3 * _PANEL), layout="constrained")
     figure.suptitle(_text(f"{title}: slice {index}, frame {frame}"))
-    above, below = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=[2, 1.2]))
+    above, below = _two_rows(figure, 0.6)
     grid = above.subplots(2, 1 + len(shown), squeeze=False)
     style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     for column, name in enumerate([TRUTH, *shown]):
@@ -63,7 +63,7 @@ def draw_images(path: Path, title: str, outcomes: Mapping[str, Outcome], brain: 
 
     figure = Figure((len(outcomes) * _PANEL, 3.6 * _PANEL), layout="constrained")
     figure.suptitle(_text(f"{title}: slice {index}, frame {frame}"))
-    above, below = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=[2, 1.4]))
+    above, below = _two_rows(figure, 0.7)
     grid = above.subplots(2, len(outcomes), squeeze=False)
     style = {"cmap": "gray", "vmin": 0.0, "vmax": white}
     for column, name in enumerate([TRUTH, *errors]):
@@ -76,14 +76,20 @@ def draw_images(path: Path, title: str, outcomes: Mapping[str, Outcome], brain: 
     power = (truth * brain).square().sum((1, 2, 3))
     for name, error in errors.items():
         squares = (error * brain).square().sum((1, 2, 3))
-        (line,) = by_slice.semilogy(100 * (squares / power).sqrt().numpy(), marker="o", markersize=3)
+        (line,) = by_slice.plot(100 * (squares / power).sqrt().numpy(), marker="o", markersize=3)
         bars = overall.barh(_title(name), 100 * float((squares.sum() / power.sum()).sqrt()), color=line.get_color())
         overall.bar_label(bars, fmt="%.3g", padding=2)
-    by_slice.set(xlabel="slice", ylabel="RMSE in the brain (%)")
+    by_slice.set(xlabel="slice", ylabel="RMSE in the brain (%)", ylim=(0, None))
     by_slice.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     overall.set(xlabel="RMSE in the brain, all slices (%)", xmargin=0.12)
     overall.invert_yaxis()
     _save(figure, path)
+
+
+def _two_rows(figure: Figure, ratio: float) -> tuple[SubFigure, SubFigure]:
+    """The upper and the lower part of `figure`, whose height is `ratio` times the upper's."""
+    rows = figure.add_gridspec(2, 1, height_ratios=[1, ratio])
+    return figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
 
 
 def _most_changed(differences: Tensor, brain: Tensor) -> tuple[int, int]:

@@ -107,3 +107,25 @@ def write_matlab_73(path, name, values):
 def write_bart(path, values):
     path.with_suffix(".hdr").write_text("# Dimensions\n" + " ".join(map(str, values.shape)) + "\n")
     path.write_bytes(values.astype("<c8").tobytes(order="F"))
+
+
+def write_fastmri(path, seed=0, size=32, lines=32, slices=2, coils=4, with_header=True):
+    """Random discs in fastMRI's layout, with the readout oversampled twice. Returns the root sum of squares."""
+    random = np.random.default_rng(seed)
+    x, y = np.meshgrid((np.arange(2 * size) - size) / size, (np.arange(lines) - lines // 2) / size, indexing="ij")
+    centres, radii, values = (random.random((slices, 8, *shape, 1, 1)) for shape in ((2,), (), ()))
+    inserts = np.hypot(x - 0.5 * (centres[:, :, 0] - 0.5), y - 0.5 * (centres[:, :, 1] - 0.5)) < 0.04 + 0.1 * radii
+    images = (np.hypot(x, y) < 0.42) * (1 + (inserts * (values - 0.5)).sum(1))
+    angles = 2 * np.pi * np.arange(coils)[:, None, None] / coils
+    along = x * np.cos(angles) + y * np.sin(angles)
+    coil_images = 1e-4 * images[:, None] * np.exp((2 + 2j) * along) / np.linalg.norm(np.exp(2 * along), axis=0)
+    coil_images = coil_images + 1e-6 * random.standard_normal((*coil_images.shape, 2)) @ [1, 1j]
+    kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coil_images, (2, 3)), norm="ortho"), (2, 3))
+    combined = np.linalg.norm(coil_images, axis=1)[:, size - size // 2 :][:, :size]
+    with h5py.File(path, "w") as file:
+        file["kspace"] = (kspace[:, 0] if coils == 1 else kspace).astype(np.complex64)
+        file["reconstruction_rss"] = combined[..., lines // 2 - size // 2 :][..., :size]
+        if with_header:
+            encoded = (2 * size, lines, 400, 200 * lines / size)
+            file["ismrmrd_header"] = header("cartesian", encoded, size, [0.03], vendor="SIEMENS")
+    return combined
