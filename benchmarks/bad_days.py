@@ -17,8 +17,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import measured_head, print_headings, print_row, public_data, rms
-from benchmarks.fieldmapnet import with_true_maps
-from mrdyn import Scan, SimulatedScan, calibrate, reconstruct_series, simulate_scan
+from mrdyn import Scan, SimulatedScan, calibrate, reconstruct_series, reconstruct_static, simulate_scan
 from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
 from mrdyn.maps.smoothing import blur
 from mrdyn.methods.fieldmapnet.from_images import image_job
@@ -140,7 +139,8 @@ def dropout(head: dict[str, str]) -> None:
         brain, errors, inner = simulated.truth.brain > 0.5, [], []
         for calibration in calibrate(simulated.prior), calibrate(simulated.prior, field_map=gre_map(simulated)):
             images = reconstruct_series(simulated.scan, calibration).images[:, :, 0].abs()
-            right = with_true_maps(simulated, calibration)
+            with_true_maps = calibration.with_maps(field_map=simulated.truth.field_maps)
+            right = reconstruct_static(simulated.scan, with_true_maps).images[:, :, 0].abs()
             errors.append(100 * rms((images - right)[brain]) / rms(right[brain]))
             inner.append(rms((images - right)[1:-1][brain[1:-1]]))
         print_row(f"{tesla:g} T", *errors, *(f"{1 - after / before:.0%}" for before, after in (errors, inner)))

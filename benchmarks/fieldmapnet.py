@@ -1,4 +1,4 @@
-"""FieldMapNet's accuracy through the public pipeline, with an estimated prior, on heads never trained or tuned on."""
+"""What `mrdyn-evaluate` does not score: FieldMapNet's poses and BOLD amplitude, and the static map's precision."""
 
 import argparse
 import math
@@ -10,113 +10,44 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import measured_head, print_headings, print_row, public_data, rms
-from mrdyn import (
-    Calibration,
-    Scan,
-    Series,
-    SimulatedScan,
-    calibrate,
-    estimate_field_map,
-    reconstruct_series,
-    simulate_scan,
-)
-from mrdyn.methods.imaging import MbirSettings, SliceSolver, choose_penalty, imaging_for
+from mrdyn import calibrate, estimate_field_map, reconstruct_series, reconstruct_static, simulate_scan
 from mrdyn.methods.task_regressor import task_regressor
 from mrdyn.motion.rigid import Stack
-from mrdyn.workflow.opening import series_from_call
-from mrdyn.workflow.raw_series import RawSlice
 
-ECHO_TIMES, REPETITION_TIME, SEED = (0.0267, 0.0277, 0.0289), 3.1, 100001
-STEPS = {"Phase": {"estimator": "phase", "motion": False}, "Motion and phase": {"estimator": "phase"}}
-ABLATED_FRAMES = 4
+ECHO_TIMES, REPETITION_TIME, FRAMES = (0.0267, 0.0277, 0.0289), 3.1, 16
 
 
-def scene(name: str, data: Path, moves: bool, frames: int) -> SimulatedScan:
-    """Every slice that holds brain, under deep breathing, drift and a task."""
-    heads = data / "heads"
-    single = dict.fromkeys(("magnitude", "field_map", "coil_maps"), str(heads / "slice_16_coils.npz"))
-    whole = measured_head(data, "sub-01")
-    head, slices = {"sub-01": (whole, 40), "slice_16_coils": (single, 1), "template": ({}, 46)}[name]
-    return simulate_scan(
-        seed=SEED,
-        protocol={"slices": slices, "slice_spacing": 0.003, "slice_offset": 0.0, "frames": frames},
-        physiology={"translation": 0.003 * moves, "rotation": 3.0 * moves, "block_duration": 15.5},
-        head=head | {"breathing": str(heads / "breathing_harmonics.npy")},
+def response(data: Path) -> None:
+    """The worst pose error, and the BOLD amplitude after realignment, on a measured head that moves."""
+    simulated = simulate_scan(
+        seed=100001,
+        protocol={"matrix": 64, "coils": 4, "slices": 30, "slice_spacing": 0.004, "slice_offset": 0, "frames": FRAMES},
+        physiology={"translation": 0.003, "rotation": 3.0, "block_duration": 15.5},
+        head=measured_head(data, "sub-01"),
     )
-
-
-def with_true_maps(simulated: SimulatedScan, calibration: Calibration) -> Tensor:
-    """The magnitudes that the same coil maps, support and penalty give."""
-    series = series_from_call(simulated.scan, calibration, None)
-    imaging, slices = imaging_for(series, MbirSettings()), []
-    for index, field_maps in enumerate(simulated.truth.field_maps):
-        raw = RawSlice.calibrated(series, index, fit_echoes=False)
-        solver = SliceSolver.under(imaging, raw, choose_penalty(imaging, raw))
-        slices.append(solver.first_echo(range(simulated.scan.frames), field_maps))
-    return torch.stack(slices).abs()
-
-
-def without_frequency(errors: Tensor, brain: Tensor) -> Tensor:
-    """What the best uniform correction of each slice and frame leaves of a field's `errors`."""
-    return errors - (errors * brain).sum((2, 3), keepdim=True) / brain.sum((2, 3), keepdim=True).clamp_min(1)
-
-
-def field_rows(name: str, simulated: SimulatedScan, calibration: Calibration, series: Series) -> None:
-    """The field's error, and on a few frames what each step adds."""
-    scan, truth, brain = simulated.scan, simulated.truth, simulated.truth.brain > 0.5
-    errors, magnitude = series.field_maps - truth.field_maps, series.images[:, :, 0].abs()
-    has_signal = brain & (magnitude > 0.3 * magnitude[brain].median())
-    static = calibration.field_map[:, None] - truth.field_maps
-    print_headings(
-        ["Scan", "Static (Hz)", "Best frequency", "Dynamic", "With signal", "Share with signal", "Median error"]
-    )
-    share, median = f"{has_signal.sum() / brain.sum():.1%}", float(errors[brain].abs().median())
-    print_row(
-        name,
-        *(rms(part[brain]) for part in (static, without_frequency(static, brain), errors)),
-        rms(errors[has_signal]),
-        share,
-        median,
-    )
-
-    few = list(range(scan.frames))[:: -(scan.frames // ABLATED_FRAMES)]
-    kspace = torch.stack([scan.kspace(slice_index=index)[few] for index in range(scan.slices)])
-    shorter = Scan(scan.grid, scan.trajectories, kspace, affine=scan.affine)
-    maps = [reconstruct_series(shorter, calibration, **options).field_maps for options in STEPS.values()]
-    steps = [static[:, few], *(part - truth.field_maps[:, few] for part in maps), errors[:, few]]
-    print_headings(["Scan", "Static", *STEPS, "Motion, network and phase"])
-    print_row(name, *(rms(part[brain[:, few]]) for part in steps))
-
-
-def image_rows(name: str, simulated: SimulatedScan, calibration: Calibration, series: Series) -> None:
-    """Magnitude and pose errors, and tSNR and BOLD amplitude after realignment by the estimated poses."""
-    truth, brain, frames = simulated.truth, simulated.truth.brain > 0.5, simulated.scan.frames
-    images = [
-        series.static_images.abs(),
-        series.frequency_images.abs(),
-        series.images[:, :, 0].abs(),
-        with_true_maps(simulated, calibration),
-    ]
+    scan, truth, calibration = simulated.scan, simulated.truth, calibrate(simulated.prior)
+    series = reconstruct_series(scan, calibration)
     shift, turn = (float(part.norm(dim=1).max()) for part in (series.poses - truth.poses).chunk(2, 1))
-    print_headings(["Scan", "Magnitude error, static (%)", "Frequency", "Dynamic", "Worst pose error (mm)", "(°)"])
-    errors = (100 * rms((part - images[-1])[brain]) / rms(images[-1][brain]) for part in images[:-1])
-    print_row(name, *errors, 1e3 * shift, math.degrees(turn))
+    print(f"Worst pose error: {1e3 * shift:.2g} mm and {math.degrees(turn):.2g}°")
 
-    stack = Stack((*brain.shape[2:], len(brain)), simulated.scan.affine, images[0])
+    images = {
+        "static": series.static_images,
+        "frequency": series.frequency_images,
+        "default": series.images[:, :, 0],
+        "truth": reconstruct_static(scan, calibration.with_maps(field_map=truth.field_maps)).images[:, :, 0],
+    }
+    stack = Stack((*scan.grid.shape, scan.slices), scan.affine, truth.brain)
 
     def realigned(values: Tensor) -> Tensor:
         return stack.realigned(values.permute(1, 2, 3, 0), series.poses)
 
-    inside, active = (realigned(part).mean(0) for part in (truth.brain, truth.active))
-    response = task_regressor(truth.events, frames, REPETITION_TIME).float()
-    response = (response - response.mean()) / response.max()
-    print_headings(["Scan", "Maps", "Median tSNR", "10th percentile", "BOLD amplitude over the simulated one"])
-    ratios = []
-    for label, values in zip(("static", "frequency", "dynamic", "true"), map(realigned, images)):
-        quiet, course = values[:, (inside > 0.5) & (active < 0.01)], values[:, active > 0.95].mean(1).log()
-        ratios.append((quiet.mean(0) / quiet.std(0)).quantile(torch.tensor([0.5, 0.1])))
-        print_row(name, label, *ratios[-1].tolist(), float(course @ response / response.square().sum()) / ECHO_TIMES[0])
-    print_row(name, "won back", *(f"{part:.0%}" for part in (ratios[2] - ratios[0]) / (ratios[3] - ratios[0])), "")
+    is_active = realigned(truth.active).mean(0) > 0.95
+    expected = task_regressor(truth.events, FRAMES, REPETITION_TIME).float()
+    expected = (expected - expected.mean()) / expected.max()
+    print_headings(["Maps", "BOLD amplitude over the simulated one"])
+    for label, values in images.items():
+        course = realigned(values.abs())[:, is_active].mean(1).log()
+        print_row(label, float(course @ expected / expected.square().sum()) / ECHO_TIMES[0])
 
 
 def prior_ratios(data: Path, snr: float = 20.0) -> np.ndarray:
@@ -136,28 +67,18 @@ def prior_ratios(data: Path, snr: float = 20.0) -> np.ndarray:
     return np.array(ratios)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("scene", choices=["sub-01", "slice_16_coils", "template", "prior"])
-    parser.add_argument("--moves", action="store_true", help="by up to 3 mm and 3 degrees")
-    parser.add_argument("--frames", type=int, default=16, help="under 12 leaves out the tables of images")
-    arguments, data = parser.parse_args(), public_data()
-    if data is None:
-        return
-    if arguments.scene == "prior":
-        print_headings(["Error over the plain difference's", "Echoes 1 and 2", "Echoes 1 and 3"])
-        ratios = prior_ratios(data)
-        print_row("median slice", *np.median(ratios, 0).tolist())
-        print_row("worst slice", *ratios.max(0).tolist())
-        return
-    name = f"{arguments.scene}, {'moving' if arguments.moves else 'still'}"
-    simulated = scene(arguments.scene, data, arguments.moves, arguments.frames)
-    with torch.no_grad():
-        calibration = calibrate(simulated.prior)
-        series = reconstruct_series(simulated.scan, calibration)
-        for rows in (field_rows, image_rows)[: 1 + (arguments.frames >= 12)]:
-            rows(name, simulated, calibration, series)
+def prior(data: Path) -> None:
+    """The precision of the reference scan's map."""
+    ratios = prior_ratios(data)
+    print_headings(["Error over the plain difference's", "Echoes 1 and 2", "Echoes 1 and 3"])
+    print_row("median slice", *np.median(ratios, 0).tolist())
+    print_row("worst slice", *ratios.max(0).tolist())
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", choices=["response", "prior"])
+    table = {"response": response, "prior": prior}[parser.parse_args().table]
+    if (folder := public_data()) is not None:
+        with torch.no_grad():
+            table(folder)

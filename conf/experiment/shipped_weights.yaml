@@ -23,4 +23,4 @@ data:
     field_strength: [2.8, 7.2]
     translation: 0.004
     rotation: 4.0
-trainer: {max_steps: 16000, validation_interval: 1000, precision: bf16-mixed}
+trainer: {max_steps: 12000, validation_interval: 1000}

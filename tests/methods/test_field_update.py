@@ -1,5 +1,6 @@
 import math
 
+import nibabel
 import pytest
 import torch
 
@@ -118,3 +119,43 @@ def test_the_echo_of_a_steep_voxel_is_found_among_all_samples():
     k, times = path.k[::8] * 0.01, path.times[::8]
     expected = times[(k + times[:, None] * gradients[:, :, None]).norm(dim=-1).argmin(-1)]
     assert torch.equal(_nearest_times(k, times, gradients), expected)
+
+
+def test_the_gate_calls_the_network_only_for_frames_whose_phase_is_ambiguous():
+    gentle, fields, inside = frames(peak=1.0)
+    wrapped, far_fields, _ = frames(peak=20.0)
+    images, shipped, seen = torch.stack([gentle[1], wrapped[1], gentle[2]]), load_network(), []
+
+    def network(inputs):
+        seen.append(len(inputs))
+        return shipped(inputs)
+
+    def maps(**options):
+        return update_field_map(images, gentle[0], fields[0], 0.03, **options).detach()
+
+    gated = maps(network=network, estimator="gated")
+    assert seen == [1]
+    assert torch.equal(gated, maps()) and torch.equal(gated[::2], maps(estimator="phase")[::2])
+    assert (gated[1] - far_fields[1])[inside].abs().max() < 4
+    maps(network=network)
+    assert sum(seen) == 4
+
+
+def test_on_measured_epi_the_default_is_as_precise_as_the_phase(public_data):
+    path = min((public_data / "multi-echo-epi").glob("*echo-2_part-mag*.nii.gz"))
+    magnitude, phase = (
+        torch.from_numpy(nibabel.load(str(path).replace("part-mag", part)).get_fdata()).squeeze().movedim(2, 0)[10:40:4]
+        for part in ("part-mag", "part-phase")
+    )
+    measured = torch.polar(magnitude, phase * math.pi / phase.abs().max()).cfloat()
+    level = magnitude.quantile(0.8)
+    change = 1.5 + torch.linspace(-1, 1, measured.shape[-1])
+    before, now = (
+        measured * torch.exp(-2j * math.pi * 0.035 * field) + level / 60 * random_complex(*measured.shape).cfloat()
+        for field in (0 * change, change)
+    )
+    both, alone = (
+        (update_field_map(now, before, 0 * magnitude, 0.035, estimator=name) - change)[magnitude > level / 2].norm()
+        for name in ("both", "phase")
+    )
+    assert both < 1.01 * alone < 0.2 * (magnitude > level / 2).sum().sqrt()

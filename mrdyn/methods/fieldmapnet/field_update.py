@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from mrdyn.checks import (
     InputError,
@@ -31,7 +32,7 @@ from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.precision import full_precision, squared_magnitude
 from mrdyn.sampling.trajectory import echo_time_of, first_of
 
-ESTIMATORS = ("both", "network", "phase")
+ESTIMATORS = ("both", "network", "phase", "gated")
 _PHASE_SMOOTHING = 1.0  # voxels: the standard deviation of the blur on the phase product
 _STEEP_SLOPE = 0.12  # cycles a voxel: the slope of the reference map at which the phase's weight has fallen to 1/e
 # The phase is believed where the local mean of the phase product has more than this magnitude. A uniform phase at the
@@ -41,6 +42,11 @@ _COHERENCE_TRANSITION = 0.04  # the width of the sigmoid that softens that thres
 # These two are magnitudes of the smoothed phase product at which half of the measured phase is applied.
 _TRUST_IN_NETWORK = 0.07  # for the first correction of the network's map
 _PHASE_FLOOR = 1e-3  # for the second correction, and for the "phase" estimator
+# The network's share rises from 0 to 1 between these values of the doubt. They were set on a simulated head and on a
+# measured one, at 3 and 7 T.
+_SLIGHT_DOUBT = 0.15
+_FULL_DOUBT = 0.25
+_DOUBT_REACH = 3  # voxels
 _MOST_ECHO_SHIFT = 4 / 3  # the largest factor by which a local echo time may differ from the nominal one
 _TIMING_SAMPLES = 1000  # a long readout is thinned to no fewer samples than this in the search for local echo times
 
@@ -68,9 +74,11 @@ def update_field_map(
         echo_time: in s.
         network: a `FieldMapNet`, on the images' device. By default the shipped weights, trained on simulation.
             For one that asks for context, the images are `(..., slices, frames, nx, ny)`.
-        estimator: "both"; "network" alone, as in the paper; or the smoothed "phase" change alone.
+        estimator: "both"; "network" alone, as in the paper; the smoothed "phase" change alone; or "gated", which is
+            "both" where the phase is ambiguous and "phase" elsewhere. With the shipped weights, "both" is gated too.
+            A network that is given is applied everywhere unless it is "gated", so that gradients reach it.
         operator: the one that reconstructed the images. Where the field is steep the echo comes early or
-            late; given the readout, "both" and "phase" allow for that.
+            late; given the readout, all estimators but "network" allow for that.
 
     Returns:
         Field maps in Hz, `(..., nx, ny)`.
@@ -80,7 +88,13 @@ def update_field_map(
     if estimator != "phase" and Context.of(network).offsets:
         inputs = network_inputs(images, prior_image.to(images), prior_field_map.to(images.real) * echo_time)
         context = _context_along_axes(inputs, Context.of(network))
+    estimator = estimator_for(network, estimator)
     return field_maps_of(images, prior_image, prior_field_map, echo_time, network, estimator, operator, context)
+
+
+def estimator_for(network: Callable[[Tensor], Tensor] | None, estimator: str) -> str:
+    """The estimator that runs when `estimator` is asked for with this `network`, or with None for the shipped one."""
+    return "gated" if network is None and estimator == "both" else estimator
 
 
 def field_maps_of(
@@ -97,28 +111,50 @@ def field_maps_of(
     prior_image = prior_image.to(images)
     prior = prior_field_map.to(images.real)
     product = faded_phase(images) * faded_phase(prior_image).conj()
+    times = echo_time
+    if operator is not None and estimator != "network":
+        times = _local_echo_times(operator, prior, echo_time)
+    from_phase = _unexplained_phase(product, torch.zeros_like(prior), _PHASE_FLOOR)
     if estimator == "phase":
-        times = echo_time if operator is None else _local_echo_times(operator, prior, echo_time)
-        return prior + _unexplained_phase(product, torch.zeros_like(prior), _PHASE_FLOOR) / times
+        return prior + from_phase / times
 
-    network = shipped_network(images) if network is None else network
     inputs = network_inputs(images, prior_image, prior * echo_time)
     inputs = inputs if context is None else torch.cat([inputs, context.to(inputs)], -3)
-    change = _network_change(network, inputs.reshape(-1, *inputs.shape[-3:])).reshape(inputs[..., 0, :, :].shape)
-    # Far from any signal, the change fades to zero.
+    network = shipped_network(images) if network is None else network
+    if estimator == "gated":
+        shares = _network_shares(product.expand(inputs[..., 0, :, :].shape))
+        is_needed = shares.flatten(-2).amax(-1) > 0
+        change = torch.zeros_like(shares)
+        if is_needed.any():
+            change[is_needed] = _network_change(network, inputs[is_needed]).to(change)
+        change = _refined(product, _near_signal(change, product), prior * echo_time)
+        return prior + torch.lerp(from_phase.expand_as(change), change, shares) / times
+    change = _near_signal(_network_change(network, inputs), product)
+    return prior + (change if estimator == "network" else _refined(product, change, prior * echo_time)) / times
+
+
+def _network_shares(product: Tensor) -> Tensor:
+    """How far each voxel's map comes from the network, from 0 to 1: it does near wherever the phase is ambiguous."""
+    # This is the magnitude times sin²(phase / 2). It is large where the change nears half a cycle or is scrambled.
+    doubt = blur(product.abs() - product.real, _PHASE_SMOOTHING, 2) / 2
+    shares = ((doubt - _SLIGHT_DOUBT) / (_FULL_DOUBT - _SLIGHT_DOUBT)).clamp(0, 1)
+    # Beyond a wrap the phase looks innocent again, so the doubt reaches further than where it shows.
+    widened = functional.max_pool2d(shares.reshape(-1, 1, *shares.shape[-2:]), 2 * _DOUBT_REACH + 1, 1, _DOUBT_REACH)
+    return blur(widened.view(shares.shape), _PHASE_SMOOTHING, 2)
+
+
+def _near_signal(change: Tensor, product: Tensor) -> Tensor:
+    """`change`, fading to zero far from any signal."""
     nearby_signal = blur(squared_magnitude(product), 3.0, 2)
-    change = change * nearby_signal / (nearby_signal + 1e-4)
-    if estimator == "both":
-        change = _refined(product, change, prior * echo_time)
-        if operator is not None:
-            return prior + change / _local_echo_times(operator, prior, echo_time)
-    return prior + change / echo_time
+    return change * nearby_signal / (nearby_signal + 1e-4)
 
 
 def _network_change(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
-    """The change of field in cycles, `(frames, nx, ny)`, from the network's `inputs`, `(frames, channels, nx, ny)`."""
-    batches = inputs.split(max(1, sizes_for(inputs.device).network_pixels // math.prod(inputs.shape[-2:])))
-    return torch.cat([predicted_maps(network, batch) - reference_cycles(batch) for batch in batches])[:, 0]
+    """The change of field in cycles, `(..., nx, ny)`, from the network's `inputs`, `(..., channels, nx, ny)`."""
+    count = max(1, sizes_for(inputs.device).network_pixels // math.prod(inputs.shape[-2:]))
+    batches = inputs.reshape(-1, *inputs.shape[-3:]).split(count)
+    changes = torch.cat([predicted_maps(network, batch) - reference_cycles(batch) for batch in batches])
+    return changes.reshape(inputs[..., 0, :, :].shape)
 
 
 def _context_along_axes(inputs: Tensor, context: Context) -> Tensor:

@@ -60,7 +60,7 @@ def reconstruct_series(
         calibration: of a reference scan (`prior`) whose first echo time is the series'; by default, of the series'
             first frame.
         network: a `FieldMapNet`, on the device of the work. By default the shipped weights.
-        estimator: "both", "network" or "phase", as in `update_field_map`.
+        estimator: "both", "network", "phase" or "gated", as in `update_field_map`.
         motion: whether each frame's pose is estimated and the reference moved with the head.
     """
     settings = FieldMapNetSettings(

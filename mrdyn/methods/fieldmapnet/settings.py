@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, require_choice, require_positive
-from mrdyn.methods.fieldmapnet.field_update import ESTIMATORS, field_maps_of, shipped_network
+from mrdyn.methods.fieldmapnet.field_update import ESTIMATORS, estimator_for, field_maps_of, shipped_network
 from mrdyn.methods.imaging import MbirSettings
 from mrdyn.motion.reference import ReferenceImage
 from mrdyn.motion.rigid import is_planar
@@ -112,6 +112,7 @@ def field_estimator(
     require_positive(echo_time=echo_time)
     if network is not None and reconstructs(network):
         raise InputError(f"{name_of(network)} is a reconstruction network; use it with method=unrolled.")
+    estimator = estimator_for(network, estimator)
     remarks, context = Remarks(), Context() if estimator == "phase" else Context.of(network)
     if network is None and estimator != "phase":
         remarks.notes.append("The shipped weights were trained on simulation only.")
