@@ -28,6 +28,7 @@ _CLOSE_ECHOES_WEIGHT = 0.008
 # the field map settles on wrong values where the field is steep.
 _ROUGH_ITERATIONS = 25
 _ROUGH_TOLERANCE = 1e-2  # the operator's relative error in a rough pass
+_MOST_DECAY = 2.0  # R2* times the echo time; undoing more of a lent R2* would only raise the noise
 _SETTLING_PASSES = 3  # if at least this many passes are asked for, they go on until the field map settles
 _MOST_PASSES = 10  # the limit for a map that does not settle, unless more passes were asked for
 _MOST_COARSE_PASSES = 4  # the most rough passes that use only the phase differences between echoes
@@ -188,6 +189,23 @@ def fit_baselines(
         unsettled = unsettled[was_coarse | ~(new["change"] < _SETTLED_CHANGE) | (number < passes)]
     last = one_pass(all_slices, number, rough=False)
     return Baseline(*(last[field.name] for field in dataclasses.fields(Baseline))), last["fallback"]
+
+
+def baselines_under_maps(
+    grid: Grid, trajectories: Sequence[Trajectory], kspace: Tensor, maps: Mapping[str, Tensor], cache: OperatorCache
+) -> Baseline:
+    """Fit the magnetisation of several slices whose "field_map" and "r2star" are among their `maps`.
+
+    Slices are the first axis of `kspace` and `maps`. With several echoes, R2* is fitted anew too.
+    """
+    echo_times = [echo_time_of(trajectory) for trajectory in trajectories]
+    images, field_map, r2star = echo_images(grid, trajectories, kspace, maps, cache), maps["field_map"], maps["r2star"]
+    if len(set(echo_times)) > 1:
+        r2star, magnetization = each(lambda own, field: fit_decay(own, echo_times, field), images, field_map)
+    else:
+        r2star = r2star.clamp_max(_MOST_DECAY / max(echo_times[0], 1e-3))
+        magnetization = images[:, 0] * torch.exp(echo_times[0] * (r2star + 2j * torch.pi * field_map))
+    return Baseline(magnetization, r2star, field_map, images)
 
 
 def echo_images(

@@ -39,6 +39,7 @@ class SliceSurvey:
 
 def survey_kspace(scan: RawData, index: int, device: torch.device) -> SliceSurvey:
     """Survey slice `index` of raw data. A spike is looked for in every echo; the powers are the first echo's."""
+    scan = scan.acquired or scan  # what spoils a set of slices shows without separating them
     first = scan.trajectories[0]
     radii = first_of(first).k.norm(dim=1)
     is_comparable = not leading_axes(first) or bool((first.k.norm(dim=-1) - radii).abs().max() < 0.01 * radii.max())

@@ -135,32 +135,34 @@ def spread_over_frames(found: Unwrapped, frames: list[int], count: int) -> Unwra
 
 def navigator_frequencies(scan: RawData, indices: Sequence[int], frames: Sequence[int]) -> Tensor | None:
     """The mean off-resonance that the navigators of some slices show in each of `frames`, in Hz; None without any."""
-    first = first_of(scan.trajectories[0])
-    lines = find_lines(first.k)
-    if scan.navigators is None or lines is None or scan.missing_timing:
+    if scan.navigators is None:
         return None
-    total = []
+    parts = []
     for some in in_groups(frames, _FRAMES_PER_READ):
-        found = _navigator_phasors(
-            torch.cat([scan.read_navigators(i, some) for i in indices], 1), scan.navigators.polarity
-        )
+        found = frequencies_of_navigators(scan, torch.cat([scan.read_navigators(index, some) for index in indices], 1))
         if found is None:
             return None
-        total.append(found[0].cpu())
-        spacings = found[1]
-    echo_spacing = float(first.times[:: lines.length].diff().abs().median())
-    return -torch.cat(total).angle() / (math.tau * spacings * echo_spacing) if echo_spacing else None
+        parts.append(found)
+    return torch.cat(parts)
 
 
-def _navigator_phasors(navigators: Tensor, polarity: list[int]) -> tuple[Tensor, int] | None:
-    """Compare the first two navigator lines of one direction, of `(frames, coils, lines, samples)`.
+def frequencies_of_navigators(scan: RawData, navigators: Tensor) -> Tensor | None:
+    """The off-resonance in Hz that each set of the scan's `navigators`, `(sets, coils, lines, samples)`, shows.
 
-    Returns each frame's sum of the later times the conjugate of the earlier, and how many echo spacings lie between
-    them; None if no two lines have the same direction. That phase is free of the receiver's, and of the ghost's.
+    It comes from the first two lines of one direction, so it is free of the receiver's phase and of the ghost's. It is
+    None if no two lines have the same direction, or if the time between them is unknown.
     """
+    assert scan.navigators is not None
+    first, polarity = first_of(scan.trajectories[0]), scan.navigators.polarity[: navigators.shape[2]]
+    lines = find_lines(first.k)
     pairs = [(a, b) for b in range(len(polarity)) for a in range(b) if polarity[a] == polarity[b]]
-    if not pairs:
+    if lines is None or scan.missing_timing or not pairs:
         return None
-    earlier, later = pairs[0]
-    lines = navigators.to(torch.complex128)
-    return (lines[:, :, later] * lines[:, :, earlier].conj()).sum((1, 2)), later - earlier
+    # The lines of different shots come at the same times.
+    steps = first.times[:: lines.length].sort().values.diff()
+    steps = steps[steps > (first.times[1] - first.times[0]).abs()]
+    if not len(steps):
+        return None
+    (earlier, later), values = pairs[0], navigators.to(torch.complex128)
+    phasors = (values[:, :, later] * values[:, :, earlier].conj()).sum((1, 2)).cpu()
+    return -phasors.angle() / (math.tau * (later - earlier) * float(steps.median()))

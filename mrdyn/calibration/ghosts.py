@@ -127,6 +127,17 @@ def ghost_of_images(
     return ghosts + start * x.new_tensor([1, 0])
 
 
+@full_precision()
+def ghost_of_products(grid: Grid, k: Tensor, lines: Lines, products: Tensor) -> Tensor:
+    """Return each frame's ghost, `(frames, 2)`, from `products`, `(frames, columns)`, that have the phase θ."""
+    x, rate = _columns(grid, k, lines)
+
+    def remaining(ghosts: Tensor) -> Tensor:
+        return products * torch.exp(-1j * (ghosts[:, 1:] - rate * x * ghosts[:, :1]))
+
+    return _fit_linear_phase(remaining, x, rate, _candidate_delays(grid, lines, rate, x), len(products))
+
+
 def acceleration(grid: Grid, k: Tensor, lines: Lines) -> int:
     """Return the acceleration factor: the median distance between acquired lines, in steps of 1 / fov."""
     phase_axis = 1 - min(lines.axis, 1)

@@ -99,6 +99,8 @@ class Reference:
         finished: each slice's calibration, if that was made earlier, by `calibrate`.
         has_edited_map: whether the user replaced the field map in those.
         frame_maps: `(slices, frames, *grid.shape)` in Hz, if the user gave each frame of the series its own map.
+        lender: the name of the scan of another protocol that the maps were registered from, if they were.
+        r2star: `(slices, *grid.shape)` in 1/s, if that scan had several echoes.
     """
 
     scan: RawData
@@ -114,6 +116,8 @@ class Reference:
     finished: Sequence[SliceCalibration] = ()
     has_edited_map: bool = False
     frame_maps: Tensor | None = None
+    lender: str | None = None
+    r2star: Tensor | None = None
 
     def __post_init__(self) -> None:
         self.settings.check()
@@ -122,6 +126,11 @@ class Reference:
     def grid(self) -> Grid:
         """Of one slice, or of the volume."""
         return self.scan.geometry.grid
+
+    @property
+    def name(self) -> str:
+        """Of the scan that the user gave as the reference."""
+        return self.lender or self.scan.name
 
     @property
     def has_echoes(self) -> bool:
@@ -202,20 +211,14 @@ class Reference:
             "and the images may stay folded; give a fully sampled data.prior, or data.coil_maps."
         ]
 
-    def require_same_slices(self, series: RawData) -> None:
-        """Refuse a series whose voxels or coils are not those of the reference."""
-        own = self.scan
-        if not series.geometry.matches(own.geometry) or series.coils != own.coils:
-            raise InputError(
-                f"The prior {own.name} has another geometry ({own.geometry}; {own.coils} coils) than the series "
-                f"({series.geometry}; {series.coils} coils); give one with the same slices, or make a map of it with "
-                "method=fieldmap and pass that as data.field_map."
-            )
+    def has_echo_time_of(self, series: RawData) -> bool:
+        """Whether the first echo time is the series'."""
+        return abs(series.echo_times[0] - self.scan.echo_times[0]) <= _SAME_ECHO_TIME
 
     def require_same_echo_time(self, series: RawData) -> None:
         """Refuse a series whose first echo time is not that of the reference."""
         own, other = self.scan.echo_times[0], series.echo_times[0]
-        if abs(other - own) > _SAME_ECHO_TIME:
+        if not self.has_echo_time_of(series):
             raise InputError(
                 f"The prior {self.scan.name} starts at an echo time of {own * 1e3:.2f} ms and the series "
                 f"at {other * 1e3:.2f} ms, so their phases cannot be compared; give a prior with the same."

@@ -7,15 +7,14 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from mrdyn.calibration.baseline import echo_images
 from mrdyn.calibration.frame_quality import quality_of_kspace
-from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings, Reference, SliceCalibration
-from mrdyn.calibration.slices import calibrate_slices, fallback_warnings
+from mrdyn.calibration.multiband.separation import on_separated_scan
+from mrdyn.calibration.reference import CalibrationSettings, Reference
+from mrdyn.calibration.slices import calibrate_all, fallback_warnings
 from mrdyn.checks import InputError, public, require_choice, require_finite
 from mrdyn.io.raw.scan import Scan, map_magnitude_of, map_notes, raw_data
-from mrdyn.physics.devices import in_groups
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.records import stack_records, unstack_record
 
@@ -95,7 +94,7 @@ def calibrate(
     The estimates are constants to autograd. Maps that are given stay in the graph.
 
     Args:
-        prior: a scan of the same slices and coils as the series, or the series itself.
+        prior: a scan with the series' coils, such as a GRE of any matrix that covers its slices, or the series itself.
         field_map: `(slices, *grid.shape)` in Hz, to correct with in place of the map of the prior's echoes.
         coil_maps: `(slices, coils, *grid.shape)`, of the scan's own coils, to use in place of an estimate.
         frame: of the prior. The command takes the last of `data.prior`, or without one the series' first.
@@ -131,19 +130,14 @@ def calibrate(
 def calibration_of(reference: Reference, progress: bool = False) -> Calibration:
     """Calibrate every slice of `reference`."""
     reference = reference.on_good_frame(quality_of_kspace(reference.scan, reference.device))
-    count = reference.scan.geometry.slices
-    cache, memory_bytes = OperatorCache(), MEMORY_GIB * 2**30
-    slices: list[SliceCalibration] = []
-    with tqdm(desc="Calibrating", total=count, unit="slice", disable=not progress) as bar:
-        for group in in_groups(range(count), reference.slices_per_group(memory_bytes)):
-            slices += calibrate_slices(reference, group, cache, memory_bytes, fit_echoes=True)
-            bar.update(len(group))
+    reference = on_separated_scan(reference)
+    slices = calibrate_all(reference, fit_echoes=True, progress=progress)
     for message in fallback_warnings(slices):
         warnings.warn(message, stacklevel=4)
 
     stacked = stack_records(slices)
     # The slices become views of the stacks, so that no map is held twice.
-    slices = unstack_record(stacked, count)
+    slices = unstack_record(stacked, len(slices))
     return Calibration(
         coil_maps=stacked.coil_maps,
         mixing=stacked.mixing,

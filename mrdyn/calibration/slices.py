@@ -5,15 +5,17 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from mrdyn.calibration.acquisition import Acquisition
-from mrdyn.calibration.baseline import fit_baselines
+from mrdyn.calibration.baseline import baselines_under_maps, fit_baselines
 from mrdyn.calibration.coil_maps import fit_coil_maps
 from mrdyn.calibration.coils import coil_mixing
 from mrdyn.calibration.quick_look import is_cartesian, quick_look, relative_noise
-from mrdyn.calibration.reference import Reference, SliceCalibration
+from mrdyn.calibration.reference import MEMORY_GIB, Reference, SliceCalibration
 from mrdyn.maps.echo_phase import fallback_note
 from mrdyn.maps.support import above, noise_floor, without_corners
+from mrdyn.physics.devices import in_groups
 from mrdyn.physics.intensity import typical
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.physics.transforms import each
@@ -35,7 +37,8 @@ def calibrate_slices(
     """
     if reference.finished:
         return [to_device(reference.finished[index], reference.device) for index in indices]
-    fit_echoes = fit_echoes and reference.has_echoes
+    assert reference.scan.bands is None, "the slices of a multiband scan must be separated first"
+    fit_echoes = fit_echoes and (reference.has_echoes or reference.r2star is not None)
     if fit_echoes or reference.field_map is not None:
         reference.scan.require_timing()
     grid = reference.grid
@@ -70,9 +73,13 @@ def calibrate_slices(
             maps = {"coil_maps": coil_maps, "mask": masks}
             # A lone slice keeps the operator's default, so that its maps do not depend on the run's budget.
             budget = memory_bytes * 2 / 3 if len(indices) > 1 else None
-            baselines, fallback_shares = fit_baselines(
-                grid, trajectories[0], torch.stack(echoes), maps, cache, memory_budget=budget
-            )
+            if reference.r2star is not None and field_maps is not None:
+                maps |= {"field_map": field_maps, "r2star": reference.r2star[list(indices)].to(field_maps)}
+                baselines = baselines_under_maps(grid, trajectories[0], torch.stack(echoes), maps, cache)
+            else:
+                baselines, fallback_shares = fit_baselines(
+                    grid, trajectories[0], torch.stack(echoes), maps, cache, memory_budget=budget
+                )
             field_maps = baselines.field_map if field_maps is None else field_maps
 
     stacked = SliceCalibration(
@@ -88,6 +95,18 @@ def calibrate_slices(
         ghosts=None if ghosts is None else ghosts[None],
     )
     return unstack_record(stacked, len(indices))
+
+
+def calibrate_all(reference: Reference, *, fit_echoes: bool, progress: bool = False) -> list[SliceCalibration]:
+    """Calibrate every slice, set by set."""
+    scan, cache, memory_bytes = reference.scan, OperatorCache(), MEMORY_GIB * 2**30
+    order = [index for members in scan.slice_sets for index in members]
+    found: dict[int, SliceCalibration] = {}
+    with tqdm(desc="Calibrating", total=len(order), unit="slice", disable=not progress) as bar:
+        for group in in_groups(order, reference.slices_per_group(memory_bytes)):
+            found |= zip(group, calibrate_slices(reference, group, cache, memory_bytes, fit_echoes=fit_echoes))
+            bar.update(len(group))
+    return [found[index] for index in sorted(found)]
 
 
 def fallback_warnings(calibrations: Iterable[SliceCalibration]) -> list[str]:

@@ -17,12 +17,14 @@ class Geometry:
         slices: the number of slices; 1 for a volume.
         affine: the 4 x 4 matrix from voxel indices to RAS coordinates in mm.
         oriented: false if the file gave no directions, so that the affine holds only voxel sizes.
+        kept: the voxels along the three axes that the outputs keep, if the rest are only oversampling.
     """
 
     grid: Grid
     slices: int
     affine: np.ndarray
     oriented: bool = True
+    kept: tuple[range, ...] | None = None
 
     @staticmethod
     def unoriented(grid: Grid, slices: int = 1, slice_spacing: float | None = None) -> "Geometry":
@@ -37,6 +39,21 @@ class Geometry:
         """The shape of the NIfTI volume, `(nx, ny, nz)`."""
         return (*self.grid.shape, self.slices)[:3]
 
+    def cropped(self) -> "Geometry":
+        """Return the geometry of the `kept` voxels."""
+        if self.kept is None:
+            return self
+        affine = self.affine.copy()
+        affine[:3, 3] += affine[:3, :3] @ [axis.start for axis in self.kept]
+        shape = [len(axis) for axis in self.kept[: self.grid.ndim]]
+        grid = Grid(shape, [size * step for size, step in zip(shape, self.grid.voxel_size)])
+        return Geometry(grid, len(self.kept[2]) if grid.ndim == 2 else 1, affine, self.oriented)
+
+    def as_slices(self) -> "Geometry":
+        """Return the same voxels as a stack of 2D slices."""
+        grid = Grid(self.grid.shape[:2], self.grid.fov[:2])
+        return Geometry(grid, self.shape[2], self.affine, self.oriented, self.kept)
+
     def part(self, volume: Tensor, index: int) -> Tensor:
         """Return slice `index` of `volume`, `(..., nx, ny, nz)`, or the whole volume if the grid is 3D."""
         return volume if self.grid.ndim == 3 else volume[..., index]
@@ -44,6 +61,10 @@ class Geometry:
     def by_slice(self, volume: Tensor) -> Tensor:
         """Rearrange `volume`, `(nx, ny, nz)`, as `(slices, *grid.shape)`."""
         return volume[None] if self.grid.ndim == 3 else volume.movedim(2, 0).contiguous()
+
+    def as_volume(self, slices: Tensor) -> Tensor:
+        """Rearrange `slices`, `(slices, *grid.shape)`, as `(nx, ny, nz)`."""
+        return slices[0] if self.grid.ndim == 3 else slices.movedim(0, 2)
 
     def matches(self, other: "Geometry") -> bool:
         """Whether the voxels of the two geometries coincide, to a tenth of their size."""

@@ -61,16 +61,21 @@ def flatness(cycles: Tensor) -> Tensor:
     return (1 + blur(torch.stack(slopes).square().sum(0), 1.0, cycles.ndim) / _STEEP**2) ** -2
 
 
+def phase_ramp(phasors: Tensor) -> Tensor:
+    """Return the overall linear phase of one image's weighted `phasors`, as unit phasors."""
+    local, ramp = blur(phasors, 2.0, phasors.ndim), torch.ones_like(phasors)
+    for axis, size in enumerate(phasors.shape):
+        step = ((local.narrow(axis, 1, size - 1) * local.narrow(axis, 0, size - 1).conj()).sum() + 1e-12).angle()
+        ramp = ramp * per_frame(torch.exp(1j * step * torch.arange(size, device=step.device)), phasors.ndim - axis - 1)
+    return ramp
+
+
 def smooth_phase(phasors: Tensor, weights: Tensor) -> Tensor:
     """Return the smooth part of one image's unit `phasors`, as unit phasors, ignoring patches that stray from it."""
     ndim = phasors.ndim
     floor = 1e-12  # gives empty regions a defined phase and a nonzero weight
     # The overall phase ramp is removed first, because smoothing would bend it at the object's edge.
-    local = blur(phasors * weights, 2.0, ndim)
-    ramp = torch.ones_like(phasors)
-    for axis, size in enumerate(phasors.shape):
-        step = ((local.narrow(axis, 1, size - 1) * local.narrow(axis, 0, size - 1).conj()).sum() + floor).angle()
-        ramp = ramp * per_frame(torch.exp(1j * step * torch.arange(size, device=step.device)), ndim - axis - 1)
+    ramp = phase_ramp(phasors * weights)
     smooth = ramp * (blur(phasors * ramp.conj() * weights, _OFFSET_WIDTH, ndim) + floor).sgn()
     nearby = blur(weights, 1.5, ndim) + floor
     # Smoothing the residual and adding it back undoes that bending for local slopes.

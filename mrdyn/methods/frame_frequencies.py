@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.first_frame import strong_slices
 from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.frequency import (
     at_echo,
@@ -81,14 +82,13 @@ def readout_shows_frequency(scan: RawData) -> bool:
     return has_long_readout(scan) and not is_cartesian(scan.geometry.grid, scan.trajectories[0].k)
 
 
-def strongest_slices(results: Results, most: int) -> list[int]:
-    """Up to `most` good slices, spread over those that hold at least half as much signal as the best."""
-    signal = {}
+def strongest_slices(series: RawSeries, results: Results, most: int) -> list[int]:
+    """The `strong_slices` among those that have not failed."""
+    signal = [-1.0] * results.slices
     for index in results.good_slices():
         calibration = results.load(CalibratedSlice, index).calibration
         signal[index] = float((calibration.magnitude * calibration.mask).double().sum())
-    strong = [index for index, value in signal.items() if value >= max(signal.values()) / 2]
-    return [part[len(part) // 2] for part in in_groups(strong, math.ceil(len(strong) / most))]
+    return strong_slices(signal, series.scan.slice_sets, most)
 
 
 class ReferenceSignal:
@@ -131,11 +131,11 @@ def find_frequencies(imaging: Imaging, step: Step) -> Frequencies:
     series, quality = imaging.series, step.earlier(FrameQuality)
     scan, echo_time = series.scan, max(series.scan.echo_times[0], 1e-4)
     frames = quality.has_phase.nonzero().flatten().tolist()
-    solvers = [SliceSolver.of(imaging, step.on_slice(index)) for index in strongest_slices(step.results, _MOST_SLICES)]
+    indices = strongest_slices(series, step.results, _MOST_SLICES)
+    solvers = [SliceSolver.of(imaging, step.on_slice(index)) for index in indices]
     signals = [ReferenceSignal(solver) for solver in solvers]
 
     slope, match, by_slice = _compared_with_reference(signals, frames)
-    indices = [solver.raw.index for solver in solvers]
     is_spiral = readout_shows_frequency(scan)
     if is_spiral:
         hints: Tensor | None = torch.where(match > _TRUSTED_MATCH, slope, torch.nan)

@@ -141,8 +141,7 @@ def review_map_magnitude(series: RawSeries, results: Results) -> Remarks:
     if given is None:
         return Remarks()
     own = torch.stack([results.load(CalibratedSlice, index).calibration.magnitude.cpu() for index in slices])
-    as_volumes = (part[0] if series.grid.ndim == 3 else part.movedim(0, 2) for part in (given[slices], own))
-    return doubt_other_head(*as_volumes)
+    return doubt_other_head(*map(series.scan.geometry.as_volume, (given[slices], own)))
 
 
 def _calibrated(series: RawSeries, index: int) -> RawSlice:

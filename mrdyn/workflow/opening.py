@@ -5,24 +5,30 @@ Both ways end in `_checked_series`, so that both get the same checks, notes and 
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from mrdyn.calibration.frame_quality import quality_of_kspace
+from mrdyn.calibration.multiband.separation import under_maps
 from mrdyn.calibration.reference import MEMORY_GIB, Reference
 from mrdyn.calibration.result import Calibration, device_for, reference_of
-from mrdyn.checks import InputError
+from mrdyn.checks import InputError, require_choice, require_positive
 from mrdyn.io.derivatives import sign_convention
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.coil_maps import read_coil_maps
 from mrdyn.io.images.field_maps import GivenMap, read_field_map
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.formats import read_scan, require_coverage
+from mrdyn.io.raw.options import ReadOptions
+from mrdyn.io.raw.oversampling import on_encoded_grid, padded
 from mrdyn.io.raw.scan import Scan, map_magnitude_of, map_notes, raw_data
 from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.io.text import read_events
 from mrdyn.workflow.given_map import with_checked_map
 from mrdyn.workflow.job import Extent
+from mrdyn.workflow.protocols.matching import Needs, matched
 from mrdyn.workflow.raw_series import RawSeries
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import Data, Request
@@ -34,36 +40,28 @@ _FAR_BEYOND = 1.5
 _LONGEST_BLOCK = 30.0  # s
 
 
-def series_from_request(request: Request, *, makes_images: bool = True) -> RawSeries:
+def series_from_request(request: Request, *, needs: Needs = Needs()) -> RawSeries:  # noqa: B008
     """Read the files of a request. The reference is the last frame of `data.prior`, or else the series' first."""
     data = request.data
-    scan = read_scan(Path(str(data.kspace)), data)
-    prior = scan if data.prior is None else read_scan(Path(data.prior), prior_options(data))
-    field_map = map_magnitude = coil_maps = None
-    of_maps: list[str] = []
-    if data.field_map is not None:
-        given = given_map(request, scan.geometry)
-        field_map, of_maps = scan.geometry.by_slice(given.values), given.remarks
-        map_magnitude = None if given.magnitude is None else scan.geometry.by_slice(given.magnitude)
-    elif request.sign not in (None, "1"):
-        raise InputError("sign applies to data.field_map or data.phase; a map estimated from raw data needs none.")
-    if data.coil_maps is not None:
-        coil_maps, of_coils = read_coil_maps(Path(data.coil_maps), scan.geometry, scan.coils, scan.is_conjugate)
-        of_maps += of_coils
+    as_read = read_scan(Path(str(data.kspace)), data)
+    scan = on_encoded_grid(as_read)
+    prior = scan if data.prior is None else on_encoded_grid(read_scan(Path(data.prior), prior_options(data)))
+    maps, of_maps = _given_maps(request, as_read)
     reference = Reference(
         prior,
         request.device,
         frame=0 if prior is scan else prior.frames - 1,
         settings=request.calibration,
-        field_map=field_map,
-        coil_maps=coil_maps,
         noise=scan.noise,
-        map_magnitude=map_magnitude,
         notes=notes_among(of_maps),
     )
+    given = None
+    if maps:
+        wide_maps: dict[str, Any] = {name: padded(values, scan.geometry) for name, values in maps.items()}
+        given = dataclasses.replace(reference, scan=scan, frame=0, **wide_maps)
     if prior is not scan:
         reference = reference.on_good_frame(quality_of_kspace(prior, request.device))
-    series = _checked_series(scan, reference, request.memory_gib, makes_images, chooses_sign=request.sign == "auto")
+    series = _checked_series(scan, reference, given, request.memory_gib, needs, chooses_sign=request.sign == "auto")
     # In the library, `ScanFile` and `read_field_map` warn of these as they read each file.
     of_readers = Remarks(warnings=scan.warnings + prior.warnings + doubts_among(of_maps))
     of_outputs = Remarks()
@@ -80,7 +78,7 @@ def series_from_call(
     device: torch.device | str | None,
     memory_gib: float = MEMORY_GIB,
     *,
-    makes_images: bool = True,
+    needs: Needs = Needs(),  # noqa: B008
     takes_frame_maps: bool = False,
 ) -> RawSeries:
     """The arguments of a public call. Without a `calibration`, the reference is the series' first frame."""
@@ -109,18 +107,26 @@ def series_from_call(
             "result, give it to calibrate as noise=scan.noise."
         )
     reference = dataclasses.replace(reference, notes=notes)
-    return _checked_series(series, reference, memory_gib, makes_images, chooses_sign=False)
+    return _checked_series(series, reference, None, memory_gib, needs, chooses_sign=False)
 
 
 def prior_options(data: Data) -> Data:
     """The options with which the reference scan is read."""
-    return dataclasses.replace(
+    for name in data.prior_options:
+        require_choice(
+            "Each key of data.prior_options", name, [field.name for field in dataclasses.fields(ReadOptions)]
+        )
+    shared = dataclasses.replace(
         data,
         axes=data.prior_axes or data.axes,
         echo_times=data.prior_echo_times,
         sequence=data.prior_sequence,
         skip_frames=0,
+        multiband_factor=None,
+        caipi_shift=None,
+        soft_delays={},
     )
+    return dataclasses.replace(shared, **data.prior_options)
 
 
 def given_map(request: Request, geometry: Geometry | None) -> GivenMap:
@@ -150,25 +156,47 @@ def events_for(extent: Extent, data: Data) -> tuple[list[tuple[float, float]], R
     return events, remarks
 
 
+def _given_maps(request: Request, scan: RawData) -> tuple[dict[str, Tensor], list[str]]:
+    """The maps that the request names, by their names in `Reference`, and the remarks of their readers."""
+    data, maps, remarks = request.data, {}, []
+    if data.field_map is not None:
+        given = given_map(request, scan.geometry)
+        maps["field_map"], remarks = scan.geometry.by_slice(given.values), given.remarks
+        if given.magnitude is not None:
+            maps["map_magnitude"] = scan.geometry.by_slice(given.magnitude)
+    elif request.sign not in (None, "1"):
+        raise InputError("sign applies to data.field_map or data.phase; a map estimated from raw data needs none.")
+    if data.coil_maps is not None:
+        maps["coil_maps"], of_coils = read_coil_maps(Path(data.coil_maps), scan.geometry, scan.coils, scan.is_conjugate)
+        remarks += of_coils
+    return maps, remarks
+
+
 def _checked_series(
-    scan: RawData, reference: Reference, memory_gib: float, makes_images: bool, *, chooses_sign: bool
+    scan: RawData, prior: Reference, given: Reference | None, memory_gib: float, needs: Needs, *, chooses_sign: bool
 ) -> RawSeries:
-    if makes_images and scan.path is not None:
+    require_positive(memory_gib=memory_gib)
+    if needs.images and scan.path is not None:
         require_coverage(scan, _LEAST_IMAGING_COVERAGE)
-    of_reference = [f"{reference.scan.name}: {note}" for note in reference.scan.notes if note not in scan.notes]
+    facts, known_doubts = scan.facts(), scan.warnings + prior.scan.warnings
+    scan, reference, of_matching = matched(scan, prior, given, needs, memory_gib * 2**30)
+    of_prior = [f"{prior.scan.name}: {note}" for note in prior.scan.notes if note not in scan.notes]
+    new_doubts = [doubt for doubt in scan.warnings if doubt not in known_doubts]
     remarks = Remarks(
-        notes=[*scan.notes, *of_reference, *reference.notes, *reference.frame_notes()],
-        warnings=reference.doubts(),
-        facts=scan.facts(),
+        notes=[*scan.notes, *of_prior, *reference.notes, *prior.frame_notes()],
+        warnings=new_doubts + (reference if reference.lender is None else prior).doubts(),
+        facts=facts,
         sidecar=dict(sign_convention("conjugated" if scan.is_conjugate else "taken as it is")),
     )
-    series = RawSeries(scan, reference, memory_gib, remarks)
-    has_given_map = (reference.field_map is not None or reference.has_edited_map) and reference.frame_maps is None
-    return (
-        with_checked_map(series, chooses_sign=chooses_sign)
-        if has_given_map and (makes_images or chooses_sign)
-        else series
-    )
+    series = RawSeries(scan, reference, memory_gib, remarks + of_matching)
+    has_given_map = (reference.field_map is not None or reference.has_edited_map) and reference.lender is None
+    if not has_given_map or reference.frame_maps is not None or not (needs.images or chooses_sign):
+        return series
+    series = with_checked_map(series, chooses_sign=chooses_sign)
+    if scan.acquired is None or series.reference.field_map is reference.field_map:
+        return series
+    scan = under_maps(scan, series.reference.field_map)
+    return dataclasses.replace(series, scan=scan, reference=dataclasses.replace(series.reference, scan=scan))
 
 
 def _is_same_noise(scan: RawData, other: RawData) -> bool:

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from mrdyn.calibration.acquisition import Acquisition
 from mrdyn.calibration.frame_quality import FrameQuality
+from mrdyn.calibration.multiband.separation import separation_bytes
 from mrdyn.calibration.reference import MEMORY_GIB, Reference, SliceCalibration
 from mrdyn.calibration.slices import calibrate_slices, fallback_warnings
 from mrdyn.checks import require_positive
 from mrdyn.io.raw.data import RawData
-from mrdyn.physics.devices import sizes_for
+from mrdyn.physics.devices import in_groups, sizes_for
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.sampling.grid import Grid
@@ -51,7 +52,7 @@ class RawSeries:
 
     def __post_init__(self) -> None:
         require_positive(memory_gib=self.memory_gib)
-        self.reference.require_same_slices(self.scan)
+        assert self.scan.bands is None and self.scan.geometry.matches(self.reference.scan.geometry)
 
     @property
     def grid(self) -> Grid:
@@ -91,12 +92,15 @@ class RawSeries:
         room = self.memory_bytes / 3 / frame_bytes
         block = max(1, min(largest_block, int(room)))
         blocks_at_once = min(sizes_for(self.device).concurrent_groups, int(room / min(block, self.scan.frames)))
+        if for_separation := separation_bytes(self.scan, self.memory_bytes):
+            blocks_at_once = min(blocks_at_once, int(self.memory_bytes / 3 / for_separation))
         return Extent(
             geometry=self.scan.geometry,
             frames=self.scan.frames,
             repetition_time=self.scan.repetition_time,
             device=self.device,
             frames_per_block=block,
+            simultaneous_slices=self.scan.slice_sets,
             slices_per_group=self.reference.slices_per_group(self.memory_bytes),
             concurrent_groups=max(1, blocks_at_once) if is_thread_safe else 1,
         )
@@ -185,7 +189,11 @@ def _calibrate(
     series: RawSeries, indices: Sequence[int], quality: FrameQuality, cache: OperatorCache, fit_echoes: bool
 ) -> list[CalibratedSlice]:
     reference = series.reference.on_good_frame(quality) if series.is_own_reference else series.reference
-    calibrations = calibrate_slices(reference, indices, cache, series.memory_bytes, fit_echoes=fit_echoes)
+    calibrations = [
+        own
+        for batch in in_groups(indices, reference.slices_per_group(series.memory_bytes))
+        for own in calibrate_slices(reference, batch, cache, series.memory_bytes, fit_echoes=fit_echoes)
+    ]
     found = []
     for index, own in zip(indices, calibrations):
         near = None if own.ghosts is None else own.ghosts[int(own.frame), 0]

@@ -16,7 +16,17 @@ from mrdyn.workflow.job import Job
 
 RAW_FILES: tuple[str, ...] = ("kspace", "prior", "trajectory", "sequence", "prior_sequence", "coil_maps")
 _FILES = (*RAW_FILES, "field_map", "magnitude", "phase", "events", "bold", "atlas", "coverage")
-_ADDED_SETTINGS = ("skip_frames", "camera_axes")  # since version 0.2; each is 0 or None by default
+# Since version 0.2. Each is zero, empty or None by default.
+_ADDED_SETTINGS = (
+    "skip_frames",
+    "camera_axes",
+    "gradient_delay",
+    "multiband_factor",
+    "caipi_shift",
+    "apply_fov_shift",
+    "soft_delays",
+    "prior_options",
+)
 
 
 @dataclass
@@ -40,6 +50,7 @@ class Data(ReadOptions):
     atlas: str | None = None
     coverage: str | None = None
     truth: str | None = None
+    prior_options: dict[str, Any] = field(default_factory=dict)
 
     def given(self) -> list[str]:
         """The keys that name files and are set."""
@@ -47,7 +58,8 @@ class Data(ReadOptions):
 
     def files(self) -> list[Path]:
         """The files that they name."""
-        return [path for name in _FILES for path in paths(getattr(self, name)) if str(path) != "cartesian"]
+        values = [getattr(self, name) for name in _FILES] + [self.prior_options.get(name) for name in RAW_FILES]
+        return [path for value in values for path in paths(value) if str(path) != "cartesian"]
 
     def options(self) -> dict[str, Any]:
         """For a hash: the settings, without the names of files.

@@ -7,10 +7,13 @@ import numpy as np
 import torch
 
 from mrdyn.io.derivatives import Column, Derivatives, write_table
+from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.nifti import write_nifti
 from mrdyn.workflow.job import Job, Output, Table
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
+
+_Part = tuple[int, int, np.ndarray]
 
 
 def write_outputs(job: Job, results: Results, remarks: Remarks, derivatives: Derivatives) -> None:
@@ -38,7 +41,8 @@ def _write_image(job: Job, output: Output, results: Results, remarks: Remarks, d
     path = derivatives.path(output.datatype, f"{output.name}.nii.gz")
     is_series = results.scopes[output.result].by_block and (extent.frames > 1 or output.datatype == "func")
     repetition_time = extent.repetition_time if is_series else None
-    write_nifti(path, extent.geometry, extent.frames if is_series else None, repetition_time, _parts(output, results))
+    parts = _cropped(_parts(output, results), extent.geometry)
+    write_nifti(path, extent.geometry.cropped(), extent.frames if is_series else None, repetition_time, parts)
 
     sidecar: dict[str, Any] = {
         "RepetitionTime": repetition_time,
@@ -52,7 +56,15 @@ def _write_image(job: Job, output: Output, results: Results, remarks: Remarks, d
     derivatives.write_sidecar(path, sidecar | dict(output.sidecar) | remarks.sidecar)
 
 
-def _parts(output: Output, results: Results) -> Iterator[tuple[int, int, np.ndarray]]:
+def _cropped(parts: Iterator[_Part], geometry: Geometry) -> Iterator[_Part]:
+    """`parts` without the voxels that are only oversampling."""
+    kept = geometry.kept or tuple(map(range, geometry.shape))
+    window = (slice(None), *(slice(axis.start, axis.stop) for axis in kept[: geometry.grid.ndim]))
+    slices = kept[2] if geometry.grid.ndim == 2 else range(1)
+    return ((slices.index(index), first, values[window]) for index, first, values in parts if index in slices)
+
+
+def _parts(output: Output, results: Results) -> Iterator[_Part]:
     """Each finished part of an image: its slice, its first frame, and its values `(frames, *grid.shape)`."""
     scope = results.scopes[output.result]
     if not scope.by_slice:

@@ -10,8 +10,6 @@ from mrdyn.io.raw.options import ReadOptions
 from tests.io.scans import DWELL, ECHO_TIMES, GRID, header, make_sample, readouts, write_mrd
 from tests.truth import direct_sum, phantom
 
-MULTIBAND = "<parallelImaging><multiband><multiband_factor>2</multiband_factor></multiband></parallelImaging>"
-
 
 def assert_is_sample(scan, sample):
     slices, frames = sample.kspace.shape[:2]
@@ -164,7 +162,6 @@ def test_a_mark_on_the_patients_left_has_negative_x_in_an_oblique_scan(tmp_path)
 @pytest.mark.parametrize(
     ("xml", "message"),
     [
-        (header(extra=MULTIBAND), "multiband"),
         (header(matrix=60000), "above the limit"),
         ("<broken", "cannot be read"),
     ],

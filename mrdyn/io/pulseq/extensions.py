@@ -1,4 +1,4 @@
-"""Read the labels and rotations of a Pulseq file's blocks.
+"""Read the labels, rotations and soft delays of a Pulseq file's blocks.
 
 They are parsed here because pypulseq refuses the extensions that version 1.5.1 of the format added.
 """
@@ -10,22 +10,32 @@ from scipy.spatial.transform import Rotation
 
 from mrdyn.checks import InputError
 
-# The extensions that a file may require. The last three do not change the trajectory, so they are ignored.
-_UNDERSTOOD = ("LABELSET", "LABELINC", "ROTATIONS", "TRIGGERS", "DELAYS", "RF_SHIMS")
+# The extensions that a file may require. The last two change neither k nor the times, so they are ignored.
+_UNDERSTOOD = ("LABELSET", "LABELINC", "ROTATIONS", "DELAYS", "TRIGGERS", "RF_SHIMS")
 _COLUMNS_WITH_EXTENSION = 8  # columns in a row of [BLOCKS] whose last column points to the block's extensions
 
 _Rows = dict[int, list[str]]  # the rows of one table, by the number in their first column
 
 
+class SoftDelay(NamedTuple):
+    """A `block` that lasts what is entered at the scanner under `hint`, divided by `factor`, plus `offset` (s)."""
+
+    block: int
+    hint: str
+    offset: float
+    factor: float
+
+
 class Extensions(NamedTuple):
-    """Each label's value in every block, `(blocks,)`, and the `rotations` of the gradients, `(blocks, 3, 3)`."""
+    """Each label's value in every block, `(blocks,)`, the gradients' `rotations`, `(blocks, 3, 3)`, and soft delays."""
 
     labels: dict[str, np.ndarray]
     rotations: np.ndarray
+    soft_delays: list[SoftDelay]
 
 
 def split_extensions(text: str) -> tuple[str, Extensions]:
-    """Return the text of a Pulseq file without its extensions, and the labels and rotations that they define."""
+    """Return the text of a Pulseq file without its extensions, and what they define."""
     kept_lines: list[str] = []
     first_links: list[int] = []
     tables: dict[str, _Rows] = {}
@@ -72,6 +82,7 @@ def _evaluate(first_links: list[int], tables: dict[str, _Rows], names: dict[int,
     current = dict.fromkeys(used, 0)
     rotations = np.tile(np.eye(3), (len(first_links), 1, 1))
     links = tables.get("", {})
+    soft_delays = []
     for block, link in enumerate(first_links):
         chain: list[tuple[str, list[str]]] = []
         # The bound on the length ends a list that runs in a circle.
@@ -86,6 +97,8 @@ def _evaluate(first_links: list[int], tables: dict[str, _Rows], names: dict[int,
                 current[row[1]] += int(row[0])
             elif name == "ROTATIONS":
                 rotations[block] = Rotation.from_quat(list(map(float, row)), scalar_first=True).as_matrix()
+            elif name == "DELAYS":
+                soft_delays.append(SoftDelay(block, row[3], float(row[1]) / 1e6, float(row[2])))
         for name, value in current.items():
             labels[name][block] = value
-    return Extensions(labels, rotations)
+    return Extensions(labels, rotations, soft_delays)

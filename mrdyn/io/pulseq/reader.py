@@ -21,6 +21,18 @@ _WEAKEST_SLICE_GRADIENT = 1  # Hz/m; a pulse under a gradient no stronger than t
 _MOST_READS_PAST_END = 100  # reads past the end of the text, after which the parser is taken to be stuck
 
 
+class Stretch(NamedTuple):
+    """How a soft delay moves the readouts, in s for each s by which its value exceeds the file's `default` (s).
+
+    `times` and `start` have an entry for each ADC event, and `duration` is that of the whole sequence.
+    """
+
+    default: float
+    times: np.ndarray
+    start: np.ndarray
+    duration: float
+
+
 class SequenceReadouts(NamedTuple):
     """The readouts of a sequence. The first five fields have one entry for each ADC event.
 
@@ -33,6 +45,7 @@ class SequenceReadouts(NamedTuple):
         fov: the field of view in m, along three axes; empty if the file does not say.
         thickness: the slice thickness in m; 0 if the file does not say.
         duration: the total length in s of the blocks that every repetition plays.
+        soft_delays: those whose values are not known yet, by their hints. The times are those of their defaults.
     """
 
     k: list[np.ndarray]
@@ -43,6 +56,18 @@ class SequenceReadouts(NamedTuple):
     fov: list[float]
     thickness: float
     duration: float
+    soft_delays: dict[str, Stretch]
+
+    def with_soft_delay(self, hint: str, value: float) -> "SequenceReadouts":
+        """Return the readouts as they are if `value`, in s, was entered for one of the `soft_delays`."""
+        stretch = self.soft_delays[hint]
+        change = value - stretch.default
+        return self._replace(
+            times=[times + change * rate for times, rate in zip(self.times, stretch.times)],
+            start=self.start + change * stretch.start,
+            duration=self.duration + change * stretch.duration,
+            soft_delays={name: other for name, other in self.soft_delays.items() if name != hint},
+        )
 
     def label(self, name: str) -> np.ndarray:
         """Return a label's value for each readout, or zeros if the sequence does not use it."""
@@ -121,7 +146,24 @@ def read_sequence(path: Path) -> SequenceReadouts:
             fov=[float(length) for length in fov],
             thickness=float(thicknesses[0]),
             duration=float(durations[is_repeated].sum()),
+            soft_delays=_stretches(extensions, durations, is_repeated, sample_times[[0, *boundaries]], start),
         )
+
+
+def _stretches(
+    extensions: Extensions, durations: np.ndarray, is_repeated: np.ndarray, first_samples: np.ndarray, start: np.ndarray
+) -> dict[str, Stretch]:
+    """Return the `Stretch` of each soft delay. A block with one holds no gradient, so k stays as it is."""
+    stretches = {}
+    for hint in dict.fromkeys(delay.hint for delay in extensions.soft_delays):
+        own = [delay for delay in extensions.soft_delays if delay.hint == hint]
+        rates = np.zeros(len(durations))
+        rates[[delay.block for delay in own]] = [1 / delay.factor for delay in own]
+        so_far = np.r_[0, rates.cumsum()]
+        at_sample, at_start = (so_far[np.searchsorted(durations.cumsum(), time)] for time in (first_samples, start))
+        default = (durations[own[0].block] - own[0].offset) * own[0].factor
+        stretches[hint] = Stretch(default, at_sample - at_start, at_start, rates[is_repeated].sum())
+    return stretches
 
 
 class _Gradients:

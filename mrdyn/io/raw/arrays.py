@@ -12,6 +12,7 @@ from mrdyn.checks import InputError
 from mrdyn.io.array_files import open_array
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.guards import reading, require_within
+from mrdyn.io.raw.bands import SliceClues, with_bands
 from mrdyn.io.raw.camera import Camera, camera_notes, is_from_camera, linear_terms, with_camera
 from mrdyn.io.raw.data import RawData, series_trajectory
 from mrdyn.io.raw.options import ReadOptions
@@ -78,7 +79,14 @@ def read_arrays(path: Path, options: ReadOptions) -> RawData:
     geometry = Geometry.unoriented(grid, sizes["slices"], options.slice_spacing)
     scan = RawData(path, geometry, trajectories, sizes["frames"], sizes["coils"], options.repetition_time, load)
     scan = dataclasses.replace(scan, remarks=notes, missing_timing=timing.missing, is_conjugate=bool(options.conjugate))
-    return scan if monitored is None else with_camera(scan, _camera(monitored, scan))
+    if options.trajectory == "cartesian" and options.echo_spacing:
+        notes.append(
+            "The lines of this EPI are all given one way, so its Nyquist ghost is taken as corrected. To have it "
+            "corrected here, give the lines as they were acquired, with a trajectory file in which they alternate."
+        )
+    with reading(path, "k-space"):
+        scan = scan if monitored is None else with_camera(scan, _camera(monitored, scan))
+        return with_bands(scan, SliceClues(np.arange(sizes["slices"])), options)
 
 
 def _camera(monitored: np.ndarray, scan: RawData) -> Camera:

@@ -27,10 +27,26 @@ class Navigators(NamedTuple):
     """EPI lines without phase encoding, sampled like the imaging lines of the same direction.
 
     `polarity` is +1 or -1 for each, and `load(slice, frames)` gives `(frames, 1, coils, lines * samples)`.
+    If they `span_volume`, every slice loads those of the whole volume that it was cut from.
     """
 
     polarity: list[int]
     load: Load
+    span_volume: bool = False
+
+
+class Bands(NamedTuple):
+    """Slices that lie on top of each other in k-space. With n sets, slice i is band i // n of set i % n.
+
+    Attributes:
+        factor: the number of slices in a set.
+        shift: the CAIPI phase between neighbouring bands in cycles for each acquired line, if the user gave it.
+        phases: where the trajectory itself settles them, a function from a slice to its phasor in each sample.
+    """
+
+    factor: int
+    shift: float | None = None
+    phases: Callable[[int], Tensor] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +70,10 @@ class RawData:
         is_conjugate: whether the file holds the complex conjugate of our signal, which `read` undoes.
         slice_times: when each slice is acquired, in s from the start of a frame, if the file says.
         camera: a field camera's coefficients, if they go beyond the linear terms.
+        bands: of a multiband scan, in which each slice loads the k-space of its whole set.
+        shots: the excitation of each sample of the first echo, `(samples,)`, counted in time, if the file says.
+        encoded_shape: the voxels that phase and slice oversampling have encoded, if those are more than the grid's.
+        acquired: the scan as it was read, if this one is made of it by separating its slices.
     """
 
     path: Path | None
@@ -71,6 +91,10 @@ class RawData:
     is_conjugate: bool = False
     slice_times: list[float] | None = None
     camera: Camera | None = None
+    bands: Bands | None = None
+    shots: Tensor | None = None
+    encoded_shape: tuple[int, ...] | None = None
+    acquired: "RawData | None" = None
 
     def __post_init__(self) -> None:
         require_within("coils", self.coils)
@@ -102,6 +126,13 @@ class RawData:
     def frame_samples(self) -> int:
         """The number of complex samples in one frame of one slice, over all coils and echoes."""
         return self.coils * sum(trajectory.times.shape[-1] for trajectory in self.trajectories)
+
+    @property
+    def slice_sets(self) -> list[list[int]]:
+        """The slices that were excited together, set by set. Without bands, each slice is a set of its own."""
+        scan = self.acquired or self
+        sets = scan.geometry.slices // (scan.bands.factor if scan.bands else 1)
+        return [list(range(first, scan.geometry.slices, sets)) for first in range(sets)]
 
     def require_timing(self) -> None:
         """Refuse to model a field or decay with placeholders for times."""

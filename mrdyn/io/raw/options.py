@@ -1,6 +1,7 @@
 """What a user can tell the raw-data readers. This module imports nothing heavy."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass
@@ -25,6 +26,11 @@ class ReadOptions:
         conjugate: whether the file holds the complex conjugate of our signal; by default, if it is from Siemens.
         skip_frames: how many leading frames to drop.
         camera_axes: the axes of a field camera's coefficients, "patient" or "image"; needed if the two differ.
+        gradient_delay: by how much the gradients are late, in s: one number, or one for each image axis.
+        multiband_factor: the number of slices that were excited together; 1 says that none were.
+        caipi_shift: the phase between neighbouring bands, in cycles for each acquired line; by default it is found.
+        apply_fov_shift: whether an off-centre spiral's k-space has yet to be shifted to the centre of its slice.
+        soft_delays: what was entered at the scanner for each soft delay of a Pulseq file, in s, by its hint.
     """
 
     variable: str | None = None
@@ -44,3 +50,8 @@ class ReadOptions:
     conjugate: bool | None = None
     skip_frames: int = 0
     camera_axes: str | None = None
+    gradient_delay: Any = None
+    multiband_factor: int | None = None
+    caipi_shift: float | None = None
+    apply_fov_shift: bool = False
+    soft_delays: dict[str, float] = field(default_factory=dict)

@@ -14,10 +14,6 @@ from mrdyn.sampling.trajectory import Trajectory
 
 # Takes the numbers of some readouts in ascending order, and returns the samples of each, `(coils, samples)`.
 Fetch = Callable[[np.ndarray], list[np.ndarray]]
-MULTIBAND = (
-    "It is a multiband (simultaneous multi-slice) scan, whose slices would lie on top of each other; that is not "
-    "supported, so separate them with another tool first."
-)
 _MOST_COMPARISONS = 256  # pairs of readouts whose trajectories `require_alike` compares, at most
 _TRAJECTORY_TOLERANCE = 1e-3  # share of the largest coordinate by which two equal trajectories may differ
 _MOST_ENTRIES_PER_READOUT = 16  # counters that spread the readouts over a larger table than this are refused

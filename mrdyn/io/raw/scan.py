@@ -16,6 +16,7 @@ from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.formats import read_scan
 from mrdyn.io.raw.options import ReadOptions
+from mrdyn.io.raw.oversampling import oversampling_note
 from mrdyn.io.raw.zero_fill import without_zero_fill
 from mrdyn.io.remarks import doubts_among, notes_among
 from mrdyn.physics.precision import as_complex
@@ -119,12 +120,14 @@ class Scan:
         self.frames = scan.frames
         self.coils = scan.coils
         self.noise = scan.noise
-        self.notes = list(scan.notes)
+        self.notes = [*scan.notes, *oversampling_note(scan)]
         self.trajectories = scan.trajectories
         self.echo_times = scan.echo_times
         self.repetition_time = scan.repetition_time
         if (lines := find_lines(scan.trajectories[0].k)) and lines.alternate:
             self.notes.append("This is EPI: `kspace` still has its Nyquist ghost, which `correct_ghosts` removes.")
+        if scan.bands is not None:
+            self.notes.append("`kspace` gives each slice with the others of its set on top; the methods separate them.")
 
 
 class ScanFile(Scan):
@@ -134,8 +137,8 @@ class ScanFile(Scan):
         path: an MRD, fastMRI, Siemens, MATLAB, NumPy or BART file.
         **settings: what the file lacks, named as under `data.` on the command line, where messages point:
             variable, axes, trajectory, trajectory_variable, trajectory_unit, matrix, fov, slice_spacing,
-            dwell_time, echo_times, echo_spacing, repetition_time, group, sequence, conjugate, skip_frames
-            and camera_axes.
+            dwell_time, echo_times, echo_spacing, repetition_time, group, sequence, conjugate, skip_frames,
+            camera_axes, gradient_delay, multiband_factor, caipi_shift, apply_fov_shift and soft_delays.
     """
 
     def __init__(self, path: str | Path, **settings: Any) -> None:

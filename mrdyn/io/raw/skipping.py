@@ -7,7 +7,7 @@ from typing import TypeVar
 from torch import Tensor
 
 from mrdyn.checks import InputError
-from mrdyn.io.raw.data import Navigators, RawData
+from mrdyn.io.raw.data import RawData
 from mrdyn.sampling.trajectory import of_frames
 
 _Loaded = TypeVar("_Loaded")
@@ -24,10 +24,17 @@ def skipping(scan: RawData, count: int) -> RawData:
         frames=scan.frames - count,
         trajectories=[of_frames(trajectory, range(count, scan.frames)) for trajectory in scan.trajectories],
         load=_later(scan.load, count),
-        navigators=None if navigators is None else Navigators(navigators.polarity, _later(navigators.load, count)),
+        navigators=None if navigators is None else navigators._replace(load=_later(navigators.load, count)),
         camera=None if camera is None else camera._replace(load=_later(camera.load, count)),
+        acquired=None if scan.acquired is None else skipping(scan.acquired, count),
         remarks=[*scan.remarks, skipping_note(count)],
     )
+
+
+def only_frame(scan: RawData, frame: int) -> RawData:
+    """One `frame` of `scan`, as a scan of its own."""
+    trajectories = [of_frames(trajectory, frame) for trajectory in scan.trajectories]
+    return dataclasses.replace(skipping(scan, frame), frames=1, trajectories=trajectories, remarks=[])
 
 
 def without_first_frames(series: Tensor, count: int) -> Tensor:

@@ -72,4 +72,4 @@ def without_zero_fill(scan: RawData) -> RawData:
         series_trajectory([thinned(frame, echo) for frame in range(scan.frames)], length) for echo in echoes
     ]
     note = f"{1 - acquired.mean():.0%} of the samples are zero in every coil, and are taken for skipped, not for data."
-    return dataclasses.replace(scan, trajectories=trajectories, load=load, remarks=[*scan.remarks, note])
+    return dataclasses.replace(scan, trajectories=trajectories, load=load, shots=None, remarks=[*scan.remarks, note])

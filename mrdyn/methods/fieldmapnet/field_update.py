@@ -111,7 +111,7 @@ def field_maps_of(
     prior_image = prior_image.to(images)
     prior = prior_field_map.to(images.real)
     product = faded_phase(images) * faded_phase(prior_image).conj()
-    times = echo_time
+    times: Tensor | float = echo_time
     if operator is not None and estimator != "network":
         times = _local_echo_times(operator, prior, echo_time)
     from_phase = _unexplained_phase(product, torch.zeros_like(prior), _PHASE_FLOOR)

@@ -18,6 +18,7 @@ from mrdyn.calibration.frequency import off_resonance
 from mrdyn.calibration.quick_look import is_cartesian
 from mrdyn.checks import InputError
 from mrdyn.methods.fieldmapnet.context import context_inputs, context_stages
+from mrdyn.methods.fieldmapnet.echoes import with_preprocessed_echoes
 from mrdyn.methods.fieldmapnet.motion_stages import (
     Motion,
     pose_stages,
@@ -117,7 +118,7 @@ def kspace_job(
     scan = series.scan
     series.reference.require_same_echo_time(scan)
     imaging = imaging_for(series, settings, scale_follows_series=True)
-    _require_slices_with_map(series)
+    _require_map(series)
     # A user's network may keep state between calls, so only our own is shared among threads.
     extent = series.extent(is_thread_safe=network is None or type(network) is FieldMapNet)
     estimator, of_weights = field_estimator(extent, scan.echo_times[0], settings.estimator, network)
@@ -144,13 +145,13 @@ def kspace_job(
         outputs=[*image_outputs(series, settings.name), FIELD_MAPS_OUTPUT],
         acquisition=acquisition_entries(series),
     )
-    return with_realignment(job, motion)
+    return with_preprocessed_echoes(with_realignment(job, motion), motion, scan.echo_times)
 
 
 def stages_before_maps(inputs: DynamicImaging) -> list[Stage]:
     """All that `images_to_compare` builds on."""
     return [
-        *preparation_stages(inputs.imaging, fit_echoes=True),
+        *preparation_stages(inputs.imaging, fit_echoes=inputs.imaging.series.reference.lender is None),
         for_each_slice(ReferenceSlice, partial(prepare_reference, inputs)),
         for_the_volume(Frequencies, partial(find_frequencies, inputs.imaging), by_block=False),
         for_each_block(TransformedKspace, partial(transform_kspace, inputs)),
@@ -292,13 +293,11 @@ def _segment_images_pay(series: RawSeries, in_memory: bool) -> bool:
     return fits and scan.camera is None and not leading_axes(first) and not is_cartesian(series.grid, first.k)
 
 
-def _require_slices_with_map(series: RawSeries) -> None:
-    if series.grid.ndim != 2:
-        raise InputError("FieldMapNet works on 2D slices and this scan is 3D; use method=mbir or method=track.")
+def _require_map(series: RawSeries) -> None:
     if not series.reference.has_map:
         swapped = " The series has several, so the two files may be swapped." if len(series.scan.echo_times) > 1 else ""
         raise InputError(
-            f"FieldMapNet starts from a static map, and {series.reference.scan.name} has a single echo; "
+            f"FieldMapNet starts from a static map, and {series.reference.name} has a single echo; "
             f"give a multi-echo scan as data.prior, or data.field_map.{swapped}"
         )
 

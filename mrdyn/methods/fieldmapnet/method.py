@@ -27,9 +27,12 @@ from mrdyn.networks.weights import load_network
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import events_for, series_from_call, series_from_request
+from mrdyn.workflow.protocols.matching import Needs
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import RAW_FILES, Method, Request
 from mrdyn.workflow.results import Results
+
+_NEEDS = Needs(phase_of_slices=True)
 
 
 @public
@@ -56,9 +59,8 @@ def reconstruct_series(
     network's weights. The arguments that are not listed are those of `reconstruct_static`.
 
     Args:
-        scan: a series of 2D slices.
-        calibration: of a reference scan (`prior`) whose first echo time is the series'; by default, of the series'
-            first frame.
+        scan: a series of 2D slices, of 3D EPI or of stacks of spirals. The results of a 3D one are cut into slices.
+        calibration: of a multi-echo reference scan (`prior`); by default, of the series' first frame.
         network: a `FieldMapNet`, on the device of the work. By default the shipped weights.
         estimator: "both", "network", "phase" or "gated", as in `update_field_map`.
         motion: whether each frame's pose is estimated and the reference moved with the head.
@@ -73,7 +75,8 @@ def reconstruct_series(
         estimator=estimator,
         motion=motion,
     )
-    job = kspace_job(series_from_call(scan, calibration, device, memory_gib), settings, network, in_memory=True)
+    series = series_from_call(scan, calibration, device, memory_gib, needs=_NEEDS)
+    job = kspace_job(series, settings, network, in_memory=True)
     return dynamic_series(*run_in_memory(job, progress), settings)
 
 
@@ -107,7 +110,7 @@ def _open(request: Request) -> Job:
     if data.phase:
         job = image_job(request, network)
     else:
-        series = series_from_request(request)
+        series = series_from_request(request, needs=_NEEDS)
         events, of_events = events_for(series.extent(), data) if settings.motion else ([], Remarks())
         series = dataclasses.replace(series, remarks=series.remarks + of_events)
         job = kspace_job(series, settings, network, events, in_memory=False)

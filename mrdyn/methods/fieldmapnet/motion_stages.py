@@ -129,12 +129,7 @@ def realign(motion: Motion, step: Step) -> Realigned:
     stack = _stack(motion, reference)
     response = motion.response(step.earlier(FrameQuality))[step.frames.start : step.frames.stop].to(step.device)
     is_good = is_good_frame(step.results, step.frames).to(step.device)
-    # A frame without signal has no pose to undo, so the nearest good one takes its place in the realigned series.
-    quality = step.results.load(FrameQuality)
-    with_signal = [
-        other if quality.causes[own] == NO_SIGNAL else own
-        for own, other in zip(step.frames, quality.stand_ins(step.frames))
-    ]
+    with_signal = _with_signal(step)
     moments = []
     for source in motion.magnitudes:
         # A change of field shifts EPI and blurs spirals, which a registration takes for motion. So each series is
@@ -146,6 +141,13 @@ def realign(motion: Motion, step: Step) -> Realigned:
     changes = maps - reference.static_map.detach()
     field_change = field_mean_and_slopes(motion.extent.geometry, changes, reference.magnitude.detach())
     return Realigned(own_poses, realigned.movedim(-1, 1), torch.stack(moments, 1), field_change)
+
+
+def realigned_like_first(motion: Motion, step: Step, source: Magnitudes) -> Tensor:
+    """The magnitudes of a further echo, realigned by the poses of the first: `(frames, slices, nx, ny)`."""
+    stack = _stack(motion, step.earlier(ReferenceVolume))
+    volumes = stack.realigned(_frames(step, source, _with_signal(step)), step.earlier(Realigned).poses)
+    return volumes.clamp_min(0).movedim(-1, 1)
 
 
 def with_realignment(job: Job, motion: Motion | None) -> Job:
@@ -200,6 +202,13 @@ def _review_motion(motion: Motion, results: Results) -> Remarks:
             "and that the head has not left the slices."
         )
     return remarks
+
+
+def _with_signal(step: Step) -> list[int]:
+    """The frames of a block. One without signal has no pose to undo, so the nearest good one takes its place."""
+    quality = step.results.load(FrameQuality)
+    pairs = zip(step.frames, quality.stand_ins(step.frames))
+    return [other if quality.causes[own] == NO_SIGNAL else own for own, other in pairs]
 
 
 def _poses_of(motion: Motion, step: Step, reference: ReferenceVolume, source: Magnitudes) -> Tensor:

@@ -35,7 +35,7 @@ def field_correction(series: RawSeries, motion: Motion | None, step: Step) -> Fi
     good = step.earlier(FrameQuality).good_frames
     block = step.results.block_of(good[0])
     frames = [frame for frame in good if frame in block][:_MOST_FRAMES]
-    slices = strongest_slices(step.results, _MOST_SLICES)
+    slices = strongest_slices(series, step.results, _MOST_SLICES)
     products, times = zip(*(_products(series, motion, step.on_slice(index, block), frames) for index in slices))
     each = torch.cat([readout_frequency(*pair, _LARGEST_ERROR).frequency for pair in zip(products, times)])
     spread = each.detach().std(correction=0)

@@ -95,4 +95,11 @@ class Realigned:
     field: Tensor
 
 
+@dataclass(frozen=True)
+class RealignedEchoes:
+    """The `magnitudes` of the echoes after the first, `(echoes, frames, slices, nx, ny)`, realigned as that is."""
+
+    magnitudes: Tensor
+
+
 FIELD_MAPS_OUTPUT = Output(FieldMaps, lambda maps: maps.values, "func", "desc-fieldmapnet_fieldmap", {"Units": "Hz"})

@@ -20,6 +20,7 @@ from mrdyn.methods.nmapping.parcels import (
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import series_from_call, series_from_request
+from mrdyn.workflow.protocols.matching import Needs
 from mrdyn.workflow.request import RAW_FILES, Method, Request
 
 
@@ -57,7 +58,7 @@ def decode_series(
         field_order: of the solid harmonics that are fitted to each frame and removed; None fits nothing.
         motion: whether that fit includes a small rigid motion.
     """
-    series = series_from_call(scan, calibration, device, makes_images=False)
+    series = series_from_call(scan, calibration, device, needs=Needs(images=False))
     if field_map is not None:
         if calibration is not None or field_map.shape != (1, *scan.grid.shape):
             raise InputError("Give field_map as (1, *grid.shape), and to calibrate if there is a calibration.")
@@ -77,7 +78,7 @@ def _open(request: Request) -> Job:
         raise InputError("method=nmapping needs data.atlas: a NIfTI file of labels, in the space of the scan.")
     files = ParcelFiles(data.atlas, data.bold, data.coverage)
     if data.kspace:
-        return acquired_job(series_from_request(request, makes_images=False), request.method, files)
+        return acquired_job(series_from_request(request, needs=Needs(images=False)), request.method, files)
     return experiment_job(request, files)
 
 

@@ -199,9 +199,11 @@ def _require_trackable(series: RawSeries) -> None:
     require_shared(series.scan.trajectories[0], "Tracking, which takes differences between frames,")
     series.scan.require_timing()
     reference.scan.require_timing()
+    if reference.r2star is not None:
+        return
     if len(set(reference.scan.echo_times)) < 2:
         raise InputError(
-            f"The baseline {reference.scan.name} has a single echo, which cannot separate R2* and the field from the "
+            f"The baseline {reference.name} has a single echo, which cannot separate R2* and the field from the "
             "magnetisation; give a multi-echo scan as data.prior."
         )
     if reference.field_map is not None:

@@ -15,14 +15,16 @@ import torch
 
 from mrdyn.checks import InputError
 from mrdyn.io.guards import require_within
+from mrdyn.io.raw.bands import SliceClues, band_count, with_bands
 from mrdyn.io.raw.camera import with_camera
-from mrdyn.io.raw.data import LONGEST_REPETITION_TIME, RawData
+from mrdyn.io.raw.data import LONGEST_REPETITION_TIME, RawData, filled
+from mrdyn.io.raw.mrd.centres import own_centres, with_siemens_centres
 from mrdyn.io.raw.mrd.header import Header
-from mrdyn.io.raw.mrd.placement import placed
+from mrdyn.io.raw.mrd.kinds import kinds_of, left_out_notes
+from mrdyn.io.raw.mrd.placement import Placement, encoded_shape, placed
 from mrdyn.io.raw.mrd.sampling import Sampling, has_flag, kept_samples, polarity_of
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.raw.readouts import (
-    MULTIBAND,
     Fetch,
     Labels,
     Readouts,
@@ -38,22 +40,6 @@ from mrdyn.io.raw.units import LONGEST_DWELL_TIME, Timing, grid_from, overruled,
 from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.sampling.trajectory import Trajectory
 
-# A readout is of the first kind here for which it has a flag; one with none of these flags is an imaging readout.
-_KINDS = {
-    "noise": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
-    "dummy": (ismrmrd.ACQ_IS_DUMMYSCAN_DATA,),
-    "phase-correction": (ismrmrd.ACQ_IS_PHASECORR_DATA,),
-    "navigator": (
-        ismrmrd.ACQ_IS_NAVIGATION_DATA,
-        ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
-        ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
-        ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
-        ismrmrd.ACQ_IS_PHASE_STABILIZATION,
-    ),
-    "coil-correction": (ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,),
-    "imaging": (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING,),
-    "calibration": (ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,),
-}
 _MOST_NOISE_READOUTS = 512  # noise readouts beyond this many are not read
 _FEWEST_CALIBRATION_LINES = 4  # for each slice; with fewer, the calibration lines are not used for coil maps
 _PLACEHOLDER_DWELL_TIME = 1e-6  # s; serves to find the lines' directions in a file that gives no dwell time
@@ -93,18 +79,12 @@ class _Assembly:
         self.remarks: list[str] = []
         self.heads = heads = acquisitions.heads
         self.order = np.lexsort((heads["scan_counter"], heads["acquisition_time_stamp"]))
-        self.kinds = np.select([has_flag(heads, *flags) for flags in _KINDS.values()], list(_KINDS), "imaging")
-        if not (self.kinds == "imaging").any():
-            raise InputError("It holds no imaging readouts, only noise or calibration; give the scan itself.")
-        # Only the lowest encoding that has imaging readouts is imaged.
-        self.space = heads["encoding_space_ref"][self.kinds == "imaging"].min()
-        self.kinds = np.where(
-            (self.kinds == "imaging") & (heads["encoding_space_ref"] != self.space), "other", self.kinds
-        )
-        self.header = acquisitions.header(int(self.space))
+        self.kinds, self.space = kinds_of(heads)
         imaging = heads[self._numbers("imaging")]
-        if self.header.multiband_factor > 1:
-            raise InputError(MULTIBAND)
+        self.header = with_siemens_centres(acquisitions.header(self.space), imaging)
+        if (options.multiband_factor or self.header.multiband_factor) > 1 and self.header.encoded_matrix[2] <= 1:
+            # Some converters count the CAIPI blips as partitions.
+            heads["idx"]["kspace_encode_step_2"] = imaging["idx"]["kspace_encode_step_2"] = 0
         self.coils = int(imaging["active_channels"][0])
         if (imaging["active_channels"] != self.coils).any() or not self.coils:
             raise InputError("Its imaging readouts differ in their number of coils; export one scan at a time.")
@@ -117,11 +97,9 @@ class _Assembly:
         self.dwell = _dwell_time(imaging[0])
         stated = {name: getattr(header, name) for name in ("echo_times", "echo_spacing", "repetition_time")}
         stated |= {"matrix": header.matrix[:ndim], "fov": header.fov[:ndim], "dwell_time": self.dwell}
-        self.geometry, places, doubts = placed(imaging, grid, header.fov[2], options.slice_spacing)
-        self.remarks += overruled(options, stated) + doubts
-        # `slice_of` maps a slice counter to the slice's index in space, or to -1 if no imaging readout has it.
-        self.slice_of = np.full(heads["idx"]["slice"].max().item() + 1, -1)
-        self.slice_of[np.unique(counters["slice"])] = places
+        self.placement = placed(imaging, grid, header.fov[2], options.slice_spacing)
+        self.reference_placement = self._reference_placement()
+        self.remarks += overruled(options, stated) + self.reference_placement.doubts
         # `frame_of` maps a readout's number to its frame.
         frames = ranks(np.c_[tuple(heads["idx"][name] for name in ("repetition", "phase", "set"))])
         used = np.unique(frames[self.kinds == "imaging"])
@@ -149,7 +127,10 @@ class _Assembly:
             self._mark_navigators(labels)
         self._embed_calibration()
 
-        readouts, scan, shots = self._image("imaging", self._labels("imaging"), self.sampling, self.timing, is_epi)
+        readouts, scan = self._image("imaging", self._labels("imaging"), self.sampling, self.timing, is_epi)
+        if corrections := self.sampling.correct_centres(scan):
+            self.remarks += corrections
+            readouts, scan = self._image("imaging", self._labels("imaging"), self.sampling, self.timing, is_epi)
         if scan.frames < self.header.frames and scan.frames == labels.frames.max() + 1:
             self.remarks.append(
                 Doubt(f"The header announces {self.header.frames} frames; the file holds {scan.frames}.")
@@ -162,26 +143,34 @@ class _Assembly:
             ]
             navigators = navigators_of(found, polarity, readouts, self._fetcher(self.sampling))
         reference = self._reference()
-        excitations = shots * int((readouts.table[0, 0, 0] >= 0).sum(1).max())
+        assert scan.shots is not None
+        excitations = (int(scan.shots.max()) + 1) * int((readouts.table[0, 0, 0] >= 0).sum(1).max())
         period = self.options.repetition_time or self._repetition_time(excitations)
-        return dataclasses.replace(
+        scan = dataclasses.replace(
             scan,
             repetition_time=period,
             slice_times=readouts.slice_times(heads["acquisition_time_stamp"], period),
             noise=self._noise(),
-            remarks=self.remarks + self._left_out(),
+            remarks=self.remarks + left_out_notes(self.kinds, self.space),
             missing_timing=self.timing.missing,
             reference=reference,
             navigators=navigators,
+            encoded_shape=encoded_shape(self.header, scan, self.options),
         )
+        heights, header = (self.placement.heights, self.reference_placement.heights), self.header
+        clues = SliceClues(*heights, header.multiband_factor, header.slices, 1e3 * header.band_gap)
+        return with_bands(scan, clues, self.options)
 
     def _sampling(self, header: Header, examples: np.ndarray) -> Sampling:
         """Return the sampling of the encoding with this `header`; the readouts in `examples` settle its unit."""
-        return Sampling(self.heads, self.source.stored, header, self.geometry.grid, examples, self.options)
+        return Sampling(self.heads, self.source.stored, header, self.placement.geometry.grid, examples, self.options)
 
     def _numbers(self, kind: str) -> np.ndarray:
         """Return the numbers of the readouts of one kind, in the order of acquisition."""
         return self.order[self.kinds[self.order] == kind]
+
+    def _placement_of(self, kind: str) -> Placement:
+        return self.reference_placement if kind == "calibration" else self.placement
 
     def _labels(self, kind: str, numbers: np.ndarray | None = None) -> Labels:
         """Return the counters of the readouts of one kind, or of those with these `numbers`.
@@ -194,7 +183,7 @@ class _Assembly:
         lines = np.c_[counters["kspace_encode_step_2"], counters["kspace_encode_step_1"], counters["segment"]]
         labels = Labels(
             numbers,
-            self.slice_of[counters["slice"]],
+            self._placement_of(kind).slice_of[counters["slice"]],
             self.frame_of[numbers],
             counters["contrast"],
             lines,
@@ -242,7 +231,7 @@ class _Assembly:
         _, firsts, inverse = np.unique(self.source.path_numbers[numbers], return_index=True, return_inverse=True)
         lines = [self.sampling.line(number, self.timing.dwell_time) for number in numbers[firsts]]
         across = 1 - np.ptp(lines[0][:, :2], axis=0).argmax()
-        fov = self.geometry.grid.fov[across]
+        fov = self.placement.geometry.grid.fov[across]
         return np.round([_STEPS_PER_LINE * np.median(line[:, across]) * fov for line in lines])[inverse]
 
     def _navigator_labels(self) -> Labels:
@@ -260,7 +249,8 @@ class _Assembly:
         heads = self.heads[calibration.numbers]
         first = self.heads[imaging.numbers[0]]
         is_alike = all((heads[name] == first[name]).all() for name in ("number_of_samples", "encoding_space_ref"))
-        if not len(heads) or not is_alike or self.header.calibration_mode in ("separate", "external"):
+        is_separate = self.header.calibration_mode in ("separate", "external")
+        if not len(heads) or not is_alike or is_separate or self.reference_placement is not self.placement:
             return
         # The lines are compared without their segment counter.
         if are_embedded(*(part._replace(lines=part.lines[:, :2]) for part in (imaging, calibration))):
@@ -269,15 +259,15 @@ class _Assembly:
 
     def _image(
         self, kind: str, labels: Labels, sampling: Sampling, timing: Timing, is_epi: bool
-    ) -> tuple[Readouts, RawData, int]:
-        """Return the readouts of `labels` as a table and as a scan, and the number of shots in its first image."""
+    ) -> tuple[Readouts, RawData]:
+        """Return the readouts of `labels` as a table and as a scan."""
         repeats = occurrences(np.c_[tuple(labels[1:])])
         if repeats.any() and kind == "imaging":
             self.remarks.append("Readouts with equal counters are read as further parts of one image, in order.")
         readouts, doubts = sort_readouts(labels._replace(lines=np.c_[labels.lines, repeats]))
         self.remarks += doubts
         counters = self.heads["idx"]
-        shots: list[int] = []
+        shots: list[np.ndarray] = []
         steps = counters["kspace_encode_step_1"], counters["kspace_encode_step_2"], counters["segment"]
         kinds = ranks(np.c_[self.source.path_numbers, has_flag(self.heads, ismrmrd.ACQ_IS_REVERSE), *steps])
         readouts.require_alike(kinds, lambda number: sampling.line(number, timing.dwell_time))
@@ -287,18 +277,19 @@ class _Assembly:
             own_dwell = _dwell_time(self.heads[numbers[0]])
             uses_own = 0 < own_dwell < LONGEST_DWELL_TIME and not self.options.dwell_time
             dwell = own_dwell if uses_own else timing.dwell_time
-            trajectory, count = sampling.trajectory(numbers, timing._replace(dwell_time=dwell), echo, is_epi)
-            shots.append(count)
+            trajectory, own_shots = sampling.trajectory(numbers, timing._replace(dwell_time=dwell), echo, is_epi)
+            shots.append(own_shots)
             return trajectory
 
         trajectories = readouts.trajectories(kinds, build)
         length = trajectories[0].times.shape[-1]
         load = readouts.loader(self._fetcher(sampling), length)
-        scan = RawData(self.path, self.geometry, trajectories, readouts.table.shape[1], self.coils, None, load)
-        scan = dataclasses.replace(scan, is_conjugate=self.is_conjugate)
+        geometry, first_shots = self._placement_of(kind).geometry, shots[0][filled(len(shots[0]), length)]
+        scan = RawData(self.path, geometry, trajectories, readouts.table.shape[1], self.coils, None, load)
+        scan = dataclasses.replace(scan, is_conjugate=self.is_conjugate, shots=torch.from_numpy(first_shots))
         if sampling.camera_axes is not None and self.heads["trajectory_dimensions"][labels.numbers].all():
             scan = with_camera(scan, sampling.camera(readouts, length))
-        return readouts, scan, shots[0]
+        return readouts, scan
 
     def _fetcher(self, sampling: Sampling) -> Fetch:
         """Return a function that fetches readouts, drops their discarded samples and recentres ramp-sampled ones."""
@@ -317,6 +308,16 @@ class _Assembly:
 
         return lambda numbers: [prepared(number, stored) for number, stored in zip(numbers, fetch(numbers))]
 
+    def _reference_placement(self) -> Placement:
+        """Return where the calibration lines lie: at the images' slices, or at all those of a multiband scan."""
+        heads = self.heads[(self.kinds == "calibration") & (self.heads["active_channels"] == self.coils)]
+        slices = len(np.unique(heads["idx"]["slice"]))
+        if slices <= self.placement.geometry.slices or self.options.multiband_factor == 1:
+            return self.placement
+        own = placed(heads, self.placement.geometry.grid, self.header.fov[2], self.options.slice_spacing)
+        clues = SliceClues(self.placement.heights, own.heights, self.header.multiband_factor)
+        return own if band_count(clues, self.options, False)[0] > 1 else self.placement
+
     def _reference(self) -> RawData | None:
         """Return the calibration lines as a scan of one image for each slice; None if there are too few.
 
@@ -325,11 +326,9 @@ class _Assembly:
         if not len(self._labels("calibration").numbers):
             return None
         is_both = (self.kinds == "imaging") & has_flag(self.heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
-        labels = first_image(self._labels("", self.order[(is_both | (self.kinds == "calibration"))[self.order]]))
-        if (
-            len(set(labels.slices)) < self.geometry.slices
-            or len(labels.numbers) < _FEWEST_CALIBRATION_LINES * self.geometry.slices
-        ):
+        numbers = self.order[(is_both | (self.kinds == "calibration"))[self.order]]
+        labels, slices = first_image(self._labels("calibration", numbers)), self.reference_placement.geometry.slices
+        if len(set(labels.slices)) < slices or len(labels.numbers) < _FEWEST_CALIBRATION_LINES * slices:
             return None
         heads = self.heads[labels.numbers]
         sampling = copy.copy(self.sampling)
@@ -338,7 +337,7 @@ class _Assembly:
         # Calibration lines that all run in one direction are not EPI, and so are not ramp-sampled.
         sampling.has_ramps &= bool(has_flag(heads, ismrmrd.ACQ_IS_REVERSE).any())
         # Those from a separate scan may be counted from their own first line, which moves the centre.
-        sampling.header = sampling.header._replace(centres=_centres(sampling.header, heads))
+        sampling.header = sampling.header._replace(centres=own_centres(sampling.header, heads))
         timing = self.timing._replace(echo_times=self.timing.echo_times[:1])
         self.kinds[self._numbers("calibration")] = "reference"
         self.remarks.append(f"{len(labels.numbers)} calibration readout(s) give the coil maps, and are not imaged.")
@@ -368,28 +367,7 @@ class _Assembly:
         noise = np.concatenate(parts, axis=1)
         return torch.from_numpy(noise.conj() if self.is_conjugate else noise)
 
-    def _left_out(self) -> list[str]:
-        """Return a note for each kind of readout that is not imaged."""
-        counts = dict(zip(*np.unique(self.kinds, return_counts=True)))
-        notes = [f"Only the readouts of encoding {self.space} are used."] if "other" in counts else []
-        kinds = [kind for kind in _KINDS if kind in counts and kind != "imaging"]
-        return notes + [f"{counts[kind]} {kind} readout(s) are left out of the images." for kind in kinds]
-
 
 def _dwell_time(head: np.void) -> float:
     """Return a readout's dwell time in s, rounded to 0.1 ns."""
     return round(float(head["sample_time_us"]), 4) / 1e6
-
-
-def _centres(header: Header, heads: np.ndarray) -> list[int | None]:
-    """Return the counter at the centre of k-space for each of the two phase-encoding axes.
-
-    It is the header's, unless that lies outside the middle half of these readouts' lines; then it is their middle.
-    """
-    centres: list[int | None] = []
-    for axis, stated in enumerate(header.centres, 1):
-        steps = heads["idx"][f"kspace_encode_step_{axis}"].astype(int)
-        middle = (steps.min() + steps.max() + 1) // 2
-        centre = header.encoded_matrix[axis] // 2 if stated is None else stated
-        centres.append(centre if abs(centre - middle) <= np.ptp(steps) / 4 else middle)
-    return centres

@@ -22,6 +22,8 @@ class Header(NamedTuple):
         vendor: the scanner's maker, in lower case.
         calibration_mode: how calibration lines were acquired, such as "embedded" or "separate".
         multiband_factor: the number of slices that are excited at once.
+        slices: the number of slices that are announced; 0 if none are.
+        band_gap: the distance between slices that are excited at once.
     """
 
     encoded_matrix: list[int]
@@ -38,6 +40,8 @@ class Header(NamedTuple):
     vendor: str = ""
     calibration_mode: str = ""
     multiband_factor: int = 1
+    slices: int = 0
+    band_gap: float = 0.0
 
 
 def parse_header(xml: bytes | str, encoding_index: int) -> Header:
@@ -72,6 +76,7 @@ def parse_header(xml: bytes | str, encoding_index: int) -> Header:
         for entry in root.findall("{*}userParameters/{*}userParameterLong")
         if entry.findtext("{*}name", "").lower().endswith("multibandfactor")
     ]
+    last_slices = numbers(encoding, "encodingLimits/slice/maximum")
     return Header(
         encoded_matrix=encoded_matrix,
         encoded_fov=encoded_fov,
@@ -87,4 +92,6 @@ def parse_header(xml: bytes | str, encoding_index: int) -> Header:
         vendor=root.findtext("{*}acquisitionSystemInformation/{*}systemVendor", "").strip().lower(),
         calibration_mode=encoding.findtext("{*}parallelImaging/{*}calibrationMode", "").strip().lower(),
         multiband_factor=int(max(1, first(encoding, "parallelImaging/multiband/multiband_factor"), *bands)),
+        slices=int(last_slices[0] - first(encoding, "encodingLimits/slice/minimum")) + 1 if last_slices else 0,
+        band_gap=first(encoding, "parallelImaging/multiband/spacing/dZ") / 1e3,
     )

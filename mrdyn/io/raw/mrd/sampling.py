@@ -8,10 +8,13 @@ import numpy as np
 
 from mrdyn.checks import InputError
 from mrdyn.io.raw.camera import Camera, camera_axes, camera_notes, is_from_camera, linear_terms
+from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.mrd.centres import bipolar_miscount, centre_samples, peak_offset
 from mrdyn.io.raw.mrd.header import Header
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.raw.readouts import Readouts, ranks
 from mrdyn.io.raw.units import Timing, timed_shots, unit_scale
+from mrdyn.io.remarks import Doubt
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory
 
@@ -46,6 +49,7 @@ class Sampling:
 
     Attributes:
         camera_axes: the image's axes in a field camera's coordinates; None unless the trajectory is a camera's.
+        centre_samples: each readout's sample at the centre of k-space, counted in the direction of rising k.
     """
 
     def __init__(
@@ -60,6 +64,7 @@ class Sampling:
         self.heads = heads
         self.stored = stored
         self.header = header
+        self.centre_samples = centre_samples(heads)
         self.ndim = grid.ndim
         self.columns = 0  # how many of the stored columns are coordinates
         self.notes: list[str] = []
@@ -77,7 +82,7 @@ class Sampling:
             raise InputError(f"Its {header.trajectory} readouts carry no trajectory; convert it again with one.")
         # Some converters leave the oversampling of the lines out of the encoded space.
         count = int(first["number_of_samples"])
-        centre = _centre(first)
+        centre = int(self.centre_samples[examples[0]])
         reach = 2 * max(centre - int(first["discard_pre"]), count - int(first["discard_post"]) - centre)
         self.oversampling = max(1, math.ceil(reach / (header.encoded_matrix[0] or reach) - _OVERSAMPLING_SLACK))
         self.has_ramps = (
@@ -95,12 +100,12 @@ class Sampling:
         elif self.columns and head["trajectory_dimensions"]:
             k = self.stored(number)[:, : self.columns] * self.scale
         else:
-            k = self._along(head, dwell)[:, None]
+            k = self._along(number, dwell)[:, None]
         steps = [np.full(len(k), _phase_encoding(head, self.header, axis)) for axis in range(k.shape[1], self.ndim)]
         return np.column_stack([k, *steps])[kept_samples(head)]
 
-    def trajectory(self, numbers: np.ndarray, timing: Timing, echo: int, is_epi: bool) -> tuple[Trajectory, int]:
-        """Return the trajectory of one image's readouts, and how many excitations they took."""
+    def trajectory(self, numbers: np.ndarray, timing: Timing, echo: int, is_epi: bool) -> tuple[Trajectory, np.ndarray]:
+        """Return the trajectory of one image's readouts, and the excitation of each sample, counted in time."""
         heads = self.heads[numbers]
         lines = [self.line(number, timing.dwell_time) for number in numbers]
         clocks = [(np.arange(head["number_of_samples"]) * timing.dwell_time)[kept_samples(head)] for head in heads]
@@ -112,7 +117,31 @@ class Sampling:
         # The samples are now in the order of acquisition, and must return to the order of `numbers`.
         readout_of_sample = np.concatenate([np.full(len(lines[i]), i) for train in trains for i in train])
         order = np.argsort(readout_of_sample, kind="stable")
-        return Trajectory(timed.k[order], timed.times[order]), len(trains)
+        starts = heads[[train[0] for train in trains]]
+        in_time = np.lexsort((starts["scan_counter"], starts["acquisition_time_stamp"])).argsort()
+        return Trajectory(timed.k[order], timed.times[order]), np.repeat(in_time, [len(k) for k, _ in shots])[order]
+
+    def correct_centres(self, scan: RawData) -> list[str]:
+        """Move the stated centres to where the data of `scan` clearly have them, and return what to say of that."""
+        cell_sizes = [1 / length if length else 0 for length in self.header.encoded_fov[: self.ndim]]
+        if self.columns or not all(cell_sizes):
+            return []
+        along, *across = peak_offset(scan, cell_sizes).tolist()
+        along *= not self.has_ramps
+        if along or any(across):
+            self.centre_samples = self.centre_samples + along * self.oversampling
+            centres = [_centre_step(self.header, axis) + offset for axis, offset in enumerate([*across, 0][:2], 1)]
+            self.header = self.header._replace(centres=list(centres))
+            return [
+                Doubt(
+                    f"k-space peaks {[along, *across]} steps from the centre that the file states, so the peak is "
+                    "taken as the centre; check the encoding limits and center_sample that its converter wrote."
+                )
+            ]
+        if not self.has_ramps and (miscount := bipolar_miscount(scan)):
+            self.centre_samples = self.centre_samples + miscount * has_flag(self.heads, ismrmrd.ACQ_IS_REVERSE)
+            return ["The reversed echoes lie one sample from their center_sample; that is corrected."]
+        return []
 
     def recentring(self, number: int, dwell: float) -> np.ndarray | None:
         """Return the phase factors, `(kept samples,)`, that recentre a ramp-sampled line; None if it needs none.
@@ -151,15 +180,16 @@ class Sampling:
         self.scale, notes = unit_scale(k[:, : self.columns].astype(float), grids, unit)
         self.notes += notes
 
-    def _along(self, head: np.void, dwell: float) -> np.ndarray:
+    def _along(self, number: int, dwell: float) -> np.ndarray:
         """Return the position of each sample along a line that stores no trajectory, in cycles/m."""
+        head = self.heads[number]
         count = int(head["number_of_samples"])
         header = self.header
         is_reversed = has_flag(np.asarray(head), ismrmrd.ACQ_IS_REVERSE)
         if self.has_ramps:
             along = _ramp_sampled(count, dwell * 1e6, header.trajectory_parameters) * header.matrix[0] / header.fov[0]
             return -along if is_reversed else along
-        along = (np.arange(count) - _centre(head)) / (header.encoded_fov[0] * self.oversampling)
+        along = (np.arange(count) - self.centre_samples[number]) / (header.encoded_fov[0] * self.oversampling)
         return along[::-1] if is_reversed else along
 
 
@@ -176,20 +206,15 @@ def polarity_of(line: np.ndarray) -> int:
     return int(np.sign(line[-1, axis] - line[0, axis])) if extents.min() <= _WIDEST_LINE * extents.max() else 0
 
 
-def _centre(head: np.void) -> int:
-    """Return the index of the sample at the centre of k-space.
-
-    Many writers leave `center_sample` at 0, which no Cartesian readout has, so the middle sample is taken then.
-    """
-    return int(head["center_sample"]) or int(head["number_of_samples"]) // 2
+def _centre_step(header: Header, axis: int) -> int:
+    """Return the counter at the centre of k-space along the phase-encoding `axis`, 1 or 2."""
+    centre = header.centres[axis - 1]
+    return header.encoded_matrix[axis] // 2 if centre is None else centre
 
 
 def _phase_encoding(head: np.void, header: Header, axis: int) -> float:
     """Return a readout's k along the phase-encoding `axis`, 1 or 2, in cycles/m, from its counter."""
-    centre = header.centres[axis - 1]
-    if centre is None:
-        centre = header.encoded_matrix[axis] // 2
-    steps = int(head["idx"][f"kspace_encode_step_{axis}"]) - centre
+    steps = int(head["idx"][f"kspace_encode_step_{axis}"]) - _centre_step(header, axis)
     return steps / header.encoded_fov[axis] if header.encoded_fov[axis] else 0.0
 
 
@@ -225,9 +250,15 @@ def _epi_trains(
     # Siemens counts odd and even lines, not shots, as segments.
     if len(set(polarity)) > 1 and ranks(np.c_[segments, polarity]).max() == ranks(segments).max() == 1:
         segments = np.zeros_like(segments)
-    shots = ranks(np.c_[heads["idx"]["kspace_encode_step_2"], segments])
+    partitions = heads["idx"]["kspace_encode_step_2"]
     order = np.lexsort((heads["scan_counter"], heads["acquisition_time_stamp"]))
-    trains = [order[shots[order] == shot].tolist() for shot in range(shots.max() + 1)]
+    if np.count_nonzero(np.diff(partitions[order])) > len(order) // 2:
+        # Blipped CAIPI changes the partition from line to line, so a train ends where the phase encoding turns back.
+        steps = np.diff(heads["idx"]["kspace_encode_step_1"][order].astype(int))
+        trains = [part.tolist() for part in np.split(order, np.flatnonzero(steps * np.median(steps) < 0) + 1)]
+    else:
+        shots = ranks(np.c_[partitions, segments])
+        trains = [order[shots[order] == shot].tolist() for shot in range(shots.max() + 1)]
     for train in trains:
         for place, line in enumerate(train):
             clocks[line] = clocks[line] + place * abs(spacing)

@@ -24,12 +24,14 @@ _FLAGS = {
     "NOISEADJSCAN": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
     "PHASCOR": ismrmrd.ACQ_IS_PHASECORR_DATA,
     "REFLECT": ismrmrd.ACQ_IS_REVERSE,
-    "PATREFSCAN": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION,
     "PATREFANDIMASCAN": ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING,
     "RTFEEDBACK": ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
     "HPFEEDBACK": ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
     "REFPHASESTABSCAN": ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
     "PHASESTABSCAN": ismrmrd.ACQ_IS_PHASE_STABILIZATION,
+    "SLICE_ACCEL_PHASCOR": ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
+    "RETRO_DUMMYSCAN": ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
+    "noname60": ismrmrd.ACQ_IS_DUMMYSCAN_DATA,
 }
 # Siemens' name for each of MRD's counters.
 _COUNTERS = {
@@ -50,6 +52,8 @@ _NO_RAMPS = 1  # alRegridMode: no ramp sampling
 _TRAPEZOID = 2  # alRegridMode: ramp sampling under a trapezoid
 _INTEGRATED_REFERENCE = 2  # ucRefScanMode: the calibration lines are acquired among the imaging lines
 
+_CMRR_BANDS = 13  # the entry of sWipMemBlock.alFree in which the CMRR multiband sequence keeps its factor
+_TICKS_PER_DAY = 34_560_000  # of 2.5 ms; the time stamps start again at midnight
 _USUAL_READOUT_OVERSAMPLING = 2  # the factor that is assumed if the protocol gives none
 
 
@@ -131,15 +135,44 @@ def _header(protocol: dict[str, Any], first: Any) -> Header:
         echo_spacing=(meas.get("lEchoSpacing") or protocol["Config"].get("EchoSpacing_us") or 0) / 1e6,
         vendor="siemens",
         calibration_mode="embedded" if is_integrated else "separate",
-        multiband_factor=yaps.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1),
+        multiband_factor=_multiband_factor(yaps),
+        slices=0 if is_volume else len(yaps["sSliceArray"]["asSlice"]),
     )
+
+
+def _multiband_factor(yaps: dict[str, Any]) -> int:
+    """Return the number of bands, from where Siemens' sequence or CMRR's keeps it."""
+    free = yaps.get("sWipMemBlock", yaps.get("sWiPMemBlock", {})).get("alFree", [])
+    is_cmrr = "cmrr_mbep2d" in yaps["tSequenceFileName"].lower() and len(free) > _CMRR_BANDS
+    return max(yaps.get("sSliceAcceleration", {}).get("lMultiBandFactor", 1), (is_cmrr and free[_CMRR_BANDS]) or 1)
+
+
+def _flags(blocks: list[Any]) -> list[int]:
+    """Translate each data block's flags into MRD's.
+
+    The single-band lines of a multiband scan are its reference, unless the fully sampled lines for in-plane
+    acceleration cover as many slices. Those two are acquired differently, and cannot be mixed.
+    """
+    names = [set(block.get_active_flags()) for block in blocks]
+    in_plane, single_band = (
+        {block.mdh.Counter.Sli for block, own in zip(blocks, names) if flag in own and "NOISEADJSCAN" not in own}
+        for flag in ("PATREFSCAN", "SLICE_ACCEL_REFSCAN")
+    )
+    used, unused = "SLICE_ACCEL_REFSCAN", "PATREFSCAN"
+    if len(in_plane) >= len(single_band):
+        used, unused = unused, used
+    table = _FLAGS | {used: ismrmrd.ACQ_IS_PARALLEL_CALIBRATION, unused: ismrmrd.ACQ_IS_DUMMYSCAN_DATA}
+    # A block with both flags is of the kind that is used.
+    kept = (own - {unused} if used in own else own for own in names)
+    return [sum({1 << (table[name] - 1) for name in own if name in table}) for own in kept]
 
 
 def _heads(blocks: list[Any], dwell_times: list[int]) -> np.ndarray:
     """Translate each data block's header (MDH) into an MRD readout's. `dwell_times` are in ns, one for each echo."""
     heads = np.zeros(len(blocks), acquisition_header_dtype)
     parts = [block.mdh for block in blocks]
-    heads["flags"] = [sum(1 << (_FLAGS[name] - 1) for name in b.get_active_flags() if name in _FLAGS) for b in blocks]
+    heads["flags"] = _flags(blocks)
+    heads["acquisition_time_stamp"] = np.unwrap([int(part.TimeStamp) for part in parts], period=_TICKS_PER_DAY)
     heads["scan_counter"] = np.arange(len(blocks))
     for name, key in (
         ("number_of_samples", "SamplesInScan"),

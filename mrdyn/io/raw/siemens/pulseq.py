@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,10 @@ import torch
 from mrdyn.checks import InputError
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.pulseq.reader import SequenceReadouts
-from mrdyn.io.raw.data import RawData
+from mrdyn.io.raw.bands import SliceClues, band_count, with_bands
+from mrdyn.io.raw.data import RawData, filled
 from mrdyn.io.raw.options import ReadOptions
 from mrdyn.io.raw.readouts import (
-    MULTIBAND,
     Labels,
     Readouts,
     are_embedded,
@@ -25,6 +26,7 @@ from mrdyn.io.raw.readouts import (
     sort_readouts,
     unlabelled_navigators,
 )
+from mrdyn.io.raw.siemens.soft_delays import under_soft_delays
 from mrdyn.io.raw.units import grid_from
 from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.sampling.grid import Grid
@@ -47,8 +49,11 @@ def read_played(path: Path, blocks: list[Any], sequence: SequenceReadouts, name:
     Readouts of one place in k-space are echoes if their times since excitation differ, else frames, unless
     labels count the frames. Excitations at different places are slices.
     """
-    if sequence.label("SMS").any():
-        raise InputError(MULTIBAND)
+    build = partial(_scan_of, path, blocks, name, options)
+    return under_soft_delays(sequence, options, build)
+
+
+def _scan_of(path: Path, blocks: list[Any], name: str, options: ReadOptions, sequence: SequenceReadouts) -> RawData:
     repeats = sequence.repeats_for(sum(int(block.mdh.SamplesInScan) for block in blocks))
     sequence = sequence.repeated(repeats)
     played = _Played(path, _blocks_by_event(blocks, sequence), sequence, options)
@@ -82,7 +87,13 @@ class _Played:
         numbers = np.flatnonzero(self.is_imaging)
         if not len(numbers):
             raise InputError("It holds no imaging readouts; give the scan itself.")
-        self.grid = grid = _grid(sequence, numbers, options)
+        is_calibration = self.is_reference & ~self.is_imaging & ~self.is_navigator
+        places = sequence.place[: len(events)]
+        self.clues = SliceClues(1e3 * np.unique(places[numbers]), 1e3 * np.unique(places[is_calibration]))
+        self.is_multiband = band_count(self.clues, options, False)[0] > 1
+        if sequence.label("SMS").any() and not (self.is_multiband or options.multiband_factor):
+            raise MissingSettingsError("It is a multiband scan of unknown bands", ["data.multiband_factor=BANDS"])
+        self.grid = grid = _grid(sequence, numbers, options, self.is_multiband)
 
         # A line is identified by its two ends, in either order, since bipolar echoes run backwards.
         recorded = sequence.k[: len(events)]
@@ -103,7 +114,9 @@ class _Played:
         navigators = numbers[unlabelled_navigators(ranks(sequence.start[numbers]), phase_encodings)]
         self.is_navigator[navigators] = True
         self.is_imaging[navigators] = False
-        self.slices = np.searchsorted(np.unique(sequence.place[numbers]), sequence.place[: len(events)])
+        self.slices = np.searchsorted(self.clues.heights, 1e3 * places)
+        if self.is_multiband:
+            self.slices[is_calibration] = ranks(places[is_calibration]) if is_calibration.any() else 0
 
     def scan(self) -> RawData:
         """Build the scan, with its timing, noise, navigators and calibration lines."""
@@ -111,7 +124,7 @@ class _Played:
         imaging = self._labels(self.is_imaging)
         is_calibration = self.is_reference & ~self.is_imaging & ~self.is_navigator
         reference = None
-        if is_calibration.any() and are_embedded(imaging, self._labels(is_calibration)):
+        if is_calibration.any() and not self.is_multiband and are_embedded(imaging, self._labels(is_calibration)):
             imaging = self._labels(self.is_imaging | is_calibration)
         elif is_calibration.any():
             reference = self._image(first_image(self._labels(self.is_reference & ~self.is_navigator)))[1]
@@ -128,14 +141,15 @@ class _Played:
         owners = imaging.where(np.searchsorted(imaging.numbers, numbers).clip(max=len(imaging.numbers) - 1))
         polarity = np.sign(self.ends[:, 1, self.axis] - self.ends[:, 0, self.axis]).astype(int)
         period = float(starts[1] - starts[0]) if len(starts) > 1 else None
-        return dataclasses.replace(
+        scan = dataclasses.replace(
             scan,
             repetition_time=self.options.repetition_time or period,
             slice_times=readouts.slice_times(sequence.start, period),
             noise=None if samples is None else torch.from_numpy(samples.conj() if self.is_conjugate else samples),
-            reference=reference if reference and reference.geometry.slices == scan.geometry.slices else None,
+            reference=reference,
             navigators=navigators_of(owners._replace(numbers=numbers), polarity, readouts, self._fetch),
         )
+        return with_bands(scan, self.clues, self.options)
 
     def _labels(self, chosen: np.ndarray) -> Labels:
         """Return the slice, frame, echo and line of the readouts that the mask `chosen` selects."""
@@ -171,21 +185,25 @@ class _Played:
         load = readouts.loader(self._fetch, trajectories[0].times.shape[-1])
         coils = len(self._fetch(labels.numbers[:1])[0])
         scan = RawData(self.path, Geometry.unoriented(grid, slices, spacing), trajectories, frames, coils, None, load)
-        return readouts, dataclasses.replace(scan, remarks=doubts, is_conjugate=self.is_conjugate)
+        first_lines = readouts.lines(0, 0)
+        shots = ranks(sequence.start[first_lines]).repeat([len(sequence.k[number]) for number in first_lines])
+        of_samples = torch.from_numpy(shots[filled(len(shots), trajectories[0].times.shape[-1])])
+        return readouts, dataclasses.replace(scan, remarks=doubts, is_conjugate=self.is_conjugate, shots=of_samples)
 
     def _fetch(self, numbers: Any) -> list[np.ndarray]:
         """Return the samples of some ADC events, each `(coils, samples)`."""
         return [np.concatenate([block.data for block in self.events[number]], axis=1) for number in numbers]
 
 
-def _grid(sequence: SequenceReadouts, numbers: np.ndarray, options: ReadOptions) -> Grid:
+def _grid(sequence: SequenceReadouts, numbers: np.ndarray, options: ReadOptions, is_multiband: bool) -> Grid:
     """Return the grid that the options ask for, else the one of even size whose k-space these readouts span."""
     reach = np.max([np.abs(sequence.k[number]).max(0) for number in numbers], 0)
     fov = options.fov or sequence.fov
     if not fov:
         raise MissingSettingsError("Its Pulseq file defines no FOV", ["data.fov=[X,Y]"])
-    # A slice's residual kz is far below one cycle across its thickness.
-    ndim = len(options.matrix) or (3 if len(fov) > 2 and reach[2] * fov[2] > _LEAST_KZ_OF_VOLUME else 2)
+    # A slice's residual kz is far below one cycle across its thickness, but CAIPI's blips are not.
+    is_volume = not is_multiband and len(fov) > 2 and reach[2] * fov[2] > _LEAST_KZ_OF_VOLUME
+    ndim = len(options.matrix) or (3 if is_volume else 2)
     matrix = [2 * math.ceil(extent * length - _MATRIX_SLACK) for extent, length in zip(reach[:ndim], fov)]
     return grid_from(options, matrix, fov[:ndim])
 

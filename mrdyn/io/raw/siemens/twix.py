@@ -20,7 +20,7 @@ def read_siemens(path: Path, options: ReadOptions) -> RawData:
     missing = f"Its Pulseq file {sequence} is missing; name it with data.sequence."
     with reading(path, "a Siemens .dat file"):
         if sequence.is_file():
-            if options.echo_times or options.dwell_time or options.echo_spacing:
+            if options.dwell_time or options.echo_spacing:
                 raise InputError("Its timing comes from the Pulseq file; leave the times under data. unset.")
             blocks = _measurements(path, with_protocol=False)[-1]["mdb"]
             return read_played(path, blocks, read_sequence(sequence), sequence.name, options)

@@ -1,0 +1,1 @@
+"""Separate the slices of a multiband scan, so that every method can treat it as a single-band one."""
