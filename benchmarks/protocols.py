@@ -59,6 +59,14 @@ def fluctuation(series: np.ndarray, brain: np.ndarray) -> float:
     return float(np.sqrt(series[brain].var(-1, ddof=1).mean()) / series[brain].mean())
 
 
+def largest_leak(change: np.ndarray, response: np.ndarray, index: int) -> float:
+    """The largest share of the `response`, `(nx, ny)`, of slice `index` that another slice of `change` shows."""
+    # It would leak to wherever its slice folds, so every shift along the phase encoding is tried.
+    patterns = np.stack([np.roll(response, shift, 1) for shift in range(response.shape[1])])
+    amplitudes = np.einsum("sxy,xyz->sz", patterns, change)
+    return float(abs(np.delete(amplitudes, index, 1)).max() / amplitudes[0, index])
+
+
 def reference(folder: Path, head: Head) -> None:
     """A 64 x 64 GRE as `data.prior` of an 80 x 80 EPI, beside its map as `data.field_map`."""
     scanner, heights = Scanner(head), np.arange(-0.036, 0.055, 0.003)
@@ -94,13 +102,9 @@ def multiband(folder: Path, head: Head) -> None:
             f"data.prior={gre}",
         )
         images, maps = run.values(), run.values("fieldmapnet_fieldmap")
-        change = images[..., 1] - images[..., 0]
-        # The activation would leak to wherever its slice folds, so every shift along the phase encoding is tried.
-        patterns = np.stack([np.roll(response[..., 5], shift, 1) for shift in range(scanner.matrix[1])])
-        amplitudes = np.einsum("sxy,xyz->sz", patterns, change)
-        leak = abs(np.delete(amplitudes, 5, 1)).max() / amplitudes[0, 5]
+        leak = largest_leak(images[..., 1] - images[..., 0], response[..., 5], 5)
         missed = np.sqrt(np.mean((maps[..., 2] - maps[..., 0] - breath)[brain] ** 2))
-        print_row(bands, error_of(images[..., 0], truth, brain), float(leak), float(missed), run.seconds)
+        print_row(bands, error_of(images[..., 0], truth, brain), leak, float(missed), run.seconds)
 
 
 def volumes(folder: Path, head: Head) -> None:

@@ -125,7 +125,13 @@ def epi(
     return recording.finish("epi", readout.echo_times, 2.0, **options)
 
 
-def spiral(path: Path, scanner: Scanner, heights: Sequence[float], states: Sequence[State], delays=(0.0, 0.0)) -> Path:
+def spiral(
+    path: Path,
+    scanner: Scanner,
+    heights: Sequence[float],
+    states: Sequence[State],
+    delays: Sequence[float] = (0.0, 0.0),
+) -> Path:
     """Two spiral-out shots at 30 ms, whose gradients are late by `delays` along x and y."""
     recording = Recording(path, scanner)
     for frame, state in enumerate(states):

@@ -12,7 +12,7 @@ from scipy import ndimage
 R2STAR = 20.0
 _COILS_PER_RING = 8
 
-# From points, `(..., 3)` around the brain's centre, to the magnitude, the field in Hz, and whether they are in the brain.
+# From points, `(..., 3)` around the brain's centre, to the magnitude, the field in Hz, and whether they are brain.
 Head = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 

@@ -12,7 +12,7 @@ a small simulated set, in a few minutes (default)
     mrdyn-evaluate
 your checkpoints, over the whole brain of two subjects
     mrdyn-evaluate "checkpoints=[a.safetensors,b.safetensors]" size=full "seeds=[100001,100002]"
-some of the conditions: still, motion, large_motion, 7T, low_snr, epi and undersampled
+some of the conditions: still, motion, large_motion, 7T, low_snr, epi, gre_prior, multiband, 3d_epi and undersampled
     mrdyn-evaluate "conditions=[motion,7T]"
 a measured head
     mrdyn-evaluate head.magnitude=magnitude1.nii.gz head.field_map=phasediff.nii.gz

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mrdyn.calibration.frame_quality import quality_of_kspace
 from mrdyn.calibration.reference import Reference
-from mrdyn.calibration.result import calibration_of, reference_of
+from mrdyn.calibration.result import calibrate, calibration_of, reference_of
 from mrdyn.checks import InputError
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import raw_data
@@ -24,7 +24,8 @@ from mrdyn.simulation.settings import Simulation
 from mrdyn.simulation.subject import SimulatedScan, Subject
 from mrdyn.training.examples import BRAIN_THRESHOLD, maps_of_echoes
 from mrdyn.training.recordings import Recording, require_fully_sampled
-from mrdyn.workflow.opening import series_from_request
+from mrdyn.workflow.opening import series_from_call, series_from_request
+from mrdyn.workflow.protocols.matching import Needs
 from mrdyn.workflow.raw_series import RawSeries, RawSlice
 
 
@@ -48,7 +49,10 @@ class Case:
 def simulated_case(simulation: Simulation, device: torch.device, *, undersampled: bool) -> Case:
     """Simulate a subject. Every map that the methods get is estimated from its reference scan."""
     simulated = _simulated(simulation)
-    series = RawSeries(raw_data(simulated.scan), _finished(Reference(raw_data(simulated.prior), device)))
+    calibration, needs = calibrate(simulated.prior, device=device), Needs(phase_of_slices=not undersampled)
+    series = series_from_call(simulated.scan, calibration, device, needs=needs)
+    if not series.reference.finished:
+        series = dataclasses.replace(series, reference=_finished(series.reference))
     brain = simulated.truth.brain.to(device) > 0.5
     if not brain.any():
         raise InputError("The simulated slices hold no brain; check protocol.slice_offset, which is in m.")

@@ -18,6 +18,8 @@ SIZES: dict[str, dict[str, Any]] = {
 }
 _STILL = Physiology(breathing=3.0, r2star_change=0.0)
 _MOVING = dataclasses.replace(_STILL, translation=0.003, rotation=3.0)
+_AFTER_GRE = {"direction": "epi", "gre_matrix": 48}
+ON_REQUEST = ("gre_prior", "multiband", "3d_epi")  # the conditions that the default set leaves out, to stay quick
 
 
 class Condition(NamedTuple):
@@ -34,6 +36,9 @@ CONDITIONS = {
     "7T": Condition({"field_strength": 7.0}, _MOVING),
     "low_snr": Condition({"snr": 10.0}, _MOVING),
     "epi": Condition({"direction": "epi"}, _MOVING),
+    "gre_prior": Condition(_AFTER_GRE, _MOVING),
+    "multiband": Condition(_AFTER_GRE | {"bands": 2, "coils": 8}, _MOVING),
+    "3d_epi": Condition(_AFTER_GRE | {"volume": True}, _MOVING),
     # As experiment=unrolled trains.
     UNDERSAMPLED: Condition(
         {"matrix": 64, "coils": 8, "snr": 60.0, "undersampling": 3.0, "frames": 1},

@@ -17,7 +17,7 @@ from torch import nn
 
 from mrdyn.checks import InputError, one_line, require_choice
 from mrdyn.evaluation.cases import Case, multi_echo_case, simulated_case, undersampled_case
-from mrdyn.evaluation.conditions import CONDITIONS, SIZES, UNDERSAMPLED, simulation_of
+from mrdyn.evaluation.conditions import CONDITIONS, ON_REQUEST, SIZES, UNDERSAMPLED, simulation_of
 from mrdyn.evaluation.figures import draw_field_maps, draw_images
 from mrdyn.evaluation.outcomes import BASELINES, field_map_outcomes, reconstruction_outcomes
 from mrdyn.evaluation.scores import METRICS, scores
@@ -170,7 +170,7 @@ def _simulated(settings: EvaluationSettings, kinds: set[bool]) -> Iterator[Entry
         raise InputError("The data. settings apply to data.files; give those too, or leave these out.")
     if not settings.seeds:
         raise InputError("seeds is empty; give one for each subject, such as [100001].")
-    suitable = [name for name in CONDITIONS if (name == UNDERSAMPLED) in (kinds or {False})]
+    suitable = [name for name in CONDITIONS if (name == UNDERSAMPLED) in (kinds or {False}) and name not in ON_REQUEST]
     for condition in dict.fromkeys(settings.conditions or suitable):
         require_choice("Each of conditions", condition, list(CONDITIONS))
         for seed in dict.fromkeys(settings.seeds):

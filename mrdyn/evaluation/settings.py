@@ -32,7 +32,7 @@ class EvaluationSettings:
     """What is scored, and on what.
 
     Attributes:
-        conditions: the simulated conditions; by default all that suit the networks.
+        conditions: the simulated conditions; by default those of the paper's protocol that suit the networks.
         size: "small" is a slab over the sinuses, and "full" is the whole brain.
         seeds: one simulated subject each. Seeds from 100000 up are never trained on by default.
         head: measured files to use in place of the simulator's own head. Its field is taken to be that at 3 T.

@@ -1,15 +1,18 @@
 """Write a simulated subject as the files that a scanner and its user would provide."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.nifti import write_nifti
 from mrdyn.io.raw.mrd.writer import write_mrd
 from mrdyn.simulation.settings import Simulation
+from mrdyn.simulation.slice_encoding import band_gap
 from mrdyn.simulation.subject import Subject
 from mrdyn.storage import write_text
 
@@ -37,20 +40,20 @@ def write_subject(folder: Path, simulation: Simulation) -> None:
             keep_truth(slice_index, frames.start, fieldmap=tissues.field_map, r2star=tissues.r2star)
             yield from ((slice_index, frame, data) for frame, data in zip(frames, kspace))
 
-    for name, trajectories, frames in (
-        ("prior", scanner.prior_trajectories, priors()),
-        ("scan", scanner.trajectories, series()),
-    ):
-        write_mrd(
-            folder / f"{name}.h5",
-            geometry,
-            trajectories,
-            frames,
-            shots=protocol.shots,
-            repetition_time=protocol.repetition_time,
-            field_strength=protocol.field_strength,
-            noise=subject.noise,
-        )
+    write = partial(
+        write_mrd, repetition_time=protocol.repetition_time, field_strength=protocol.field_strength, noise=subject.noise
+    )
+    prior_shots = protocol.gre_matrix or protocol.shots
+    write(folder / "prior.h5", scanner.prior_geometry, scanner.prior_trajectories, priors(), shots=prior_shots)
+    if protocol.bands == 1 and not protocol.volume:
+        write(folder / "scan.h5", geometry, scanner.trajectories, series(), shots=protocol.shots)
+    else:
+        # Slices that are encoded together must all be at hand.
+        scan = subject.encoded(torch.stack([data for _, _, data in series()]).unflatten(0, (protocol.slices, -1)))
+        frames = ((index, frame, data) for index, own in enumerate(scan.kspace) for frame, data in enumerate(own))
+        shots = protocol.shots * (protocol.slices if protocol.volume else 1)
+        bands = (protocol.bands, band_gap(protocol))
+        write(folder / "scan.h5", scan.geometry, scan.trajectories, frames, shots=shots, bands=bands)
     for name, blocks in truth.items():
         count = protocol.frames if name in ("fieldmap", "r2star") else None
         write_nifti(folder / f"truth_{name}.nii.gz", geometry, count, protocol.repetition_time, blocks)

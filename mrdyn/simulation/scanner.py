@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mrdyn.calibration.density import density_compensation
 from mrdyn.checks import InputError, require_positive
+from mrdyn.io.geometry import Geometry
 from mrdyn.physics.operator import FieldCorrectedNufft
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.lines import echo_planar
@@ -20,10 +21,13 @@ from mrdyn.simulation.head import Head, Tissue
 from mrdyn.simulation.measured import MeasuredBreathing, MeasuredCoils, MeasuredHead
 from mrdyn.simulation.physiology import Course, at_rest
 from mrdyn.simulation.settings import Protocol
+from mrdyn.simulation.slice_encoding import require_encodable
 
 # The signal is summed on a finer grid and at a tighter tolerance than any reconstruction uses.
 _REFINEMENT = 2  # simulated voxels per reconstructed voxel, along each in-plane axis
 _TOLERANCE = 5e-5  # relative error of the simulated signal
+_GRE_ECHO_TIMES = (0.00492, 0.00738)  # s
+_GRE_DWELL_TIME = 1e-5  # s
 
 
 class Scanner:
@@ -43,6 +47,7 @@ class Scanner:
         require_positive(slices=protocol.slices, frames=protocol.frames, coils=protocol.coils)
         if not protocol.echo_times or not protocol.prior_echo_times or protocol.snr < 0:
             raise InputError("The protocol needs echo_times, prior_echo_times and an snr from 0 up; set them.")
+        require_encodable(protocol)
         self.head = head
         self.protocol = protocol
         self.seed = seed
@@ -51,13 +56,15 @@ class Scanner:
         self.grid = Grid((protocol.matrix,) * 2, (protocol.fov,) * 2)
         readouts = self._readouts(protocol.echo_times, protocol.undersampling)
         self.trajectories = [self._as_stored(self._turned(part)) for part in readouts]
-        self.prior_trajectories = [self._as_stored(part) for part in self._readouts(protocol.prior_echo_times, 1.0)]
+        self.prior_grid = Grid((protocol.gre_matrix or protocol.matrix,) * 2, self.grid.fov)
+        full = [self._as_stored(part) for part in self._readouts(protocol.prior_echo_times, 1.0)]
+        self.prior_trajectories = list(map(self._gre_lines, _GRE_ECHO_TIMES)) if protocol.gre_matrix else full
         self._fine = Grid((_REFINEMENT * protocol.matrix,) * 2, self.grid.fov)
         self._operators = {
             is_prior: FieldCorrectedNufft(self._fine, Trajectory.concatenate(parts), tolerance=_TOLERANCE)
             for is_prior, parts in ((False, self.trajectories), (True, self.prior_trajectories))
         }
-        self._noise_mixing = self.coils.noise_mixing() * self._noise_deviation()
+        self._noise_mixing = self.coils.noise_mixing() * self._noise_deviation(full[0])
 
     @property
     def affine(self) -> np.ndarray:
@@ -70,6 +77,15 @@ class Scanner:
         middle = [protocol.matrix // 2, protocol.matrix // 2, (protocol.slices - 1) / 2]
         affine[:3, 3] = [0, 0, protocol.slice_offset * 1e3] - affine[:3, :3] @ middle
         return affine
+
+    @property
+    def prior_geometry(self) -> Geometry:
+        """Of the reference scan, whose slices and field of view are the series'."""
+        affine, own, size = self.affine, self.prior_grid.shape[0], self.protocol.matrix
+        centre = affine[:3, :2].sum(1) * (size // 2) + affine[:3, 3]
+        affine[:3, :2] *= size / own
+        affine[:3, 3] = centre - affine[:3, :2].sum(1) * (own // 2)
+        return Geometry(self.prior_grid, self.protocol.slices, affine if self.protocol.gre_matrix else self.affine)
 
     def noise(self, samples: int, *key: int) -> Tensor:
         """Return noise that is correlated between coils, `(coils, samples)`. The same `key` gives the same noise."""
@@ -113,7 +129,9 @@ class Scanner:
             )
             # The operator scales by N^(-1/2), so the finer grid's signal is `_REFINEMENT` times too large.
             signal = operator(tissue.magnetization) * (phases / _REFINEMENT)
-            signal = signal + self.noise(signal.shape[-1], int(is_prior), slice_index, frame)
+            # Slices that are excited together share one readout, and so one noise.
+            if is_prior or slice_index < self.protocol.slices // self.protocol.bands:
+                signal = signal + self.noise(signal.shape[-1], int(is_prior), slice_index, frame)
             kspaces.append(signal.unflatten(-1, (echoes, -1)).transpose(0, 1))
             truths.append([part[::_REFINEMENT, ::_REFINEMENT] for part in tissue])
         return torch.stack(kspaces), Tissue(*map(torch.stack, zip(*truths)))
@@ -123,7 +141,7 @@ class Scanner:
         if self.protocol.frame_rotation and not is_prior:
             turned = of_frames(Trajectory.concatenate(self.trajectories), frame)
             return FieldCorrectedNufft(self._fine, turned, tolerance=_TOLERANCE), 1.0
-        if self.protocol.direction != "epi":
+        if self.protocol.direction != "epi" or (is_prior and self.protocol.gre_matrix):
             return self._operators[is_prior], 1.0
         first, last = torch.tensor(self.protocol.ghost, dtype=torch.float32).reshape(2, 2)
         delay, phase = first.lerp(last, frame / max(1, self.protocol.frames - 1))
@@ -152,6 +170,13 @@ class Scanner:
         )
         return [first.shifted(min(echo_times) - time) for time in echo_times]
 
+    def _gre_lines(self, echo_time: float) -> Trajectory:
+        """Return Cartesian lines on the reference scan's grid, each of its own excitation."""
+        size = self.protocol.gre_matrix
+        steps = torch.arange(size, dtype=torch.float64) - size // 2
+        k = torch.cartesian_prod(steps, steps).flip(1) / self.protocol.fov
+        return Trajectory(k, echo_time + _GRE_DWELL_TIME * steps.repeat(size))
+
     def _as_stored(self, trajectory: Trajectory) -> Trajectory:
         """Round a trajectory as an MRD file does, so that a scan in memory and its files give the same results."""
         fov = self.protocol.fov
@@ -174,7 +199,7 @@ class Scanner:
         affine = torch.from_numpy(self.affine).float()
         return voxels[:, :, 0] @ affine[:3, :3].T + affine[:3, 3]
 
-    def _noise_deviation(self) -> float:
+    def _noise_deviation(self, fully_sampled: Trajectory) -> float:
         """Return the standard deviation of a sample that gives the protocol's SNR in the brain's central slice."""
         if self.protocol.snr == 0:
             return 0.0
@@ -182,5 +207,5 @@ class Scanner:
         tissue = self.head.slice_at(points, self.protocol.slice_thickness * 1e3, torch.zeros(6))
         echo = tissue.magnetization.abs() * torch.exp(-self.protocol.echo_times[0] * tissue.r2star)
         signal = (echo * self.coils.maps(points).norm(dim=0))[tissue.brain > 0.5].mean()
-        weights = density_compensation(self.grid, self.prior_trajectories[0])
+        weights = density_compensation(self.grid, fully_sampled)
         return float(signal / self.protocol.snr / (weights.square().sum() / (2 * self.grid.size)).sqrt())

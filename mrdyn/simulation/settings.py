@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Protocol:
-    """A 2D protocol; the defaults are those of the FieldMapNet paper.
+    """A protocol; the defaults are those of the FieldMapNet paper.
 
     Attributes:
         matrix: voxels along each in-plane axis.
@@ -30,6 +30,10 @@ class Protocol:
             delay, last phase]. The gradient's delay is in samples, and the phase between forward and reversed lines
             in radians.
         frame_rotation: the spiral's rotation from each frame to the next, in degrees; 137.5 is the golden angle.
+        gre_matrix: if not 0, the reference scan is the vendor's dual-echo Cartesian GRE on this matrix.
+        bands: the slices of EPI that are excited together.
+        caipi_shift: the phase between neighbouring bands, in cycles for each line.
+        volume: whether the slices are the partitions of a 3D scan, whose field then also breathes from shot to shot.
     """
 
     matrix: int = 80
@@ -52,6 +56,10 @@ class Protocol:
     echo_spacing: float = 5e-4
     ghost: list[float] = field(default_factory=lambda: [0.4, 0.2, 0.45, 0.3])
     frame_rotation: float = 0.0
+    gre_matrix: int = 0
+    bands: int = 1
+    caipi_shift: float = 1 / 3
+    volume: bool = False
 
 
 @dataclass

@@ -6,18 +6,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from mrdyn.checks import require_choice
-from mrdyn.io.raw.scan import Scan
+from mrdyn.io.geometry import Geometry
+from mrdyn.io.raw.bands import SliceClues, with_bands
+from mrdyn.io.raw.options import ReadOptions
+from mrdyn.io.raw.scan import Scan, raw_data, with_raw_data
 from mrdyn.maps.support import extend_map
 from mrdyn.simulation.head import Head, Tissue
 from mrdyn.simulation.measured import MeasuredBreathing, MeasuredCoils, MeasuredHead
 from mrdyn.simulation.physiology import draw_course, task_blocks
 from mrdyn.simulation.scanner import Scanner
 from mrdyn.simulation.settings import Simulation, demonstration
+from mrdyn.simulation.slice_encoding import EncodedSeries, band_gap, encoded
 
 _NOISE_SAMPLES = 4096  # per coil, in the noise measurement
 _FRAMES_AT_ONCE = 8  # frames of a slice that are simulated in one block
@@ -82,6 +87,7 @@ class Subject:
             None if files.coil_maps is None else MeasuredCoils(Path(files.coil_maps), fov),
             None if files.breathing is None else MeasuredBreathing(Path(files.breathing), seed),
         )
+        self.breathing = physiology.breathing
         self.course = draw_course(physiology, self.protocol.frames, self.protocol.repetition_time, seed)
         self.events = task_blocks(physiology, self.protocol.frames * self.protocol.repetition_time)
         self.noise = self.scanner.noise(_NOISE_SAMPLES, 2) if self.protocol.snr else None
@@ -108,6 +114,11 @@ class Subject:
                     yield index, block, kspace, tissues._replace(field_map=fields)
                     bar.update(len(block))
 
+    def encoded(self, kspace: Tensor) -> EncodedSeries:
+        """Return the series as it is recorded, from the k-space that each slice alone would give."""
+        geometry = Geometry(self.scanner.grid, self.protocol.slices, self.scanner.affine)
+        return encoded(EncodedSeries(geometry, self.scanner.trajectories, kspace), self.protocol, self.breathing)
+
     def in_memory(self, progress: bool) -> SimulatedScan:
         """Simulate the reference scan and the whole series, and return them with the truth."""
         scanner = self.scanner
@@ -119,11 +130,14 @@ class Subject:
         priors = [self.prior(index) for index in range(protocol.slices)]
         _, _, kspaces, tissues = zip(*self.series(hidden=not progress))
         tissue = Tissue(*(whole(list(parts)) for parts in zip(*tissues)))
-        shared: dict[str, Any] = {
-            "affine": scanner.affine,
-            "repetition_time": protocol.repetition_time,
-            "noise": self.noise,
-        }
+        shared: dict[str, Any] = {"repetition_time": protocol.repetition_time, "noise": self.noise}
+        geometry, trajectories, kspace = self.encoded(whole(list(kspaces)))
+        scan = Scan(geometry.grid, trajectories, kspace, affine=geometry.affine, **shared)
+        if protocol.bands > 1:
+            heights = 1e3 * protocol.slice_spacing * np.arange(geometry.slices)
+            clues = SliceClues(heights, stated_factor=protocol.bands, band_gap=1e3 * band_gap(protocol))
+            scan = with_raw_data(scan, with_bands(raw_data(scan), clues, ReadOptions()))
+        prior_kspace, prior_affine = torch.stack([k[None] for k, _ in priors]), scanner.prior_geometry.affine
         truth = Truth(
             field_maps=tissue.field_map,
             r2star=tissue.r2star,
@@ -134,11 +148,8 @@ class Subject:
             poses=self.course.poses * torch.tensor([1e-3] * 3 + [1.0] * 3),
             events=self.events,
         )
-        return SimulatedScan(
-            scan=Scan(scanner.grid, scanner.trajectories, whole(list(kspaces)), **shared),
-            prior=Scan(scanner.grid, scanner.prior_trajectories, torch.stack([k[None] for k, _ in priors]), **shared),
-            truth=truth,
-        )
+        prior = Scan(scanner.prior_grid, scanner.prior_trajectories, prior_kspace, affine=prior_affine, **shared)
+        return SimulatedScan(scan=scan, prior=prior, truth=truth)
 
 
 def simulate_scan(
@@ -149,7 +160,7 @@ def simulate_scan(
     head: Mapping[str, Any] | None = None,
     progress: bool = False,
 ) -> SimulatedScan:
-    """Simulate a spiral series of a head, with its reference scan (`prior`) and the truth.
+    """Simulate a series of a head, with its reference scan (`prior`) and the truth.
 
     The simulation runs on the CPU and writes no file.
 

@@ -178,10 +178,10 @@ def _checked_series(
     require_positive(memory_gib=memory_gib)
     if needs.images and scan.path is not None:
         require_coverage(scan, _LEAST_IMAGING_COVERAGE)
-    facts, known_doubts = scan.facts(), scan.warnings + prior.scan.warnings
+    facts, known_doubts = scan.facts(), scan.warnings
     scan, reference, of_matching = matched(scan, prior, given, needs, memory_gib * 2**30)
     of_prior = [f"{prior.scan.name}: {note}" for note in prior.scan.notes if note not in scan.notes]
-    new_doubts = [doubt for doubt in scan.warnings if doubt not in known_doubts]
+    new_doubts = [doubt for doubt in scan.warnings if doubt not in known_doubts]  # those of a separation
     remarks = Remarks(
         notes=[*scan.notes, *of_prior, *reference.notes, *prior.frame_notes()],
         warnings=new_doubts + (reference if reference.lender is None else prior).doubts(),

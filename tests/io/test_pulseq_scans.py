@@ -49,12 +49,12 @@ def write_epi(path, places=(0.0,), navigators=0, label=None, frames=1, gradient_
     return path
 
 
-def played(path, readouts):
+def played(path, readouts, **options):
     blocks = [
         SimpleNamespace(mdh=SimpleNamespace(SamplesInScan=SIZE), data=np.full((1, SIZE), number * 1j))
         for number in range(readouts)
     ]
-    return read_played(path, blocks, read_sequence(path), path.name, ReadOptions())
+    return read_played(path, blocks, read_sequence(path), path.name, ReadOptions(**options))
 
 
 def numbers(kspace):
@@ -130,3 +130,43 @@ def test_a_file_of_another_sequence_is_pointed_to_the_converter(tmp_path, public
     (tmp_path / "c.dat").write_bytes((public_data / "pulseq-phantom/05_EPI.dat").read_bytes())
     with pytest.raises(InputError, match="c.seq is missing"):
         read_scan(tmp_path / "c.dat", ReadOptions())
+
+
+def write_gre_with_soft_delays(path):
+    sequence = pulseq.Sequence()
+    pulse, select, back = pulseq.make_sinc_pulse(1.0, duration=3e-3, slice_thickness=0.003, return_gz=True)
+    read = pulseq.make_trapezoid("x", flat_area=SIZE / FOV, flat_time=64e-5)
+    for line in [*range(SIZE)] * 2:
+        sequence.add_block(pulse, select)
+        step = pulseq.make_trapezoid("y", area=(line - SIZE // 2) / FOV + 1e-9, duration=1e-3)
+        sequence.add_block(back, pulseq.make_trapezoid("x", area=-read.area / 2, duration=1e-3), step)
+        sequence.add_block(pulseq.make_soft_delay(hint="TE", offset=-3e-3, default_duration=1e-3))
+        sequence.add_block(read, pulseq.make_adc(SIZE, duration=64e-5, delay=read.rise_time))
+        sequence.add_block(pulseq.make_soft_delay(hint="TR", factor=2, default_duration=1e-3))
+    sequence.set_definition("FOV", [FOV, FOV, 0.003])
+    sequence.write(str(path), create_signature=False)
+    return path
+
+
+def test_soft_delays_are_asked_for_and_set_the_times(tmp_path):
+    path = write_gre_with_soft_delays(tmp_path / "gre.seq")
+    unknown = played(path, 2 * SIZE)
+    assert unknown.repetition_time is None and "soft delays (TE, TR)" in unknown.warnings[-1]
+    with pytest.raises(InputError, match=r"\+data.soft_delays.TE=SECONDS"):
+        unknown.require_timing()
+    defaults, given = (
+        played(path, 2 * SIZE, soft_delays={"TE": te, "TR": tr}) for te, tr in ((4e-3, 2e-3), (0.03, 0.1))
+    )
+    assert defaults.echo_times == unknown.echo_times and not given.missing_timing
+    assert given.echo_times[0] - defaults.echo_times[0] == pytest.approx(0.026)
+    assert given.repetition_time - defaults.repetition_time == pytest.approx(SIZE * (0.026 + 0.049))
+    assert played(path, 2 * SIZE, echo_times=[0.03]).echo_times == pytest.approx([0.03])
+    with pytest.raises(InputError, match="which are: TE, TR"):
+        played(path, 2 * SIZE, soft_delays={"TI": 0.1})
+
+
+def test_a_multiband_sequence_gives_each_set_its_slices(tmp_path):
+    path = write_epi(tmp_path / "epi.seq", places=(0.0, 0.004))
+    scan = played(path, 2 * SIZE, multiband_factor=3)
+    assert scan.slice_sets == [[0, 2, 4], [1, 3, 5]] and scan.geometry.affine[2, 2] == pytest.approx(4)
+    assert scan.read(5, [0]).equal(scan.read(1, [0])) and not scan.read(4, [0]).equal(scan.read(1, [0]))

@@ -126,7 +126,7 @@ class ColumnSense:
         self.encoding = waves * torch.polar(torch.ones_like(angles), angles)  # `(columns, lines, bands * ny)`
 
         unknowns = self.encoding.shape[2]
-        diagonal = len(waves) * (maps.weighted_maps.conj() * maps.coil_maps).real.sum(1).mean()
+        self.diagonal = diagonal = len(waves) * (maps.weighted_maps.conj() * maps.coil_maps).real.sum(1).mean()
         weights = diagonal * torch.where(maps.support, _WEIGHT_INSIDE, _WEIGHT_OUTSIDE)
         differences = torch.block_diag(*[torch.eye(self.rows, device=y.device).diff(n=2, dim=0)] * len(phases))
         smoothness = _ROUGHNESS * diagonal * maps.flatness.unflatten(1, (len(phases), -1))[..., 1:-1].flatten(1)
@@ -158,6 +158,22 @@ class ColumnSense:
         powers = (parts.conj() * weighted).to(torch.complex128).sum((1, 2)).T
         explained = self._whitened(parts).to(torch.complex128)
         return powers.diag_embed() - explained.mH @ explained
+
+    def noise_gain(self) -> float:
+        """The largest g-factor of a band: the noise in its support, over what as many lines give without folding."""
+        columns, lines, _ = self.encoding.shape
+        generator = torch.Generator().manual_seed(0)
+        shape = (len(self.maps.noise_weights), lines, columns)
+        white = torch.randn(shape, dtype=self.encoding.dtype, generator=generator, device="cpu").to(self.encoding)
+        # This noise has the coils' covariance.
+        powers, modes = torch.linalg.eigh(self.maps.noise_weights.to(torch.complex128))
+        colouring = modes * torch.where(powers > 1e-8 * powers[-1], powers.abs().rsqrt(), 0)
+        variances = self.solve(torch.tensordot(colouring.to(white), white, 1)[None])[0].abs().square()
+        sums, counts = (
+            part.unflatten(1, (len(self.phases), -1)).sum((0, 2))
+            for part in (variances * self.maps.support, self.maps.support)
+        )
+        return float((self.diagonal * sums / counts.clamp_min(1)).max().sqrt())
 
     def _whitened(self, hybrid: Tensor) -> Tensor:
         """L⁻¹ Aᴴ y, `(columns, bands * ny, frames)`, where L Lᴴ is the penalised Gram matrix."""

@@ -20,6 +20,7 @@ from mrdyn.sampling.lines import find_lines
 from mrdyn.sampling.trajectory import leading_axes
 
 _LONGEST_GIVEN_PERIOD = 16  # lines; a given shift is rounded to a fraction whose denominator is at most this
+_LARGEST_G_FACTOR = 7.0  # sound protocols of two to eight bands have 1.7 to 4.2, and one that mixed its slices had 14
 _CACHE_SHARE = 1 / 9  # of the memory budget, which holds the solved frames of a whole block
 
 
@@ -33,8 +34,12 @@ def separated(scan: RawData, maps: StaticMaps, corrects_ghosts: bool, memory_byt
     require_separable(scan)
     frame = quality_of_kspace(scan, maps.coil_maps.device, [scan.geometry.slices // 2]).good_frames[0]
     overlaid = Overlaid(scan, maps, frame, corrects_ghosts)
-    shift, remarks = _caipi_shift(overlaid, scan.bands.shift) if scan.bands.phases is None else (None, [])
+    signal = maps.magnitude.flatten(1).sum(1)
+    # The pattern shows, and matters, only where at least two bands have signal.
+    members = max(scan.slice_sets, key=lambda members: float(signal[members].topk(2).values[1]))
+    shift, remarks = _caipi_shift(overlaid, members, scan.bands.shift) if scan.bands.phases is None else (None, [])
     load = _Separation(overlaid, shift, int(memory_bytes * _CACHE_SHARE / _frame_bytes(scan)))
+    remarks.append(_remark_on_noise(load.separator(members).models[0].noise_gain()))
     return dataclasses.replace(scan, load=load, bands=None, acquired=scan, remarks=[*scan.remarks, *remarks])
 
 
@@ -115,24 +120,26 @@ class _Separation:
         self.overlaid, self.shift, self.capacity = overlaid, shift, capacity
         self.kept = threading.local()
 
-    def __call__(self, index: int, frames: range) -> Tensor:
-        members = next(members for members in self.overlaid.scan.slice_sets if index in members)
+    def separator(self, members: list[int]) -> SetSeparator:
+        """Of the set of the slices `members`."""
         if getattr(self.kept, "members", None) != members:
             vars(self.kept).clear()  # first, so that two sets' factors are never held at once
             self.kept.separator = SetSeparator(self.overlaid, members, self.shift, self.capacity)
             self.kept.members = members
-        kspace = self.kept.separator.kspace(index, frames)
+        return self.kept.separator
+
+    def __call__(self, index: int, frames: range) -> Tensor:
+        members = next(members for members in self.overlaid.scan.slice_sets if index in members)
+        kspace = self.separator(members).kspace(index, frames)
         if self.overlaid.scan.path is None:
             return kspace
         # Like the file's own, this k-space goes through `RawData.read`, which may conjugate it.
         return (kspace.conj() if self.overlaid.scan.is_conjugate else kspace).resolve_conj().cpu()
 
 
-def _caipi_shift(overlaid: Overlaid, given: float | None) -> tuple[Fraction, list[str]]:
+def _caipi_shift(overlaid: Overlaid, members: list[int], given: float | None) -> tuple[Fraction, list[str]]:
     """The shift that is `given`, or else the one that explains the data best; and what there is to say about it."""
-    scan, signal = overlaid.scan, overlaid.maps.magnitude.flatten(1).sum(1)
-    # A shift shows only where at least two bands have signal.
-    members = max(scan.slice_sets, key=lambda members: float(signal[members].topk(2).values[1]))
+    scan = overlaid.scan
     chosen = None if given is None else Fraction(given).limit_denominator(_LONGEST_GIVEN_PERIOD) % 1
     best, second, is_clear, poorly = shifts_in_set(overlaid, members, sorted({*SHIFTS, chosen or Fraction(0)}))
     if chosen is None and not is_clear:
@@ -152,6 +159,16 @@ def _caipi_shift(overlaid: Overlaid, given: float | None) -> tuple[Fraction, lis
             )
         )
     return chosen, remarks
+
+
+def _remark_on_noise(gain: float) -> str:
+    found = f"Separating the slices raises the noise by a g-factor of up to {gain:.2g}"
+    if gain < _LARGEST_G_FACTOR:
+        return f"{found}."
+    return Doubt(
+        f"{found}, and errors of the coil maps with it, so the slices may be mixed. These coils can hardly tell them "
+        "apart; acquire fewer bands, less acceleration or another CAIPI shift."
+    )
 
 
 def _signed(shift: Fraction) -> Fraction:

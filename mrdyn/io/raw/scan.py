@@ -1,5 +1,6 @@
 """The readers' public face: a scan, from tensors or from a file, as the library takes it."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Sequence
@@ -156,6 +157,13 @@ class ScanFile(Scan):
 def raw_data(scan: Scan) -> RawData:
     """The reader behind a scan, which the methods work on."""
     return scan._scan
+
+
+def with_raw_data(scan: Scan, data: RawData) -> Scan:
+    """A copy of `scan` with another reader behind it."""
+    other = copy.copy(scan)
+    other._show(data)
+    return other
 
 
 def map_magnitude_of(scan: Scan) -> Tensor | None:

@@ -17,13 +17,14 @@ from mrdyn.maps.smoothing import blur
 from mrdyn.motion.confounds import head_centre
 from mrdyn.motion.poses import estimate_poses, likeness
 from mrdyn.motion.resampling import Resampling
-from mrdyn.motion.rigid import Stack, about
+from mrdyn.motion.rigid import HEAD_RADIUS, Stack, about
 from mrdyn.physics.intensity import typical
 from mrdyn.workflow.bad_frames import in_ranges
 from mrdyn.workflow.remarks import Remarks
 
 _BRIGHT = 0.25  # of the typical magnitude
 _MOST_UNCOVERED = 0.05  # the share of a slice's bright voxels that may lie beyond the reference without a warning
+_FAR = 0.01  # m that the head may have moved between the scans without a warning
 _ROUNDS = 2  # the second registers images that the moved map has corrected
 _ROUGH_ERROR = (
     6.0  # Hz; if the phase at the echo time differs by more from the rough frequency, the receiver's has changed
@@ -106,18 +107,19 @@ def registered(source: StaticMaps, frame: FirstFrame, rough: float | None, *, re
         # Another contrast, or a frame too sparse to be imaged alone, can mislead the registration.
         if likeness(geometry.as_volume(moved.magnitude), volume) > likeness(fixed, volume):
             maps, pose = moved, found
-        if maps.field_map is None:
-            break
-        phasors = _beyond_field(images, maps.field_map.detach(), echo_time)
+        phasors = _beyond_field(images, maps.field_or_zeros.detach(), echo_time)
         frequency = _fine_frequency(phasors, echo_time, rough)
 
     shift, turn = (float(part.norm()) for part in about(pose[None], head_centre(geometry, fixed).to(pose))[0].chunk(2))
     note = f"The head has moved by {1e3 * shift:.1f} mm and {math.degrees(turn):.1f}° since the prior; its maps follow."
     remarks = Remarks(notes=[note], sidecar={"PriorPose": np.round(pose.tolist(), 6).tolist()})
-    if maps.field_map is None:
-        return Registered(maps, remarks)
+    if max(shift, HEAD_RADIUS * turn) > _FAR:
+        remarks.warnings.append(
+            f"The head lies {1e3 * shift:.0f} mm and {math.degrees(turn):.0f}° from where it lay in the prior. Its "
+            "field has changed on the way, or the prior is of another session; acquire one just before the series."
+        )
     detail = torch.stack([_field_detail(own, echo_time) for own in phasors]) if refines else 0
-    maps = dataclasses.replace(maps, field_map=maps.field_map + frequency + detail)
+    maps = dataclasses.replace(maps, field_map=maps.field_or_zeros + frequency + detail)
     return Registered(maps, remarks + _frequency_remarks(frequency, rough, echo_time))
 
 

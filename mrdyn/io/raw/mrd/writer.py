@@ -24,6 +24,7 @@ def write_mrd(
     repetition_time: float,
     field_strength: float,
     noise: Tensor | None = None,
+    bands: tuple[int, float] = (1, 0.0),
 ) -> None:
     """Write slices or a volume, with the trajectory in cycles/fov.
 
@@ -36,6 +37,7 @@ def write_mrd(
         repetition_time: the time between frames, in s.
         field_strength: in T.
         noise: samples without signal, `(coils, count)`.
+        bands: how many slices each one holds, and their distance in m. `geometry` is that of the lowest band.
     """
     grid = geometry.grid
     lps = np.diag([-1.0, -1.0, 1.0]) @ geometry.affine[:3]  # from voxel indices to MRD's LPS coordinates, in mm
@@ -55,6 +57,7 @@ def write_mrd(
                 reconSpace=space,
                 encodingLimits=xsd.encodingLimitsType(),
                 trajectory=xsd.trajectoryType.OTHER,
+                parallelImaging=_multiband(*bands) if bands[0] > 1 else None,
             )
         ],
         sequenceParameters=xsd.sequenceParametersType(
@@ -84,3 +87,17 @@ def write_mrd(
                     acquisition.position[:] = lps @ centre_voxel
                     acquisition.read_dir[:], acquisition.phase_dir[:], acquisition.slice_dir[:] = (lps[:, :3] / steps).T
                     dataset.append_acquisition(acquisition)
+
+
+def _multiband(factor: int, gap: float) -> xsd.parallelImagingType:
+    """The header's element for `factor` bands that lie `gap` m apart. The format gives `deltaKz` no unit."""
+    return xsd.parallelImagingType(
+        accelerationFactor=xsd.accelerationFactorType(kspace_encoding_step_1=1, kspace_encoding_step_2=1),
+        multiband=xsd.multibandType(
+            spacing=[xsd.multibandSpacingType(dZ=[gap * 1e3])],
+            deltaKz=0.0,
+            multiband_factor=factor,
+            calibration=xsd.multibandCalibrationType.OTHER,
+            calibration_encoding=0,
+        ),
+    )
