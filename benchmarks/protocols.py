@@ -69,9 +69,9 @@ def largest_leak(change: np.ndarray, response: np.ndarray, index: int) -> float:
 
 def reference(folder: Path, head: Head) -> None:
     """A 64 x 64 GRE as `data.prior` of an 80 x 80 EPI, beside its map as `data.field_map`."""
-    scanner, heights = Scanner(head), np.arange(-0.036, 0.055, 0.003)
+    scanner, heights = Scanner(head), np.arange(16) * 0.003 - 0.024
     gre = sequences.gre(folder / "gre.h5", scanner, heights)
-    between = sequences.gre(folder / "between.h5", scanner, np.arange(-0.0385, 0.058, 0.004))
+    between = sequences.gre(folder / "between.h5", scanner, np.arange(13) * 0.004 - 0.0255)
     two_steps = f"data.field_map={recon(gre, 'method=fieldmap').path('regularized_fieldmap')}"
     print_headings(["Since the GRE", "Its map as data.field_map", "As data.prior", "Likewise, with 4 mm slices"])
     changes = {"nothing": State(), "2 mm": State(shift=(0.001, 0.0014, 0.001)), "40 Hz": State(frequency=40.0)}
@@ -109,7 +109,7 @@ def multiband(folder: Path, head: Head) -> None:
 
 def volumes(folder: Path, head: Head) -> None:
     """The fluctuation of 3D scans under 2 Hz of breathing from shot to shot, over that of a still scan."""
-    scanner, heights, states = Scanner(head, matrix=(64, 64)), np.arange(24) * 0.00375 - 0.036, [State()] * 8
+    scanner, heights, states = Scanner(head, matrix=(64, 64)), np.arange(16) * 0.00375 - 0.024, [State()] * 6
     prior, brain = f"data.prior={sequences.gre(folder / 'gre.h5', scanner, heights, 48)}", scanner.truth(heights)[2]
     readouts = {
         "3D EPI": (Epi(), 1),
@@ -141,11 +141,11 @@ def large(folder: Path, head: Head) -> None:
     gre = sequences.gre(folder / "gre.h5", scanner, heights[::2] + 0.001, 52)
     readout = Epi((0.033,), acceleration=1, partial_fourier=1.0, echo_spacing=5.8e-4, has_reference_lines=False)
     truth, _, brain = scanner.truth(heights)
-    print_headings(["Frames", "Error", "Peak memory (GB)", "Processor time (s)"])
-    for frames in (3, 11):
-        states = [State(frequency=np.sin(frame)) for frame in range(frames)]
-        run = recon(sequences.epi(folder / "large.h5", scanner, heights, states, readout, bands=8), f"data.prior={gre}")
-        print_row(frames, error_of(run.values()[..., 0], truth, brain), run.gigabytes, round(run.seconds))
+    # These frames are a whole block, and a longer series only has more of those.
+    states = [State(frequency=np.sin(frame)) for frame in range(18)]
+    run = recon(sequences.epi(folder / "large.h5", scanner, heights, states, readout, bands=8), f"data.prior={gre}")
+    print_headings(["Frames", "Error", "Peak memory (GB)", "Processor time a frame, with the set-up (s)"])
+    print_row(len(states), error_of(run.values()[..., 0], truth, brain), run.gigabytes, run.seconds / len(states))
 
 
 if __name__ == "__main__":

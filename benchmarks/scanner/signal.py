@@ -31,10 +31,15 @@ def measured_head(data: Path) -> Head:
         nibabel.Nifti1Image.from_filename(data / f"heads/sub-01_{name}.nii.gz") for name in ("magnitude1", "phasediff")
     )
     magnitude = image.get_fdata()
-    bright = np.percentile(magnitude[magnitude > 0], 98)
-    labels = ndimage.label(ndimage.binary_erosion(magnitude > 0.45 * bright, iterations=3))[0]
+    is_tissue = magnitude > 0.12 * np.percentile(magnitude[magnitude > 0], 98)
+    # The coils' shading is taken out, so that one threshold finds the deep brain as well as the cortex.
+    local_sum, local_count = (ndimage.gaussian_filter(part * is_tissue, 5) for part in (magnitude, 1.0))
+    magnitude = magnitude * is_tissue * local_count / (local_sum + 1e-9)
+    labels = ndimage.label(ndimage.binary_erosion(magnitude > 0.68, iterations=3))[0]
     largest = labels == np.bincount(labels[labels > 0]).argmax()
-    brain = ndimage.binary_fill_holes(ndimage.binary_dilation(largest, iterations=3))
+    # Growing and then shrinking it closes the ventricles and the fissures.
+    grown = ndimage.binary_fill_holes(ndimage.distance_transform_edt(~largest) <= 10)
+    brain = (ndimage.distance_transform_edt(grown) > 7.5) & is_tissue
     phasors = ndimage.gaussian_filter(magnitude**2 * np.exp(1j * np.pi * steps.get_fdata() / 4096), 0.7)
     field = np.angle(phasors) / (2 * np.pi * 2.46e-3)
     weights = magnitude**2 * (brain + 1e-3)
@@ -42,7 +47,7 @@ def measured_head(data: Path) -> Head:
         ndimage.gaussian_filter(part, 0.5) + 0.02 * ndimage.gaussian_filter(part, 3)
         for part in (weights * field, weights)
     )
-    shading = (0.3 + 0.7 * ndimage.gaussian_filter(brain * 1.0, 0.7)) * (magnitude > 0.15 * bright)
+    shading = 0.3 + 0.7 * ndimage.gaussian_filter(brain * 1.0, 0.7)
     volumes = [magnitude * shading / np.median(magnitude[brain]), sums / (totals + 1e-9), brain * 1.0]
     splines = [ndimage.spline_filter(volume, mode="nearest") for volume in volumes]
     centre, to_voxels = np.array(ndimage.center_of_mass(brain)), np.linalg.inv(image.affine[:3, :3] / 1e3)
@@ -50,7 +55,8 @@ def measured_head(data: Path) -> Head:
     def head(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         voxels = np.moveaxis(points @ to_voxels.T + centre, -1, 0)
         own = [ndimage.map_coordinates(spline, voxels, mode="nearest", prefilter=False) for spline in splines]
-        return own[0].clip(0), own[1], own[2] > 0.8
+        is_inside = (voxels[2] > -0.5) & (voxels[2] < magnitude.shape[2] - 0.5)
+        return own[0].clip(0) * is_inside, own[1], is_inside & (own[2] > 0.8)
 
     return head
 

@@ -92,12 +92,12 @@ class FieldCorrectedNufft(LinearOperator):
         r2star: Tensor | None = None,
         coil_maps: Tensor | None = None,
         mask: Tensor | None = None,
-        phase_coefficients: Tensor | None = None,
-        phase_basis: Tensor | None = None,
         tolerance: float = 1e-3,
         backend: str = "auto",
         normal_form: str = "auto",
         memory_budget: float = 2**31,
+        phase_coefficients: Tensor | None = None,
+        phase_basis: Tensor | None = None,
     ) -> None:
         super().__init__(grid)
         require_match(grid, trajectory)

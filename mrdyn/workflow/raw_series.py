@@ -27,6 +27,7 @@ from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Stage, Step, for_each_group
 
 _LARGEST_BLOCK = 72  # frames; more would save little time, since the set-up is spread thinly already
+_LARGEST_SET_BLOCK = 144  # frames times bands; multiband scans have many slices, and a block of them all is realigned
 _WORKING_IMAGES = 40  # that a solver holds for each frame
 MISFIT_CAUSES = (
     "a trajectory, its unit or its timing that is not what was played; coil maps or a field map of another position; "
@@ -90,7 +91,7 @@ class RawSeries:
         # A frame takes three copies of its k-space and the solver's images, at 8 bytes an entry.
         frame_bytes = 8 * (3 * self.scan.frame_samples + _WORKING_IMAGES * self.grid.size)
         room = self.memory_bytes / 3 / frame_bytes
-        block = max(1, min(largest_block, int(room)))
+        block = max(1, min(largest_block, int(room), _LARGEST_SET_BLOCK // len(self.scan.slice_sets[0])))
         blocks_at_once = min(sizes_for(self.device).concurrent_groups, int(room / min(block, self.scan.frames)))
         if for_separation := separation_bytes(self.scan, self.memory_bytes):
             blocks_at_once = min(blocks_at_once, int(self.memory_bytes / 3 / for_separation))

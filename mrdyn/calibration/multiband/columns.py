@@ -128,15 +128,16 @@ class ColumnSense:
         unknowns = self.encoding.shape[2]
         self.diagonal = diagonal = len(waves) * (maps.weighted_maps.conj() * maps.coil_maps).real.sum(1).mean()
         weights = diagonal * torch.where(maps.support, _WEIGHT_INSIDE, _WEIGHT_OUTSIDE)
-        differences = torch.block_diag(*[torch.eye(self.rows, device=y.device).diff(n=2, dim=0)] * len(phases))
-        smoothness = _ROUGHNESS * diagonal * maps.flatness.unflatten(1, (len(phases), -1))[..., 1:-1].flatten(1)
+        differences = torch.eye(self.rows, device=y.device, dtype=weights.dtype).diff(n=2, dim=0)
+        smoothness = _ROUGHNESS * diagonal * maps.flatness.unflatten(1, (len(phases), 1, -1))[..., 1:-1]
         self.factors = self.encoding.new_empty((len(self.encoding), unknowns, unknowns))
         at_once = max(1, _GRAM_ENTRIES // unknowns**2)
         for start in range(0, len(self.encoding), at_once):
             some = slice(start, start + at_once)
             gram = (self.encoding[some].mH @ self.encoding[some]) * (maps.weighted_maps[some].mH @ maps.coil_maps[some])
             gram.diagonal(dim1=1, dim2=2).add_(weights[some])
-            gram += (differences.T * smoothness[some, None]) @ differences
+            within_bands = gram.view(len(gram), len(phases), self.rows, len(phases), self.rows).diagonal(0, 1, 3)
+            within_bands += ((differences.T * smoothness[some]) @ differences).movedim(1, -1)
             self.factors[some] = torch.linalg.cholesky(gram)
 
     def solve(self, hybrid: Tensor) -> Tensor:
