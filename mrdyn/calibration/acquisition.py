@@ -7,7 +7,14 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.ghosts import acceleration, delayed, evened, ghost_of_images, ghost_of_navigators
+from mrdyn.calibration.ghosts import (
+    acceleration,
+    delayed,
+    evened,
+    ghost_of_images,
+    ghost_of_navigators,
+    skips_partitions,
+)
 from mrdyn.checks import public, require_trailing
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.scan import Scan, raw_data
@@ -84,7 +91,9 @@ class Acquisition:
         if self.scan.navigators is not None:
             first = self.trajectories([0])[0]
             navigated = self._ghosts_of_navigators(index, first, wanted)
-            if coil_maps is None and acceleration(self.grid, first.k, _lines(first)) > 1:
+            # The images would refine the estimate, but not while they are folded in a way that it cannot model.
+            is_folded = coil_maps is None and acceleration(self.grid, first.k, _lines(first)) > 1
+            if is_folded or skips_partitions(self.grid, first.k, _lines(first)):
                 return navigated[:, None].repeat(1, len(self.scan.trajectories), 1)
             # Navigators follow the drift. They miss what builds up during the train, which one frame's data shows.
             estimated = estimated[:1]

@@ -146,6 +146,16 @@ def acceleration(grid: Grid, k: Tensor, lines: Lines) -> int:
     return max(1, round(float(steps[steps > 0.5].median().nan_to_num(1))))
 
 
+def skips_partitions(grid: Grid, k: Tensor, lines: Lines) -> bool:
+    """Return whether a 3D scan is accelerated along its partitions, so that its slices fold onto each other."""
+    if grid.ndim < 3 or lines.axis == 2:
+        return False
+    cells = first_of(_without_times(k)).k[lines.length // 2 :: lines.length] * k.new_tensor(grid.fov)
+    across = cells[:, 1 - lines.axis]
+    steps = cells[(across - across[across.abs().argmin()]).abs() < 0.5, 2].sort().values.diff()
+    return float(steps.median()) > 1.5
+
+
 def _without_times(k: Tensor) -> Trajectory:
     return Trajectory(k, torch.zeros_like(k[..., 0]))
 

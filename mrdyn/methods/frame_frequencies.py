@@ -46,6 +46,7 @@ _ERROR_OF_MISMATCH = 0.5
 _NAVIGATOR_ERROR = 5.0  # Hz
 _TRUSTED_MATCH = 0.75  # above this, the readout of a frame has erred by less than 10 Hz
 _LEAST_MATCH = 0.6  # below this, it may err by whole cycles at the echo time
+_FAKED_BY_MOTION = 50.0  # Hz; a movement of 6 mm and 6° has made a readout err by this much
 _WORTH_A_NOTE = 0.3  # cycles at the echo time; breathing and motion alone stay below this
 _CLEARLY_BETTER = 0.9  # the ratio of two residuals at which the coils have told two frequencies apart
 _COIL_TEST = Regularization(weight=0.002, tolerance=2e-3, max_iterations=20)
@@ -159,8 +160,11 @@ def find_frequencies(imaging: Imaging, step: Step) -> Frequencies:
         whole_cycles = round(missing * echo_time) / echo_time
         if abs(missing - whole_cycles) > error:
             receiver_phase = math.tau * (missing - whole_cycles) * echo_time
-        values = values + (missing if receiver_phase else whole_cycles)
         is_start_known = not is_spiral or best_match > _LEAST_MATCH or not (whole_cycles or receiver_phase)
+        # The poor match shows that the head has moved far. That alone explains a small offset, so none is applied.
+        if not is_start_known and abs(missing) < _FAKED_BY_MOTION:
+            whole_cycles = receiver_phase = 0.0
+        values = values + (missing if receiver_phase else whole_cycles)
     elif has_long_readout(scan):
         cycles, is_start_known = _cycles_from_coils(solvers, frames[0], float(values[0]), float(slope[0]), echo_time)
         values = values + cycles / echo_time

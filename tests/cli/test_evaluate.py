@@ -65,6 +65,7 @@ def test_the_scores_are_those_of_the_public_calls(smooth_heads):
     )
 
 
+@pytest.mark.slow
 def test_the_command_resumes_and_keeps_a_checkpoints_name_as_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     name = "=$a_$ b.safetensors"
@@ -152,3 +153,20 @@ def test_a_typo_is_refused_before_torch_is_loaded(command, argument, message):
     script = f"import sys; sys.modules['torch'] = None; from mrdyn.cli.{command} import main; main()"
     result = subprocess.run([sys.executable, "-c", script, argument], cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 1 and result.stderr.startswith("Error: ") and message in result.stderr
+
+
+@pytest.mark.slow
+def test_the_lab_protocols_are_scored_on_request(smooth_heads):
+    protocol = {"matrix": 40, "gre_matrix": 32, "slices": 2, "slice_spacing": 0.03, "slice_offset": 0.03, "frames": 3}
+    settings = evaluation.EvaluationSettings(conditions=["gre_prior", "multiband", "3d_epi"], protocol=protocol)
+    errors = {(row["condition"], row["method"]): row["field_rmse_hz"] for row in evaluation.evaluate(settings=settings)}
+    assert all(errors[name, "default"] < 0.7 * errors[name, "static"] for name in settings.conditions)
+
+
+@pytest.mark.slow
+def test_a_head_that_has_moved_far_is_not_taken_for_a_retuning():
+    simulated = Subject(simulation_of("large_motion", 100001, evaluation.EvaluationSettings())).in_memory(False)
+    with pytest.warns(UserWarning) as raised:
+        series = mrdyn.reconstruct_series(simulated.scan, mrdyn.calibrate(simulated.prior))
+    assert any("cannot decide" in str(warning.message) for warning in raised)
+    assert (series.field_maps - simulated.truth.field_maps)[simulated.truth.brain > 0.5].median().abs() < 5

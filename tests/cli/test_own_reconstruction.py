@@ -92,6 +92,7 @@ def test_the_example_is_trained_applied_and_scored(files, tmp_path, monkeypatch)
     assert float(rows[str(weights)]["ssim"]) > float(rows["static"]["ssim"])
 
 
+@pytest.mark.slow
 def test_batches_are_undersampled_anew_and_the_named_subjects_are_kept_apart(files, tmp_path, capsys):
     BATCHES.clear()
     paths, names = files[0][3:], ["data.validation_subjects=[file4]", "data.test_subjects=[file5.h5]"]

@@ -42,6 +42,7 @@ def calibration(simulated):
     return calibrate(simulated.prior)
 
 
+@pytest.mark.slow
 def test_the_simulator_and_each_call_equal_the_command(simulated, calibration, tmp_path):
     physiology = [f"simulation.physiology.{key}={value}" for key, value in vars(demonstration().physiology).items()]
     recon(*TINY_SCAN, *physiology, f"output={tmp_path}/a")

@@ -70,6 +70,7 @@ def test_three_bands_of_a_measured_head_err_little_more_than_one(public_data, tm
     assert errors(three, scanner, HEIGHTS)[0] < 1.35 * errors(one, scanner, HEIGHTS)[0]
 
 
+@pytest.mark.slow
 def test_bands_that_the_coils_can_hardly_tell_apart_are_warned_of(tmp_path):
     path = tmp_path / "bands.h5"
     sequences.epi(path, SCANNER, HEIGHTS, REST, Epi(acceleration=1), bands=3, blips=lambda band, lines: 0 * lines)
@@ -111,6 +112,7 @@ def test_what_cannot_be_separated_is_refused_by_name(gre, tmp_path):
         corrected(single, gre, multiband_factor=3, slice_spacing=0.036)
 
 
+@pytest.mark.slow
 def test_settings_overrule_the_data_and_a_wrong_shift_is_warned_of(gre, tmp_path):
     scan = sequences.epi(tmp_path / "bands.h5", SCANNER, HEIGHTS, REST, bands=3)
     assert ScanFile(scan).slices == 3 and ScanFile(scan, multiband_factor=1).slices == 1

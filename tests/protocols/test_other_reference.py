@@ -13,7 +13,7 @@ from benchmarks.protocols import error_of
 from benchmarks.scanner import sequences
 from benchmarks.scanner.sequences import Epi
 from benchmarks.scanner.signal import R2STAR, State
-from mrdyn import InputError, ScanFile, calibrate, reconstruct_static, track_series
+from mrdyn import InputError, ScanFile, calibrate, decode_series, reconstruct_static, track_series
 from tests.commands import only, recon, volume
 from tests.protocols.lab import REST, SCANNER, as_volume, corrected, errors
 
@@ -67,6 +67,7 @@ def test_tracking_takes_its_baseline_from_a_gre(gre, tmp_path, echo_times):
     assert np.median(as_volume(maps.r2star[:, 1])[brain]) == pytest.approx(R2STAR, abs=2)
 
 
+@pytest.mark.slow
 def test_a_gradient_delay_is_estimated_against_a_gre_or_given_for_each_axis(gre, tmp_path):
     def scan(name, *delays):
         return sequences.spiral(tmp_path / f"{name}.h5", SCANNER, [0.0], REST, delays)
@@ -115,3 +116,14 @@ def test_arrays_of_two_matrices_pair_through_prior_options(gre, tmp_path):
     truth, field, brain = SCANNER.truth([-0.003])
     assert error_of(volume(tmp_path / "out")[..., 0], truth, brain) < 0.05
     assert np.abs(nibabel.load(only(tmp_path / "out", "*static_fieldmap.nii.gz")).get_fdata() - field)[brain].mean() < 1
+
+
+@pytest.mark.slow
+def test_nmapping_takes_its_model_from_a_stack_of_gre_slices(gre, tmp_path):
+    scanner, heights = dataclasses.replace(SCANNER, matrix=(32, 32)), np.arange(4) * 0.007 - 0.02
+    states = [State(), State(gain=lambda points: 1 + 0.05 * (points[..., 0] > 0)), State(), State()]
+    scan = ScanFile(sequences.volume(tmp_path / "3d.h5", scanner, heights, states, 0, None))
+    labels = scanner.truth(heights)[2] * (1.0 + (np.arange(32) > 16)[:, None, None])
+    nibabel.save(nibabel.Nifti1Image(labels, scan.affine), tmp_path / "atlas.nii")
+    found = decode_series(scan, calibrate(ScanFile(gre)), atlas=tmp_path / "atlas.nii", motion=False).courses
+    assert (found[1] / found[0] - 1).tolist() == pytest.approx([0, 0.05], abs=0.01)

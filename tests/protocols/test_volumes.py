@@ -11,6 +11,7 @@ from benchmarks.scanner import sequences
 from benchmarks.scanner.sequences import Epi
 from benchmarks.scanner.signal import State
 from mrdyn import InputError, Scan, ScanFile, Trajectory, reconstruct_series
+from mrdyn.calibration.acquisition import Acquisition
 from mrdyn.calibration.volumes.slicing import as_slices
 from mrdyn.io.raw.scan import raw_data
 from tests.protocols import lab
@@ -38,7 +39,8 @@ def test_breathing_from_shot_to_shot_is_taken_out(tmp_path, readout):
     assert still == pytest.approx(np.sqrt(2) * SCANNER.noise, rel=0.1) and breathing < 1.1 * still
 
 
-@pytest.mark.parametrize("partition_step", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("partition_step", [1, 2])
 def test_3d_epi_gets_a_map_and_a_pose_for_each_frame(tmp_path, partition_step):
     scanner = dataclasses.replace(SCANNER, coils=8 * partition_step)
     states = [State(), State(), State(frequency=2.0, shift=(0.001, 0.0, 0.0015))]
@@ -57,3 +59,10 @@ def test_partitions_with_their_own_readouts_are_refused(tmp_path):
     turned = Scan(scan.grid, [Trajectory(k, scan.trajectories[0].times)], scan.kspace()[None])
     with pytest.raises(InputError, match="share one readout"):
         reconstruct_series(turned)
+
+
+def test_the_ghost_of_a_scan_that_skips_partitions_comes_from_its_navigators(tmp_path):
+    scan = raw_data(ScanFile(sequences.volume(tmp_path / "3d.h5", SCANNER, HEIGHTS, REST, 0, Epi(), partition_step=2)))
+    coil_maps = torch.randn(SCANNER.coils, *scan.geometry.shape, dtype=torch.complex64)
+    ghost = Acquisition(scan, torch.device("cpu"), True).ghosts(0, coil_maps=coil_maps)
+    assert ghost.flatten().tolist() == pytest.approx([-Epi.delay, Epi.phase], abs=0.02)

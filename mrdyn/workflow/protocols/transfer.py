@@ -29,7 +29,7 @@ _ROUNDS = 2  # the second registers images that the moved map has corrected
 _ROUGH_ERROR = (
     6.0  # Hz; if the phase at the echo time differs by more from the rough frequency, the receiver's has changed
 )
-_LEAST_COHERENCE = 0.6  # of the phase over the head, below which it gives no frequency
+_LEAST_COHERENCE = 0.6  # of the phase over the head, below which that phase is not used
 _PHASE_SMOOTHING = 0.7  # voxels
 _PHASE_FLOOR = 0.05  # of the typical power, at which half of the measured phase is applied
 _WORTH_A_NOTE = 8.0  # Hz; breathing and motion alone change the frequency by less
@@ -153,7 +153,8 @@ def _fine_frequency(phasors: Tensor, echo_time: float, rough: float | None) -> f
 def _field_detail(phasors: Tensor, echo_time: float) -> Tensor:
     """What one slice's `phasors` add to its map, in Hz. Eddy currents and the receiver may have added a plane."""
     flat = phasors * phase_ramp(phasors).conj()
-    flat = flat * flat.sum().sgn().conj()
+    # Where the map explains little of the phase, what is left has wrapped, and would only add noise.
+    flat = flat * flat.sum().sgn().conj() * (flat.sum().abs() > _LEAST_COHERENCE * flat.abs().sum())
     return (blur(flat, _PHASE_SMOOTHING, phasors.ndim) + _PHASE_FLOOR).angle() / (-math.tau * echo_time)
 
 
