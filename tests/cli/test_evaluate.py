@@ -125,7 +125,7 @@ def test_what_cannot_be_scored_is_refused(networks, settings, message):
 
 @pytest.mark.slow
 def test_the_default_calls_on_the_network_only_to_its_gain():
-    settings = evaluation.EvaluationSettings(conditions=["still", "7T"], seeds=[100002])
+    settings = evaluation.EvaluationSettings(conditions=["still", "7T"])
     rows = {(row["condition"], row["method"]): row for row in evaluation.evaluate(settings=settings)}
     for condition in settings.conditions:
         assert all(
