@@ -157,10 +157,10 @@ def test_a_typo_is_refused_before_torch_is_loaded(command, argument, message):
 
 @pytest.mark.slow
 def test_the_lab_protocols_are_scored_on_request(smooth_heads):
-    protocol = {"matrix": 40, "gre_matrix": 32, "slices": 2, "slice_spacing": 0.03, "slice_offset": 0.03, "frames": 3}
+    protocol = {"matrix": 40, "gre_matrix": 32, "slice_offset": 0.03, "frames": 3}
     settings = evaluation.EvaluationSettings(conditions=["gre_prior", "multiband", "3d_epi"], protocol=protocol)
     errors = {(row["condition"], row["method"]): row["field_rmse_hz"] for row in evaluation.evaluate(settings=settings)}
-    assert all(errors[name, "default"] < 0.7 * errors[name, "static"] for name in settings.conditions)
+    assert all(errors[name, "default"] < errors[name, "frequency"] < errors[name, "static"] for name in settings.conditions)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from benchmarks.scanner.sequences import Epi
 from benchmarks.scanner.signal import State
 from mrdyn import InputError, Scan, ScanFile, Trajectory, reconstruct_series
 from mrdyn.calibration.acquisition import Acquisition
+from mrdyn.calibration.volumes.shot_frequencies import ShotFrequencies
 from mrdyn.calibration.volumes.slicing import as_slices
 from mrdyn.io.raw.scan import raw_data
 from tests.protocols import lab
@@ -66,3 +67,10 @@ def test_the_ghost_of_a_scan_that_skips_partitions_comes_from_its_navigators(tmp
     coil_maps = torch.randn(SCANNER.coils, *scan.geometry.shape, dtype=torch.complex64)
     ghost = Acquisition(scan, torch.device("cpu"), True).ghosts(0, coil_maps=coil_maps)
     assert ghost.flatten().tolist() == pytest.approx([-Epi.delay, Epi.phase], abs=0.02)
+
+
+def test_navigators_keep_a_movement_from_passing_for_frequencies(tmp_path):
+    states = [State(), State(shift=(0.002, 0.001, 0.003))]
+    scan = raw_data(ScanFile(sequences.volume(tmp_path / "3d.h5", SCANNER, HEIGHTS, states, 0, Epi())))
+    meter = ShotFrequencies(scan, [0, 1], torch.device("cpu"))
+    assert meter.of_frame(1, scan.read(0, [1])[0]).abs().max() < 0.25

@@ -91,8 +91,12 @@ class ShotFrequencies:
         trust = _BREATHING**2 / (_BREATHING**2 + rough.variances)
         expected, spread = trust * rough.values, trust * rough.variances
         beyond = phases.values - phases.values[self.centre] + math.tau * shift * self.kz - per_hertz * expected
-        gain = spread / (spread + phases.variances / per_hertz**2)
-        return expected + gain * torch.exp(1j * beyond).angle() / per_hertz
+        beyond, variances = torch.exp(1j * beyond).angle(), phases.variances
+        if self.navigators_per_shot:
+            # A head that has moved no longer matches the reference, and as far as that explains it, a phase that
+            # contradicts the navigators is the one to doubt.
+            variances = variances + torch.minimum(beyond.square(), 1 - sums.abs() / self._by_shot(products.abs()))
+        return expected + spread / (spread + variances / per_hertz**2) * beyond / per_hertz
 
     def _readout_slopes(self, weights: Tensor, strays: Tensor) -> _Estimate:
         """The frequencies in Hz that the phase shows over each readout; `strays` is that phase times `weights`."""
