@@ -160,7 +160,9 @@ def test_the_lab_protocols_are_scored_on_request(smooth_heads):
     protocol = {"matrix": 40, "gre_matrix": 32, "slice_offset": 0.03, "frames": 3}
     settings = evaluation.EvaluationSettings(conditions=["gre_prior", "multiband", "3d_epi"], protocol=protocol)
     errors = {(row["condition"], row["method"]): row["field_rmse_hz"] for row in evaluation.evaluate(settings=settings)}
-    assert all(errors[name, "default"] < errors[name, "frequency"] < errors[name, "static"] for name in settings.conditions)
+    assert all(
+        errors[name, "default"] < errors[name, "frequency"] < errors[name, "static"] for name in settings.conditions
+    )
 
 
 @pytest.mark.slow
