@@ -94,7 +94,7 @@ def test_slices_that_are_calibrated_together_get_their_own_maps(prior, monkeypat
         sizes.append(len(indices))
         return calibrate_slices(reference, indices, *arguments, **options)
 
-    monkeypatch.setattr("mrdyn.calibration.result.calibrate_slices", counted)
+    monkeypatch.setattr("mrdyn.calibration.slices.calibrate_slices", counted)
     with launches.as_on_a_gpu():
         agree(mrdyn.calibrate(prior), expected)
     assert sizes == [5]

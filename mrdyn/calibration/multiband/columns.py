@@ -18,7 +18,7 @@ from mrdyn.sampling.lines import Lines
 from mrdyn.sampling.trajectory import Trajectory
 
 # The penalties, as shares of the diagonal of AᴴA. Heavier ones lower the noise, and let more of one band leak into the
-# others. They were set on a measured head with three bands, twofold acceleration and 16 coils.
+# others. They were set on two measured heads with three bands, twofold acceleration and 16 coils.
 _ROUGHNESS = 0.04  # on second differences across the lines, where the reference shows no edge
 _WEIGHT_INSIDE = 2e-5  # on the image itself, in the support
 _WEIGHT_OUTSIDE = 1.0  # likewise, beyond it
