@@ -14,13 +14,13 @@ from typing import Any
 import nibabel
 import numpy as np
 import torch
+from mrdyn.methods.fieldmapnet.from_images import image_job
 from torch import Tensor
 
 from benchmarks.common import measured_head, print_headings, print_row, public_data, rms
 from mrdyn import Scan, SimulatedScan, calibrate, reconstruct_series, reconstruct_static, simulate_scan
 from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
 from mrdyn.maps.smoothing import blur
-from mrdyn.methods.fieldmapnet.from_images import image_job
 from mrdyn.methods.fieldmapnet.results import FieldMaps
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
 from mrdyn.workflow.executor import run_in_memory

@@ -30,6 +30,7 @@ from .methods.track.tracker import TrackedMaps as TrackedMaps
 from .methods.track.tracker import Tracker as Tracker
 from .methods.track.tracker import track as track
 from .methods.unrolled import reconstruct_unrolled as reconstruct_unrolled
+from .motion.unwarping import unwarp as unwarp
 from .networks.field_map_net import FieldMapNet as FieldMapNet
 from .networks.unrolled import UnrolledNetwork as UnrolledNetwork
 from .networks.weights import load_network as load_network

@@ -7,6 +7,7 @@ file's kind and format version. Nothing is pickled, so opening a file runs no co
 import hashlib
 import json
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,7 +27,8 @@ VERSIONS = {"network": 1, "checkpoint": 1, "training set": 1, "run piece": 2}
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only once it is complete and on the disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    # Two nodes that share a disk may have processes of one number, so the name is random.
+    partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
     try:
         yield partial
         with partial.open("rb+") as file:

@@ -4,7 +4,7 @@ Each frame is compared with the others, so a series needs three. The limits leav
 motion at 7 T, which `benchmarks.bad_days clean` checks on measured and simulated heads.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -79,9 +79,10 @@ def quality_of_kspace(scan: RawData, device: torch.device, slices: Sequence[int]
     return judge_frames(scan.frames, surveys)
 
 
-def quality_of_images(images: Tensor) -> FrameQuality:
-    """Judge the frames of images, `(frames, echoes, nx, ny, nz)`."""
-    return judge_frames(len(images), {index: survey_images(part) for index, part in enumerate(images.unbind(-1))})
+def quality_of_images(read: Callable[[slice], Tensor], frames: int, frames_per_read: int = 4) -> FrameQuality:
+    """Judge the frames of a series of images. `read` gives some of them, `(frames, echoes, nx, ny, nz)`."""
+    surveys = survey_images(read, frames, frames_per_read) if frames >= FEWEST_FRAMES else []
+    return judge_frames(frames, dict(enumerate(surveys)))
 
 
 def judge_frames(frames: int, surveys: Mapping[int, SliceSurvey]) -> FrameQuality:

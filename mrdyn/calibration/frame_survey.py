@@ -1,7 +1,7 @@
 """Measure every frame of a slice against the others, from its k-space alone. `frame_quality` judges the numbers."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -18,6 +18,7 @@ _EDGE_SHARE = 0.25  # of the samples: the outermost, whose median power is that 
 _SHORTEST_STRETCH = 16  # samples; a spike is looked for in stretches of the readout at least this long
 _MOST_STRETCHES = 1024
 _FRAMES_PER_READ = 8
+_FRAMES_COMPARED = 128  # images among which a spike is looked for at a time, so that memory does not grow
 
 
 @dataclass(frozen=True)
@@ -44,36 +45,57 @@ def survey_kspace(scan: RawData, index: int, device: torch.device) -> SliceSurve
     radii = first_of(first).k.norm(dim=1)
     is_comparable = not leading_axes(first) or bool((first.k.norm(dim=-1) - radii).abs().max() < 0.01 * radii.max())
     blocks = (scan.read(index, some).to(device) for some in in_groups(range(scan.frames), _FRAMES_PER_READ))
-    return _survey(blocks, radii.to(device), is_comparable)
+    order = radii.to(device).argsort()
+    centre_power, noise_power, peaks = map(torch.cat, zip(*(_powers(kspace, order) for kspace in blocks)))
+    spike_ratio = _spike_ratios(peaks, centre_power.sum(1))
+    return SliceSurvey(centre_power, noise_power, spike_ratio, torch.tensor(is_comparable, device=device))
 
 
-def survey_images(images: Tensor) -> SliceSurvey:
-    """Survey one slice of images, `(frames, echoes, nx, ny)`, by their spectra, in which a spike is one point."""
-    axes = [torch.fft.fftfreq(size, device=images.device) for size in images.shape[-2:]]
-    radii = torch.cartesian_prod(*axes).norm(dim=1)
-    blocks = (torch.fft.fft2(some).flatten(2)[:, :, None] for some in images.split(4 * _FRAMES_PER_READ))
-    return _survey(blocks, radii, is_comparable=True)
+def survey_images(read: Callable[[slice], Tensor], frames: int, frames_per_read: int) -> list[SliceSurvey]:
+    """Survey each slice of a series of images by their spectra, in which a spike is one point.
+
+    `read` gives some frames, `(frames, echoes, nx, ny, nz)`.
+    """
+    parts = []
+    for compared in in_groups(range(frames), _FRAMES_COMPARED):
+        blocks = [
+            _powers_of_images(read(slice(some[0], some[-1] + 1))) for some in in_groups(compared, frames_per_read)
+        ]
+        centre_power, noise_power, peaks = (torch.cat(part, 1) for part in zip(*blocks))
+        spike_ratio = torch.stack(list(map(_spike_ratios, peaks, centre_power.sum(2))))
+        parts.append((centre_power, noise_power, spike_ratio))
+    by_slice = zip(*(torch.cat(part, 1) for part in zip(*parts)))
+    return [
+        SliceSurvey(centre, noise, ratio, ratio.new_ones((), dtype=torch.bool)) for centre, noise, ratio in by_slice
+    ]
+
+
+def _powers_of_images(images: Tensor) -> list[Tensor]:
+    """`_powers` of `(frames, echoes, nx, ny, nz)`, each with the leading axes `(slices, frames)`."""
+    axes = [torch.fft.fftfreq(size, device=images.device) for size in images.shape[2:4]]
+    spectra = torch.fft.fft2(images.movedim(-1, 0).flatten(0, 1).contiguous()).flatten(2)[:, :, None]
+    found = _powers(spectra, torch.cartesian_prod(*axes).norm(dim=1).argsort())
+    return [part.unflatten(0, (images.shape[-1], -1)) for part in found]
 
 
 @torch.no_grad()
-def _survey(blocks: Iterable[Tensor], radii: Tensor, is_comparable: bool) -> SliceSurvey:
-    """`blocks` are `(frames, echoes, coils, samples)`, and `radii` the samples' distances from k = 0."""
-    order = radii.argsort()
+def _powers(kspace: Tensor, order: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of `(frames, echoes, coils, samples)`: the powers at the centre and the edge, and the peak of each stretch.
+
+    `order` sorts the samples by their distance from k = 0.
+    """
     centre = order[: math.ceil(_CENTRE_SHARE * len(order))]
     edge = order[-math.ceil(_EDGE_SHARE * len(order)) :]
-    centre_powers, noise_powers, peaks = [], [], []
-    for kspace in blocks:
-        # In these units no square overflows or vanishes.
-        unit = torch.view_as_real(kspace[:, 0, :, centre].resolve_conj()).abs().max().clamp_min(1e-30)
-        power = squared_magnitude(kspace / unit)
-        total, unit_power = power.sum(2), unit.double().square()
-        centre_powers.append(power[:, 0, :, centre].mean(-1) * unit_power.reshape(1))
-        noise_powers.append(total[:, 0, edge].median(-1).values * unit_power.reshape(1))
-        stretch = max(_SHORTEST_STRETCH, math.ceil(total[0].numel() / _MOST_STRETCHES))
-        peaks.append(functional.max_pool1d(total.flatten(1), stretch, ceil_mode=True) * unit_power.reshape(1))
-    centre_power = torch.cat(centre_powers)
-    spike_ratio = _spike_ratios(torch.cat(peaks), centre_power.sum(1))
-    return SliceSurvey(centre_power, torch.cat(noise_powers), spike_ratio, radii.new_tensor(is_comparable) > 0)
+    # In these units no square overflows or vanishes.
+    unit = torch.view_as_real(kspace[:, 0, :, centre].resolve_conj()).abs().max().clamp_min(1e-30)
+    power = squared_magnitude(kspace / unit)
+    total, unit_power = power.sum(2), unit.double().square().reshape(1)
+    stretch = max(_SHORTEST_STRETCH, math.ceil(total[0].numel() / _MOST_STRETCHES))
+    return (
+        power[:, 0, :, centre].mean(-1) * unit_power,
+        total[:, 0, edge].median(-1).values * unit_power,
+        functional.max_pool1d(total.flatten(1), stretch, ceil_mode=True) * unit_power,
+    )
 
 
 def _spike_ratios(peaks: Tensor, powers: Tensor) -> Tensor:

@@ -14,12 +14,12 @@ from mrdyn.cli.typos import no_such_choice, no_such_setting, not_a_setting
 # Settings whose values are paths or names, and so need quoting. Group 1 is the key and group 4 the value.
 _PATH_KEYS = re.compile(
     r"(output|subject|task|data\.(kspace|prior|field_map|coil_maps|(?:trajectory_)?variable|trajectory|(prior_)?sequence|events|bold|atlas|coverage|truth|cache"
-    r"|magnitude|phase|files|priors|trial_type)|(?:simulation\.)?head\.(?:magnitude|field_map|coil_maps|breathing)"
+    r"|magnitude|phase|reversed_pair|files|priors|trial_type)|(?:simulation\.)?head\.(?:magnitude|field_map|coil_maps|breathing)"
     r"|method\.checkpoint|network\.initial|checkpoints)=(.*)",
     re.DOTALL,
 )
 _FOLDER_OPTIONS = ("--config-dir", "-cd", "--config-path", "-cp")  # the argument after these is never a setting
-_LIST_KEYS = ("data.magnitude", "data.phase", "data.files", "data.priors", "checkpoints")  # lists of paths
+_LIST_KEYS = ("data.magnitude", "data.phase", "data.reversed_pair", "data.files", "data.priors", "checkpoints")
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:

@@ -34,16 +34,10 @@ def _run(config: Any) -> None:
     from omegaconf import OmegaConf
 
     from mrdyn.checks import one_line
-    from mrdyn.cli.launch import own_module
-    from mrdyn.cli.recon_run import Destination, run
+    from mrdyn.cli.recon_run import Destination, request_of, run
     from mrdyn.workflow.inspection import inspect
-    from mrdyn.workflow.ranks import choose_device
-    from mrdyn.workflow.request import Request
 
-    device = choose_device(config.device)
-    request = Request(
-        config.method, config.data, config.calibration, config.sign, config.memory_gib, device, own_module
-    )
+    request = request_of(config)
     if config.method.name == "inspect":
         for depth, line in inspect(request):
             print("  " * depth + one_line(line), flush=True)

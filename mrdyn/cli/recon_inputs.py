@@ -16,6 +16,7 @@ from mrdyn.storage import digest, file_digest
 from mrdyn.workflow.request import Data, Method, Request, paths, with_companions
 
 SIMULATION = "sourcedata"
+Stamps = dict[Path, tuple[int, int] | None]
 
 
 def source(method: Method, data: Data) -> str | None:
@@ -26,12 +27,14 @@ def source(method: Method, data: Data) -> str | None:
             raise InputError(
                 f"method={method.settings.name} does not use data.{name}; leave it out or choose another method."
             )
-    main = paths(data.kspace) + paths(data.phase) + paths(data.bold)
-    if data.kspace and data.phase:
-        raise InputError("Both data.kspace and data.phase are given; give raw data or images, not both.")
+    main = paths(data.kspace) + paths(data.phase) + paths(data.bold) + paths(data.magnitude)
+    if data.kspace and (data.phase or data.magnitude):
+        raise InputError("Both data.kspace and images are given; give raw data or images, not both.")
+    if not (data.phase or data.magnitude) and (data.phase_encoding_direction or data.total_readout_time):
+        raise InputError("data.phase_encoding_direction and data.total_readout_time are for images; leave them out.")
     if not main and set(given) - {"atlas"}:
         raise InputError(
-            f"data.{given[0]} is given without the scan itself; add data.kspace (or data.phase, data.bold)."
+            f"data.{given[0]} is given without the scan itself; add data.kspace (or data.magnitude, data.bold)."
         )
     return str(main[0]) if main else None
 
@@ -42,7 +45,7 @@ def files(request: Request) -> list[Path]:
     return with_companions(request.data.files() + magnitudes + paths(getattr(request.method, "checkpoint", None)))
 
 
-def stamps(inputs: list[Path]) -> dict[Path, tuple[int, int] | None]:
+def stamps(inputs: list[Path]) -> Stamps:
     """The size and time of last change of each file; None for one that is gone."""
     return {path: (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None for path in inputs}
 

@@ -11,6 +11,9 @@ import torch
 
 from mrdyn.checks import InputError, require_choice, require_positive
 from mrdyn.cli import recon_inputs
+from mrdyn.cli.launch import own_module
+from mrdyn.cli.recon_config import ReconConfig
+from mrdyn.cli.recon_inputs import Stamps
 from mrdyn.io.derivatives import Derivatives
 from mrdyn.methods.registry import all_methods
 from mrdyn.report.writing import write_report
@@ -19,9 +22,9 @@ from mrdyn.storage import file_digest, write_text
 from mrdyn.workflow.executor import execute
 from mrdyn.workflow.folder import RunFolder
 from mrdyn.workflow.job import Job
-from mrdyn.workflow.ranks import joined
+from mrdyn.workflow.ranks import Ranks, choose_device, joined
 from mrdyn.workflow.remarks import Remarks
-from mrdyn.workflow.request import Request
+from mrdyn.workflow.request import Method, Request
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stored_results import StoredResults
 from mrdyn.workflow.writing import write_outputs
@@ -38,15 +41,27 @@ class Destination(NamedTuple):
     task: str | None
 
 
+class Outputs(NamedTuple):
+    """Where a run writes: its `folder`, its `derivatives`, and its `report`, which quotes the `settings`."""
+
+    folder: RunFolder
+    derivatives: Derivatives
+    report: Path
+    settings: str
+
+
+def request_of(config: ReconConfig) -> Request:
+    """What the command's settings ask for, on the device that they choose."""
+    device = choose_device(config.device)
+    return Request(config.method, config.data, config.calibration, config.sign, config.memory_gib, device, own_module)
+
+
 def run(request: Request, simulation: Simulation, destination: Destination, settings: str) -> Path | None:
     """Reconstruct, or resume the run that these settings and inputs started.
 
     `settings` is their text, for the record. The process that writes the report returns its path.
     """
-    method = all_methods()[request.method.name]
-    require_positive(memory_gib=request.memory_gib)
-    require_choice("sign", request.sign or "1", ("1", "-1", "auto"))
-    request.calibration.check()
+    method = checked_method(request)
     source = recon_inputs.source(method, request.data)
     measured = recon_inputs.head_files(method, simulation, source)
     simulated = [dataclasses.asdict(simulation), *map(file_digest, measured)]
@@ -59,7 +74,6 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
     folder = RunFolder(path, fingerprint, products, inputs)
     report = path / "report.html"
     derivatives.announce = folder.record
-    request.method.check()
     method.check(request)
     # A user's files are opened before the folder is touched, so that a mistake costs no earlier result.
     job = method.open(request) if source else None
@@ -80,31 +94,49 @@ def run(request: Request, simulation: Simulation, destination: Destination, sett
         if job is None:
             request = dataclasses.replace(request, data=recon_inputs.simulated_data(method, request.data, path))
             job = method.open(request)
-        results = StoredResults(folder.work, job.extent.geometry.slices, job.extent.blocks, job.scopes)
-        if ranks.number == 0:
-            results.forget_failures()
-            _log(job.remarks)
-        ranks.wait()
-        hidden = None if ranks.number == 0 else True
-        try:
-            execute(job, results, ranks, hidden=hidden, announce=log.info, in_threads=True)
-        finally:
-            _require_unchanged(stamps, folder)
-        if ranks.number > 0:
+        if complete(request, job, Outputs(folder, derivatives, report, settings), stamps, ranks) is None:
             return None
-        of_results = _review(job, results)
-        _log(of_results)
-        remarks = job.remarks + of_results
-        derivatives.write_description()
-        write_outputs(job, results, remarks, derivatives)
-        write_report(report, request, job, results, remarks, settings)
-        if failed := results.failures():
-            raise InputError(f"{len(failed)} of {results.slices} slices failed; the others are in {report}")
-        folder.finish([report.name])
         return report
 
 
-def _require_unchanged(stamps: dict[Path, tuple[int, int] | None], folder: RunFolder) -> None:
+def checked_method(request: Request) -> Method:
+    """The method of a request whose settings are in range."""
+    method = all_methods()[request.method.name]
+    require_positive(memory_gib=request.memory_gib)
+    require_choice("sign", request.sign or "1", ("1", "-1", "auto"))
+    request.calibration.check()
+    request.method.check()
+    return method
+
+
+def complete(request: Request, job: Job, outputs: Outputs, stamps: Stamps, ranks: Ranks) -> Remarks | None:
+    """Do what is left of a job in a folder that is claimed. The process that writes the outputs returns the remarks."""
+    folder = outputs.folder
+    results = StoredResults(folder.work, job.extent.geometry.slices, job.extent.blocks, job.scopes)
+    if ranks.number == 0:
+        results.forget_failures()
+        _log(job.remarks)
+    ranks.wait()
+    hidden = None if ranks.number == 0 else True
+    try:
+        execute(job, results, ranks, hidden=hidden, announce=log.info, in_threads=True)
+    finally:
+        _require_unchanged(stamps, folder)
+    if ranks.number > 0:
+        return None
+    of_results = _review(job, results)
+    _log(of_results)
+    remarks = job.remarks + of_results
+    outputs.derivatives.write_description()
+    write_outputs(job, results, remarks, outputs.derivatives)
+    write_report(outputs.report, request, job, results, remarks, outputs.settings)
+    if failed := results.failures():
+        raise InputError(f"{len(failed)} of {results.slices} slices failed; the others are in {outputs.report}")
+    folder.finish([outputs.report.relative_to(folder.path).as_posix()])
+    return remarks
+
+
+def _require_unchanged(stamps: Stamps, folder: RunFolder) -> None:
     """Refuse results that may come from two versions of a file. They are dropped, so that no later run resumes them."""
     now = recon_inputs.stamps(list(stamps))
     if changed := [path for path in stamps if now[path] != stamps[path]]:

@@ -18,6 +18,8 @@ from mrdyn.storage import write_json, write_text
 _UNNAMED = (
     "/report.html",
     "/config.yaml",
+    "/index.html",
+    "/reports",
     "**/func/*_fieldmap.*",
     "**/func/*_R2starmap.*",
     "**/func/*_timeseries.*",

@@ -40,6 +40,8 @@ def reading(path: Path, what: str) -> Iterator[None]:
     try:
         with ignoring_warnings():
             yield
+    except MemoryError:
+        raise  # which is no fault of the file
     except InputError as error:
         if str(path) in str(error):
             raise

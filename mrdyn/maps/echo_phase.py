@@ -52,11 +52,13 @@ def reliability(image: Tensor, cycles: Tensor) -> tuple[Tensor, Tensor]:
     return weights, weights.clamp_max(1) * flatness(cycles)
 
 
-def flatness(cycles: Tensor) -> Tensor:
+def flatness(cycles: Tensor, *, by_slice: bool = False) -> Tensor:
     """Return a weight that is 1 where the field is flat and falls to 0 where it is so steep that an image misleads.
 
-    `cycles` is the field map times the echo time.
+    `cycles` is the field map times the echo time. `by_slice` takes each slice of a volume, `(nx, ny, nz)`, alone.
     """
+    if by_slice:
+        return torch.stack([flatness(part) for part in cycles.unbind(2)], 2)
     slopes = [torch.gradient(cycles, dim=axis)[0] for axis, size in enumerate(cycles.shape) if size > 1]
     return (1 + blur(torch.stack(slopes).square().sum(0), 1.0, cycles.ndim) / _STEEP**2) ** -2
 

@@ -1,6 +1,10 @@
 """Masks of the object's support, and the continuation of maps beyond it."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from mrdyn.checks import InputError, public, require_finite
@@ -18,6 +22,9 @@ _ONLY_NOISE = 0.5  # noise above which a slice may be air; air gives 0.7 to 1.2,
 _FLAT_SPECTRUM = 1.5  # the most that air's power at the centre of k-space exceeds that at the edge, as a ratio
 _BY_CHANCE = 6.0  # standard errors allowed on top of that ratio
 _STANDS_OUT = 4.0  # a peak above this is taken for signal; the peak of air is below 2
+_BRAIN = 0.45  # of the head's local brightness
+_SHADING_WIDTH = 25.0  # mm over which that brightness is taken
+_BRIDGES = 7.0  # mm; an opening of this radius parts the brain from the eyes and the scalp
 
 
 @public
@@ -45,6 +52,28 @@ def above(image: Tensor, threshold: float | Tensor, margin: int) -> Tensor:
     for _ in range(margin):
         mask = _grown(mask)
     return mask
+
+
+def without_shading(image: Tensor, voxel_size: float) -> Tensor:
+    """A magnitude volume over the local brightness of the head, for voxels of about `voxel_size` mm."""
+    image = image / typical(image).clamp_min(1e-30)
+    is_head = (image > 0.2).to(image)
+    sums, counts = blur(torch.stack([image * is_head, is_head]), _SHADING_WIDTH / voxel_size, 3)
+    return image * (counts + 0.01) / (sums + 0.01)
+
+
+def brain_mask(image: Tensor, voxel_sizes: Sequence[float]) -> Tensor:
+    """The brain in the mean of an EPI series, `(nx, ny, nz)`, whose scalp is faint. `voxel_sizes` are in mm."""
+    bright = (without_shading(image, min(voxel_sizes)) > _BRAIN).cpu().numpy()
+    if bright.all() or not bright.any():
+        return torch.from_numpy(bright).to(image.device)
+    for part in np.moveaxis(bright, 2, 0):
+        part[:] = ndimage.binary_fill_holes(part)
+    labels, count = ndimage.label(ndimage.distance_transform_edt(bright, voxel_sizes) > _BRIDGES)
+    if count:
+        core = labels == np.bincount(labels[labels > 0]).argmax()
+        bright &= ndimage.distance_transform_edt(~core, voxel_sizes) <= _BRIDGES + max(voxel_sizes[:2])
+    return torch.from_numpy(bright).to(image.device)
 
 
 def noise_floor(image: Tensor, noise: Tensor, k: Tensor, kspace: Tensor) -> Tensor:

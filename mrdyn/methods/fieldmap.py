@@ -1,5 +1,6 @@
 """`method=fieldmap`: field, R2* and magnetisation from several echoes, of raw data or of images."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from mrdyn.calibration.baseline import Baseline, fit_baseline
 from mrdyn.calibration.frame_quality import NO_SIGNAL, FrameQuality
 from mrdyn.calibration.result import Calibration
 from mrdyn.checks import InputError, public, require_positive
+from mrdyn.io.images.phase_encoding import space_of_maps
 from mrdyn.io.raw.scan import Scan
 from mrdyn.maps.echo_phase import fallback_note
 from mrdyn.maps.field_map import fit_decay, fit_field
@@ -32,7 +34,7 @@ from mrdyn.workflow.raw_series import (
     support_output,
 )
 from mrdyn.workflow.remarks import Remarks
-from mrdyn.workflow.request import Method, MethodSettings, Request
+from mrdyn.workflow.request import Data, Method, MethodSettings, Request
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Step, for_each_block
 
@@ -104,14 +106,15 @@ def raw_job(series: RawSeries, settings: FieldMapSettings) -> Job:
     )
 
 
-def image_job(series: ImageSeries, settings: FieldMapSettings) -> Job:
+def image_job(series: ImageSeries, settings: FieldMapSettings, data: Data) -> Job:
     """Fit every frame of a multi-echo series of images."""
     _require_echoes(series.echo_times)
-    magnitudes = series.images[series.quality.good_frames[0]].abs()
+    magnitudes = series.read(series.quality.good_frames[:1])[0].abs()
     has_decay = not torch.allclose(magnitudes, magnitudes[:1], rtol=1e-4)
     own = Remarks()
     if not has_decay:
         own.notes.append("R2* needs a magnitude for each echo, so its map is NaN, and S0 is the magnitude given.")
+    space = space_of_maps(series.echoes.header, data.phase_encoding_direction, data.total_readout_time)
     reviews: list[Callable[[Results], Remarks]] = [review_frames, _review_fallback]
     if series.has_magnitude:
         reviews.append(partial(_review_fit, _IMAGE_MISFIT_CAUSES))
@@ -126,7 +129,7 @@ def image_job(series: ImageSeries, settings: FieldMapSettings) -> Job:
         remarks=series.remarks + own,
         reviews=reviews,
         confounds=[bad_frame_columns],
-        outputs=_OUTPUTS,
+        outputs=[dataclasses.replace(output, sidecar={**output.sidecar, **space}) for output in _OUTPUTS],
         acquisition=series.acquisition,
     )
 
@@ -165,7 +168,7 @@ def fit_kspace(series: RawSeries, settings: FieldMapSettings, step: Step) -> Ech
 
 def fit_images(series: ImageSeries, settings: FieldMapSettings, has_decay: bool, step: Step) -> EchoFits:
     """Fit the one frame of a block. Without `has_decay` the magnitudes say nothing of R2*, which is then NaN."""
-    (images,) = series.read(step.slice_index, step.frames)
+    (images,) = series.extent.geometry.part(series.read(step.frames), step.slice_index)
     if series.quality.causes[step.frames.start] == NO_SIGNAL:
         return _echo_fits([_unfitted(images, _last_good_map(step))], [images.real.new_zeros(())], [], series.echo_times)
     field_map, share = fit_field(images, series.echo_times, settings.smoothness, near=_last_good_map(step))
@@ -253,7 +256,9 @@ def fit_echoes(
 def _open(request: Request) -> Job:
     if request.data.phase:
         series = images_from_request(request, by_slice=False, sign=request.sign, frames_per_block=1)
-        return image_job(series, request.method)
+        return image_job(series, request.method, request.data)
+    if request.data.magnitude:
+        raise InputError("A field map is fitted to the phase of several echoes; give those files as data.phase.")
     return raw_job(series_from_request(request), request.method)
 
 

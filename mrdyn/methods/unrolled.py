@@ -34,7 +34,7 @@ from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import series_from_call, series_from_request
 from mrdyn.workflow.raw_series import RawSeries, RawSlice
-from mrdyn.workflow.request import RAW_FILES, Method, MethodSettings, Request
+from mrdyn.workflow.request import RAW_FILES, STATIC_MAP_FILES, Method, MethodSettings, Request
 from mrdyn.workflow.stages import Step, for_each_block
 
 
@@ -129,4 +129,4 @@ def _open(request: Request) -> Job:
     return unrolled_job(series_from_request(request), network)
 
 
-METHOD = Method(UnrolledSettings, (*RAW_FILES, "field_map"), _open, _network)
+METHOD = Method(UnrolledSettings, (*RAW_FILES, *STATIC_MAP_FILES), _open, _network)

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from mrdyn.maps.smoothing import blur
+from mrdyn.maps.splines import Splines, spline_of
 from mrdyn.motion.rigid import HEAD_RADIUS, Stack, frames_at_once, rotated, rotation_matrices, rotation_vectors
-from mrdyn.motion.splines import Splines, spline_of
 from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import full_precision
 
@@ -22,23 +22,35 @@ _LARGEST_SHIFT = 3  # voxels by which distortion and motion may part two images 
 _LEAST_VOXELS_PER_UNKNOWN = 4  # a level with fewer usable voxels is skipped
 
 
-@full_precision()
-def estimate_poses(stack: Stack, reference: Tensor, frames: Tensor, trust: Tensor) -> Tensor:
-    """Register the magnitudes `frames`, `(frames, nx, ny, nz)`, to `reference`, and return the poses, `(frames, 6)`.
+class Registrar:
+    """Registers magnitudes to a `reference`, each voxel of which `trust` weights. Both are `(nx, ny, nz)`.
 
-    `trust` weights each voxel of the reference; both are `(nx, ny, nz)`. The method is the inverse compositional form
-    of Gauss-Newton. It also fits a smooth gain, since the coils' shading stays with the scanner, and uses Cauchy
-    weights so that artefacts and activation count little.
+    The method is the inverse compositional form of Gauss-Newton. It also fits a smooth gain, since the coils' shading
+    stays with the scanner, and uses Cauchy weights so that artefacts and activation count little.
     """
-    levels = [_RegistrationLevel(stack, reference, trust, *level) for level in _LEVELS]
-    poses = []
-    for chunk in frames.split(frames_at_once(frames, reference.numel())):
-        rotations = torch.eye(3, device=chunk.device, dtype=chunk.dtype).expand(len(chunk), 3, 3)
-        translations = chunk.new_zeros((len(chunk), 3))
-        for level in levels:
-            rotations, translations = level.improved(chunk, rotations, translations)
-        poses.append(torch.cat([translations, rotation_vectors(rotations)], 1))
-    return torch.cat(poses)
+
+    @full_precision()
+    def __init__(self, stack: Stack, reference: Tensor, trust: Tensor) -> None:
+        self.reference = reference
+        self.levels = [_RegistrationLevel(stack, reference, trust, *level) for level in _LEVELS]
+
+    @full_precision()
+    def __call__(self, frames: Tensor, start: Tensor | None = None) -> Tensor:
+        """The poses, `(frames, 6)`, of `frames`, `(frames, nx, ny, nz)`. A near `start` spares the coarse level."""
+        levels = self.levels if start is None else self.levels[-1:]
+        start = frames.new_zeros((len(frames), 6)) if start is None else start
+        count, poses = frames_at_once(frames, self.reference.numel()), []
+        for chunk, first in zip(frames.split(count), start.split(count)):
+            rotations, translations = rotation_matrices(first[:, 3:]), first[:, :3]
+            for level in levels:
+                rotations, translations = level.improved(chunk, rotations, translations)
+            poses.append(torch.cat([translations, rotation_vectors(rotations)], 1))
+        return torch.cat(poses)
+
+
+def estimate_poses(stack: Stack, reference: Tensor, frames: Tensor, trust: Tensor) -> Tensor:
+    """The poses, `(frames, 6)`, of the magnitudes `frames`, by a `Registrar` that is used once."""
+    return Registrar(stack, reference, trust)(frames)
 
 
 def likeness(first: Tensor, second: Tensor) -> float:

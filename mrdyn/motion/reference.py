@@ -9,8 +9,8 @@ from torch import Tensor
 
 from mrdyn.io.geometry import Geometry
 from mrdyn.maps.echo_phase import flatness, reliability, smooth_phase
+from mrdyn.maps.splines import spline_of
 from mrdyn.motion.rigid import Stack
-from mrdyn.motion.splines import spline_of
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def reference_volume(
     field_map = torch.stack([own.field_map for own, _ in slices], -1)
     # Where the field is steep, the magnitude changes with the pose.
     in_plane = Stack(geometry.shape, geometry.affine, anatomy.real).in_plane
-    trust = torch.cat([flatness(part) for part in (field_map * echo_time).split(1 if in_plane else len(slices), 2)], 2)
+    trust = flatness(field_map * echo_time, by_slice=in_plane)
     quantities = [static_map.to(anatomy.real), field_map.to(anatomy.real), anatomy.real, anatomy.imag]
     return ReferenceVolume(
         anatomy.abs(), static_map, trust * trust.new_tensor(is_sound), spline_of(torch.stack(quantities))
@@ -78,9 +78,9 @@ def reference_volume(
 
 
 def moved_reference(
-    geometry: Geometry, volume: ReferenceVolume, coil_phase: Tensor, poses: Tensor, index: int, echo_time: float
+    geometry: Geometry, volume: ReferenceVolume, coil_phase: Tensor, poses: Tensor, index: int | slice, echo_time: float
 ) -> ReferenceImage:
-    """Slice `index` of the reference, as it would be with the head at each of `poses`, `(frames, 6)`."""
+    """The slice or slices `index` of the reference, as it would be with the head at each of `poses`, `(frames, 6)`."""
     stack = Stack(geometry.shape, geometry.affine, volume.spline)
     static_map, field_map, real, imaginary = stack.moved(volume.spline, poses, index)
     phase = coil_phase * torch.exp(-2j * math.pi * echo_time * field_map)

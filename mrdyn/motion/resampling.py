@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from mrdyn.io.geometry import Geometry
+from mrdyn.maps.splines import spline_at, spline_of
 from mrdyn.motion.rigid import Stack, rotated, rotation_matrices
-from mrdyn.motion.splines import spline_at, spline_of
 from mrdyn.physics.precision import full_precision
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrdyn.motion.splines import Splines, spline_at, spline_of
+from mrdyn.maps.splines import Splines, spline_at, spline_of
 from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.precision import full_precision
 
@@ -63,8 +63,8 @@ class Stack:
         return voxels + shifts.reshape(-1, *voxels.shape)
 
     @full_precision()
-    def moved(self, spline: Tensor, poses: Tensor, index: int) -> Tensor:
-        """Return slice `index` as it looks with the head at each of `poses`: `(channels, frames, nx, ny)`.
+    def moved(self, spline: Tensor, poses: Tensor, index: int | slice = slice(None)) -> Tensor:
+        """Return the volume, or its slice `index`, with the head at each of `poses`: `(channels, frames, nx, ny, ...)`.
 
         `spline` holds the spline coefficients of the head's volumes at rest, `(channels, nx, ny, nz)`.
         """

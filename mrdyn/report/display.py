@@ -61,11 +61,19 @@ class Display:
 
     def series(self, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
         """Return a stack of the frames shown. `get` takes the values from each block of results of type `kind`."""
+        if not self.results.scopes[kind].by_slice:
+            return self.results.series(kind, lambda block: get(block)[:, self.slices], None, self.frames).transpose(
+                0, 1
+            )
         return self.stack(lambda index: self.results.series(kind, get, index, self.frames))
+
+    def of_slice(self, kind: type[Result], get: Callable[[Result], Tensor], index: int) -> Callable[[Result], Tensor]:
+        """`get`, for slice `index` alone even if the results of type `kind` are those of the volume."""
+        return get if self.results.scopes[kind].by_slice else lambda result: get(result).select(-3, index)
 
     def static(self, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
         """Return a stack with one frame. `get` takes the values from each slice's single result of type `kind`."""
-        return self.stack(lambda index: get(self.results.load(kind, index))[None])
+        return self.stack(lambda index: self.of_slice(kind, get, index)(self.results.load(kind, index))[None])
 
     def step(self, index: int) -> Step:
         """Return a `Step` over all frames of slice `index`, for a section that computes its own comparison."""

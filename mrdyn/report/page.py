@@ -18,6 +18,12 @@ def table(title: str, caption: str, headings: Sequence[str], rows: Sequence[Sequ
     return {"kind": "table", "title": title, "caption": caption, "headings": headings, "rows": cells}
 
 
+def template(name: str) -> jinja2.Template:
+    """One of this package's pages."""
+    loader = jinja2.PackageLoader("mrdyn.report", ".")
+    return jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined).get_template(name)
+
+
 def write_page(
     path: Path,
     title: str,
@@ -28,10 +34,7 @@ def write_page(
     settings: str,
 ) -> None:
     """Write the report. It opens with the `finding` and the `caveat` of each section that has one."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("mrdyn.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    page = environment.get_template("page.html").render(
+    page = template("page.html").render(
         title=title,
         facts=facts,
         warnings=warnings,

@@ -68,7 +68,7 @@ def curves(title: str, caption: str, *plots: Curves) -> dict[str, Any]:
         if len(plot.lines) > 1:
             figure.legend(loc="outside upper center", ncols=min(3, len(plot.lines)), frameon=False, fontsize="small")
         figures.append(figure)
-    return _section(title, caption, figures)
+    return section_of(title, caption, figures)
 
 
 def matrices(title: str, caption: str, named: Mapping[str, tuple[np.ndarray, str, str]]) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def matrices(title: str, caption: str, named: Mapping[str, tuple[np.ndarray, str
         figure.colorbar(axes.imshow(values, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation")
         axes.set(title=name, ylabel=rows, xlabel=columns)
         figures.append(figure)
-    return _section(title, caption, figures)
+    return section_of(title, caption, figures)
 
 
 def trajectory(title: str, caption: str, k: np.ndarray) -> dict[str, Any]:
@@ -89,10 +89,10 @@ def trajectory(title: str, caption: str, k: np.ndarray) -> dict[str, Any]:
     axes: Any = figure.add_subplot(projection="3d")
     axes.plot(*k.T, linewidth=0.4)
     axes.set(xlabel="$k_x$ (1/m)", ylabel="$k_y$ (1/m)", zlabel="$k_z$ (1/m)", box_aspect=(1, 1, 1))
-    return _section(title, caption, [figure])
+    return section_of(title, caption, [figure])
 
 
-def _section(title: str, caption: str, figures: Sequence[Figure]) -> dict[str, Any]:
+def section_of(title: str, caption: str, figures: Sequence[Figure]) -> dict[str, Any]:
     """Make a section in which the figures are embedded as PNG images."""
     pictures = []
     for figure in figures:

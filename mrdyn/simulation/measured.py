@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mrdyn.checks import InputError, require_finite
 from mrdyn.io.array_files import ARRAY_SUFFIXES, list_arrays, open_array
-from mrdyn.io.images.echoes import read_echo_images
+from mrdyn.io.images.echoes import open_echo_images
 from mrdyn.io.images.field_maps import companions, read_field_map
 from mrdyn.io.images.nifti import Image, read_nifti, resample
 from mrdyn.maps.field_map import estimate_field_map
@@ -144,8 +144,8 @@ def _field(path: Path, anatomy: Image, fov: float) -> np.ndarray:
     """Return the field map in Hz on the anatomy's voxels, as rough as it was measured."""
     phases, magnitudes = companions(path)
     if phases:
-        echoes = read_echo_images(phases, magnitudes, [], None)
-        field = estimate_field_map(echoes.values[0], echoes.echo_times, smoothness=_AS_MEASURED)
+        echoes = open_echo_images(phases, magnitudes, [], None)
+        field = estimate_field_map(echoes.read(range(1))[0], echoes.echo_times, smoothness=_AS_MEASURED)
         return resample(field.numpy(), echoes.header.affine, anatomy.geometry(3), order=1)[0]
     if path.suffix.lower() not in ARRAY_SUFFIXES:
         return read_field_map(path, anatomy.geometry(3), None, []).values.numpy()

@@ -11,9 +11,9 @@ from mrdyn.calibration.reference import MEMORY_GIB, Reference
 from mrdyn.calibration.slices import calibrate_slices
 from mrdyn.io.raw.scan import Scan, raw_data
 from mrdyn.maps.field_map import estimate_field_map
+from mrdyn.maps.splines import spline_of
 from mrdyn.maps.support import extend_map
 from mrdyn.motion.rigid import Stack
-from mrdyn.motion.splines import spline_of
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.records import to_device
 from mrdyn.sampling.grid import Grid

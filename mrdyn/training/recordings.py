@@ -139,7 +139,7 @@ def read_subject(recordings: Sequence[Recording], virtual_coils: int, kind: str,
     for number, recording in enumerate(recordings):
         request, path = recording.request(device, virtual_coils), recording.path
         if recording.data.phase:
-            images = images_from_request(request, by_slice=True, sign=recording.sign, frames_per_block=1)
+            images = images_from_request(request, by_slice=True, sign=recording.sign)
             _log_warnings(path, images.remarks)
             _log_bad_frames(path, images.quality)
             found = _from_images(images, path)
@@ -232,8 +232,9 @@ def _from_images(series: ImageSeries, path: Path) -> list[Example]:
         )
     examples = []
     good = series.quality.good_frames
-    for slice_index in _in_brain([series.read(index, range(good[0], good[0] + 1)) for index in slices]):
-        echoes = series.read(slice_index, range(series.extent.frames))[good]
+    images = series.read(good)
+    for slice_index in _in_brain([images[:1, ..., index] for index in slices]):
+        echoes = images[..., slice_index].contiguous()
         echoes = echoes / typical(echoes[0, 0].abs())
         prior_map = estimate_field_map(echoes[0], times)
         examples.append(

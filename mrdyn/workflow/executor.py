@@ -64,10 +64,14 @@ def execute(
 
     counted = [stage for stage in job.stages if stage.scope.by_slice and stage.scope.by_block]
     pieces = list(itertools.product(counted, own_slices, results.blocks))
+    # The stages for the volume are brief beside those for the slices, and count only in a job that has no others.
+    if not counted:
+        of_volume = [stage for stage in job.stages if stage.scope.by_block]
+        pieces = list(itertools.product(of_volume, [0], results.blocks[ranks.number :: ranks.total]))
     done = sum(len(block) for stage, index, block in pieces if results.has(stage.result, index, block))
     if done:
         announce(f"Resuming after {done} frames.")
-    total = len(counted) * len(own_slices) * extent.frames
+    total = sum(len(block) for _, _, block in pieces)
     caches = [OperatorCache() for _ in range(concurrency)]
 
     with tqdm(desc="Reconstructing", total=total, initial=done, unit="frame", disable=hidden) as bar:
@@ -76,7 +80,7 @@ def execute(
         for by_slice, run_of_stages in itertools.groupby(job.stages, lambda stage: stage.scope.by_slice):
             stages = list(run_of_stages)
             if not by_slice:
-                _work_on_volume(stages, first_step, ranks)
+                _work_on_volume(stages, first_step, ranks, None if counted else partial(_count, bar, announce))
                 continue
             work = partial(_work_on_group, stages, first_step, bar)
             with closing(side_by_side(work, groups, caches)) as finished:
@@ -87,7 +91,16 @@ def execute(
     ranks.wait()
 
 
-def _work_on_volume(stages: Sequence[Stage], first_step: Step, ranks: Ranks) -> None:
+def _count(bar: tqdm, announce: Callable[[str], object], block: range, frames: int) -> None:
+    """Show that a block of the volume is done. Without a bar, each tenth of the `frames` gets a line."""
+    bar.update(len(block))
+    if bar.disable and len(block) < frames and 10 * block.stop // frames > 10 * block.start // frames:
+        announce(f"{block.stop} of {frames} frames are done.")
+
+
+def _work_on_volume(
+    stages: Sequence[Stage], first_step: Step, ranks: Ranks, count: Callable[[range, int], None] | None
+) -> None:
     results = first_step.results
     ranks.wait()
     if not results.good_slices():
@@ -97,6 +110,8 @@ def _work_on_volume(stages: Sequence[Stage], first_step: Step, ranks: Ranks) -> 
             if not results.has(stage.result, None, block):
                 (result,) = stage.run([dataclasses.replace(first_step, frames=block)])
                 results.save(result, None, block)
+                if count and stage.scope.by_block:
+                    count(block, results.frames)
         ranks.wait()
 
 

@@ -1,5 +1,6 @@
 """A folder that belongs to exactly one command and its inputs."""
 
+import glob
 import json
 import shutil
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,10 @@ from mrdyn.checks import InputError
 from mrdyn.storage import write_json
 
 _VERSION = 1
+
+
+class BusyError(InputError):
+    """Another process holds the run."""
 
 
 class RunFolder:
@@ -49,16 +54,22 @@ class RunFolder:
 
         A run there whose fingerprint this one `continues` becomes its start.
         """
+        with self.held():
+            if continues and not overwrite:
+                self._take_over(continues)
+            self.prepare(overwrite)
+            yield
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Keep other processes out. Nothing may be written before `prepare`."""
         self._state_file.parent.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self._state_file.with_name("lock"), timeout=0)
         try:
             lock.acquire()
         except Timeout as error:
-            raise InputError(f"Another run is writing to {self.path}; wait for it or choose another output.") from error
+            raise BusyError(f"Another run is writing to {self.path}; wait for it or choose another output.") from error
         try:
-            if continues and not overwrite:
-                self._take_over(continues)
-            self._prepare(overwrite)
             yield
         finally:
             lock.release()
@@ -79,7 +90,8 @@ class RunFolder:
         if state.get("fingerprint") == earlier != self.fingerprint:
             self._save(**state | {"fingerprint": self.fingerprint, "finished": False})
 
-    def _prepare(self, overwrite: bool) -> None:
+    def prepare(self, overwrite: bool) -> None:
+        """Refuse to mix this run with another, and clear away what it replaces."""
         state = self._state()
         ours = state.get("products", [])
         foreign = [name for name in self.products if name not in ours and (self.path / name).exists()]
@@ -99,8 +111,12 @@ class RunFolder:
             self._save(finished=False)
         elif self.unfinished:
             self._save(**state | {"products": sorted({*ours, *self.products})})
-        for leftover in self.path.rglob(".partial-*"):
+        for leftover in self._leftovers():
             leftover.unlink()
+
+    def _leftovers(self) -> Iterable[Path]:
+        """The files that an interrupted run was writing."""
+        return self.path.rglob(".partial-*")
 
     def _clear(self, state: dict) -> None:
         # Names come from the disk, so that no state file can point outside the folder.
@@ -145,3 +161,43 @@ class RunFolder:
             {"version": _VERSION, "release": __version__, "fingerprint": self.fingerprint, "products": self.products}
             | changes,
         )
+
+
+class SharedRun(RunFolder):
+    """One of many runs in a dataset, which other processes may be writing to. It owns only the files it records.
+
+    Args:
+        path: the dataset.
+        name: of the run.
+        fingerprint: as for `RunFolder`.
+    """
+
+    def __init__(self, path: Path, name: str, fingerprint: str) -> None:
+        super().__init__(path, fingerprint, ())
+        own = path / ".mrdyn" / "runs" / name
+        self.work, self._state_file = own / "work", own / "state.json"
+
+    def record(self, file: Path) -> None:
+        if file.exists() and file not in self._files(self._state()):
+            raise InputError(f"{file} exists, and this run did not write it; move it, or choose another output.")
+        super().record(file)
+
+    def _leftovers(self) -> Iterable[Path]:
+        files = self._files(self._state())
+        partial = [other for file in files for other in file.parent.glob(f".partial-*-{glob.escape(file.name)}")]
+        return [*partial, *self._state_file.parent.rglob(".partial-*")]
+
+    def _clear(self, state: dict) -> None:
+        if state:
+            self._save(**state | {"finished": False, "fingerprint": ""})
+        shutil.rmtree(self.work, ignore_errors=True)
+        for file in self._files(state):
+            file.unlink(missing_ok=True)
+
+    def _is_empty(self, products: list[str]) -> bool:
+        return super()._is_empty(products) and not any(file.exists() for file in self._files(self._state()))
+
+    def _files(self, state: dict) -> list[Path]:
+        """Those that `state` records. No state file can point outside the dataset."""
+        files = [self.path / name for name in state.get("files", [])]
+        return [file for file in files if file.parent.resolve().is_relative_to(self.path.resolve())]

@@ -11,8 +11,8 @@ from mrdyn.checks import InputError
 from mrdyn.io.array_files import ARRAY_SUFFIXES, list_arrays
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.coil_maps import read_coil_maps
-from mrdyn.io.images.echoes import read_echo_images
-from mrdyn.io.images.nifti import read_nifti
+from mrdyn.io.images.echoes import open_echo_images
+from mrdyn.io.images.nifti import open_nifti
 from mrdyn.io.pulseq.reader import read_sequence
 from mrdyn.io.raw.data import RawData
 from mrdyn.io.raw.formats import read_scan
@@ -24,9 +24,10 @@ from mrdyn.workflow.request import Request, paths
 
 # These `data.` settings name files. "kspace" and "phase" come before the maps that are read with their geometry.
 _FILE_KEYS = (
-    "kspace", "prior", "trajectory", "sequence", "coil_maps", "magnitude", "phase", "field_map",
+    "kspace", "prior", "trajectory", "sequence", "coil_maps", "magnitude", "phase", "field_map", "reversed_pair",
     "events", "bold", "atlas", "coverage",
 )  # fmt: skip
+_SIDECAR_KEYS = ("echotime", "units", "manufacturer", "phaseencodingdirection", "totalreadouttime", "mapspace")
 _MOST_DATASETS = 20  # the most datasets that are listed for an HDF5 file that cannot be read as a scan
 
 
@@ -70,11 +71,13 @@ class _Inspection:
         """Yield lines on what the file holds, going by its format alone and not by the setting that names it."""
         name = path.name.lower()
         if name.endswith((".nii", ".nii.gz")):
-            image = read_nifti(path)
+            file = open_nifti(path)
+            image = file.sample
             finite = image.values[np.isfinite(image.values)]
-            yield f"Geometry: {image.geometry(3)}; {image.values.shape[3]} volume(s)"
-            yield f"Values: {finite.min(initial=np.inf):.4g} to {finite.max(initial=-np.inf):.4g}"
-            shown = [label for label in image.sidecar if label.startswith(("echotime", "units", "manufacturer"))]
+            yield f"Geometry: {image.geometry(3)}; {file.length} volume(s)"
+            among = f", in {image.values.shape[3]} of the volumes" if image.values.shape[3] < file.length else ""
+            yield f"Values: {finite.min(initial=np.inf):.4g} to {finite.max(initial=-np.inf):.4g}{among}"
+            shown = [label for label in image.sidecar if label.startswith(_SIDECAR_KEYS)]
             yield from (f"Sidecar {label}: {image.sidecar[label]}" for label in shown)
         elif name.endswith((".tsv", ".csv", ".txt")):
             events = read_events(path, self.data.trial_type)
@@ -96,10 +99,10 @@ class _Inspection:
             yield from read_coil_maps(path, self.scan.geometry, self.scan.coils, self.scan.is_conjugate)[1]
         elif key == "phase" and path == paths(data.phase)[-1]:
             sign = {"1": 1, "-1": -1}.get(str(self.request.sign))
-            echoes = read_echo_images(*image_files(data), data.echo_times, sign)
+            echoes = open_echo_images(*image_files(data), data.echo_times, sign)
             self.geometry = echoes.header.geometry(2)
             yield from echoes.remarks
-        elif key == "field_map":
+        elif key == "field_map" or (key == "reversed_pair" and path == paths(data.reversed_pair)[-1]):
             yield from given_map(self.request, self.geometry).remarks
 
     def _raw_reading(self, key: str, path: Path) -> Iterator[str]:

@@ -60,7 +60,7 @@ class Output(Generic[Result]):
     Attributes:
         result: the type of result that it is made from.
         values: takes them from one result: `grid.shape` from a slice's, `(frames, *grid.shape)` from a block's, and
-            `(frames, slices, *grid.shape)` from a block of the volume.
+            likewise with an axis of slices before `grid.shape` from the volume's.
         datatype: the BIDS folder, such as "func".
         name: the end of the file's name, such as "desc-mbir_bold".
         sidecar: its own entries in the sidecar.
@@ -73,10 +73,10 @@ class Output(Generic[Result]):
     sidecar: Mapping[str, Any]
 
 
-def unreliable_output(result: type[Result], values: Callable[[Result], Tensor]) -> Output[Result]:
-    """The mask of the voxels that cannot be trusted, from a stage that runs once for each slice."""
+def unreliable_output(result: type[Result], values: Callable[[Result], Tensor], **sidecar: Any) -> Output[Result]:
+    """The mask of the voxels that cannot be trusted, from a stage that runs once for all frames."""
     description = "Voxels in which the static field is too steep for this echo time, so that no result can be trusted"
-    return Output(result, values, "func", UNRELIABLE_MASK, {"Type": "ROI", "Description": description})
+    return Output(result, values, "func", UNRELIABLE_MASK, {"Type": "ROI", "Description": description} | sidecar)
 
 
 @dataclass(frozen=True)

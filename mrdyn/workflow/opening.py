@@ -31,7 +31,8 @@ from mrdyn.workflow.job import Extent
 from mrdyn.workflow.protocols.matching import Needs, matched
 from mrdyn.workflow.raw_series import RawSeries
 from mrdyn.workflow.remarks import Remarks
-from mrdyn.workflow.request import Data, Request
+from mrdyn.workflow.request import Data, Request, paths
+from mrdyn.workflow.reversed_pair import map_of_reversed_pair
 
 # A file for imaging must reach this share of its grid's k-space. Less is far more often a wrong unit than a choice.
 _LEAST_IMAGING_COVERAGE = 0.3
@@ -130,8 +131,14 @@ def prior_options(data: Data) -> Data:
 
 
 def given_map(request: Request, geometry: Geometry | None) -> GivenMap:
-    """Read `data.field_map` in Hz, with any sign that is given."""
+    """The static map in Hz: `data.field_map` with any sign that is given, or else that of `data.reversed_pair`."""
     data = request.data
+    if data.reversed_pair is not None:
+        if data.field_map is not None:
+            raise InputError("Both data.field_map and data.reversed_pair are given; give one of them.")
+        if request.sign == "-1" and not data.phase:
+            raise InputError("The sidecars of data.reversed_pair give its map's sign; leave sign unset, or mend them.")
+        return map_of_reversed_pair(paths(data.reversed_pair), geometry, request.device)
     sign = None if request.sign in (None, "auto") else int(str(request.sign))
     return read_field_map(Path(str(data.field_map)), geometry, data.field_map_unit, data.field_map_flip, sign)
 
@@ -159,7 +166,7 @@ def events_for(extent: Extent, data: Data) -> tuple[list[tuple[float, float]], R
 def _given_maps(request: Request, scan: RawData) -> tuple[dict[str, Tensor], list[str]]:
     """The maps that the request names, by their names in `Reference`, and the remarks of their readers."""
     data, maps, remarks = request.data, {}, []
-    if data.field_map is not None:
+    if data.has_static_map:
         given = given_map(request, scan.geometry)
         maps["field_map"], remarks = scan.geometry.by_slice(given.values), given.remarks
         if given.magnitude is not None:

@@ -15,7 +15,8 @@ from mrdyn.io.text import sidecar_files
 from mrdyn.workflow.job import Job
 
 RAW_FILES: tuple[str, ...] = ("kspace", "prior", "trajectory", "sequence", "prior_sequence", "coil_maps")
-_FILES = (*RAW_FILES, "field_map", "magnitude", "phase", "events", "bold", "atlas", "coverage")
+_FILES = (*RAW_FILES, "field_map", "magnitude", "phase", "events", "bold", "atlas", "coverage", "reversed_pair")
+STATIC_MAP_FILES = ("field_map", "reversed_pair")
 # Since version 0.2. Each is zero, empty or None by default.
 _ADDED_SETTINGS = (
     "skip_frames",
@@ -26,6 +27,9 @@ _ADDED_SETTINGS = (
     "apply_fov_shift",
     "soft_delays",
     "prior_options",
+    "reversed_pair",
+    "phase_encoding_direction",
+    "total_readout_time",
 )
 
 
@@ -51,6 +55,14 @@ class Data(ReadOptions):
     coverage: str | None = None
     truth: str | None = None
     prior_options: dict[str, Any] = field(default_factory=dict)
+    reversed_pair: Any = None
+    phase_encoding_direction: str | None = None
+    total_readout_time: float | None = None
+
+    @property
+    def has_static_map(self) -> bool:
+        """Whether a field map is given, or the pair of images that makes one."""
+        return self.field_map is not None or self.reversed_pair is not None
 
     def given(self) -> list[str]:
         """The keys that name files and are set."""

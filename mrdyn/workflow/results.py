@@ -84,8 +84,9 @@ class Results:
     ) -> Tensor:
         """What `get` takes from each block of a slice or of the volume, joined: `(frames, ...)`; by default all."""
         wanted = range(self.frames) if frames is None else frames
-        blocks = self.stream(kind, index)
-        return torch.cat([get(result)[[f - block.start for f in wanted if f in block]] for block, result in blocks])
+        places = {block: [frame - block.start for frame in wanted if frame in block] for block in self.blocks}
+        needed = [block for block in self.blocks if places[block] and self.has(kind, index, block)]
+        return torch.cat([get(self.load(kind, index, block))[places[block]] for block in needed])
 
     def whole(self, kind: type[Result], get: Callable[[Result], Tensor]) -> Tensor:
         """The `series` of every good slice, `(slices, frames, ...)`."""

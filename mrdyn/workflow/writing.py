@@ -9,6 +9,7 @@ import torch
 from mrdyn.io.derivatives import Column, Derivatives, write_table
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.nifti import write_nifti
+from mrdyn.maps.distortion import UNDISTORTED
 from mrdyn.workflow.job import Job, Output, Table
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
@@ -51,6 +52,8 @@ def _write_image(job: Job, output: Output, results: Results, remarks: Remarks, d
     }
     if output.name.endswith("_bold"):
         sidecar |= job.acquisition
+    if output.name.endswith("map"):
+        sidecar["MapSpace"] = UNDISTORTED  # as all are that come from k-space
     if output.datatype == "fmap" and not output.name.endswith("_mask"):
         sidecar["B0FieldIdentifier"] = "mrdyn" + output.name.split("_")[0].removeprefix("desc-")
     derivatives.write_sidecar(path, sidecar | dict(output.sidecar) | remarks.sidecar)
@@ -69,8 +72,9 @@ def _parts(output: Output, results: Results) -> Iterator[_Part]:
     scope = results.scopes[output.result]
     if not scope.by_slice:
         good_slices = results.good_slices()
-        for block, result in results.stream(output.result):
-            values = output.values(result).detach()
+        for block in results.blocks if scope.by_block else results.blocks[:1]:
+            values = output.values(results.load(output.result, block=block)).detach()
+            values = values if scope.by_block else values[None]
             yield from ((index, block.start, values[:, index].numpy()) for index in good_slices)
         return
     for index in range(results.slices):

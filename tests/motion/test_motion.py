@@ -18,9 +18,9 @@ from mrdyn import (
     simulate_scan,
     update_field_map,
 )
+from mrdyn.maps.splines import spline_at, spline_of
 from mrdyn.motion.poses import estimate_poses
 from mrdyn.motion.rigid import Stack, framewise_displacement
-from mrdyn.motion.splines import spline_at, spline_of
 from tests.commands import TINY_SCAN, only, recon, volume
 
 SHAPE, ECHO_TIME = (40, 44, 14), 0.03

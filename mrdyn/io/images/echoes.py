@@ -1,192 +1,197 @@
-"""Complex images from magnitude and phase NIfTI files."""
+"""The echoes of a scan, from magnitude and phase NIfTI files of any length."""
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, require_seconds
-from mrdyn.io.images.nifti import Image
-from mrdyn.io.images.parts import read_parts
-from mrdyn.io.remarks import Doubt, MissingSettingsError
+from mrdyn.io.images.nifti import Image, ImageFile
+from mrdyn.io.images.parts import open_parts
+from mrdyn.io.images.phase_units import phase_sign, phase_unit
+from mrdyn.io.remarks import MissingSettingsError
 from mrdyn.io.text import parse_number
 from mrdyn.maps.bipolar import alternating_phase
 from mrdyn.maps.vendor_maps import noise_voxels
 
-_VENDORS_WITH_RISING_PHASE = ("siemens", "philips")  # their phase rises with the field, as fMRIPrep also assumes
 _BACKGROUND = 0.01  # the magnitude that stands for noise, if the files hold none
-_INTEGER_PI = 4096  # the integer that stands for pi in Siemens' phase images
 
 
-class EchoImages(NamedTuple):
-    """Complex echo images in mrdyn's sign convention: the phase falls with time where the field is positive.
+@dataclass(frozen=True, kw_only=True)
+class EchoImages:
+    """Echo images in mrdyn's sign convention: the phase falls with time where the field is positive.
 
     Attributes:
-        values: `(frames, echoes, nx, ny, nz)`.
-        echo_times: in s.
-        header: the first phase file, for its geometry and sidecar; it holds only its first volume.
+        phases: in radians, one for each echo; none if there are only magnitudes.
+        magnitudes: one for each echo, or one for all.
+        echo_times: in s. Without phases they may be unknown, and the list is then empty.
+        header: the first file's geometry and sidecar, to which the other files' sidecars add.
         sign: -1 if the files' phase rises with the field and was reversed, else 1.
         has_magnitude: whether the files hold a magnitude. If not, it only tells the head from the noise.
+        is_difference: whether the files hold only the second echo's phase minus the first's.
+        alternation: the phase of a bipolar readout, `(echoes, nx, ny, nz)`, which is taken out; or None.
         remarks: how the files were interpreted.
     """
 
-    values: Tensor
+    phases: Sequence[ImageFile]
+    magnitudes: Sequence[ImageFile]
     echo_times: list[float]
     header: Image
-    sign: int
-    has_magnitude: bool
+    sign: int = 1
+    has_magnitude: bool = True
+    is_difference: bool = False
+    alternation: Tensor | None = None
     remarks: list[str]
 
+    @property
+    def frames(self) -> int:
+        """The length of the series."""
+        return self.magnitudes[0].length
 
-def read_echo_images(
-    phases: Sequence[Path], magnitudes: Sequence[Path], echo_times: Sequence[float], sign: int | None = None
+    def read(self, frames: range) -> Tensor:
+        """Some frames, `(frames, echoes, nx, ny, nz)`: complex, or real if there are only magnitudes."""
+        return self._joined(lambda file: file.read(frames))
+
+    def sample(self) -> Tensor:
+        """Likewise, a few frames from the first to the last."""
+        return self._joined(lambda file: file.sample.values)
+
+    def _joined(self, values_of: Callable[[ImageFile], np.ndarray]) -> Tensor:
+        def stacked(files: Sequence[ImageFile]) -> Tensor:
+            parts = [torch.from_numpy(values_of(file)).movedim(3, 0) for file in files]
+            return torch.stack(parts, 1).float().contiguous()
+
+        magnitude = stacked(self.magnitudes)
+        if not self.phases:
+            return magnitude.nan_to_num_(0, 0, 0)
+        phase = stacked(self.phases).mul_(self.sign)
+        phase = phase if self.alternation is None else phase.sub_(self.alternation)
+        parts = (magnitude * phase.cos(), magnitude * phase.sin())
+        return torch.complex(*(part.nan_to_num_(0, 0, 0) for part in parts))
+
+
+def open_echo_images(
+    phase_paths: Sequence[Path], magnitude_paths: Sequence[Path], echo_times: Sequence[float], sign: int | None = None
 ) -> EchoImages:
-    """Read one file for each echo, one file whose fourth axis is the echoes, or phase differences.
+    """Open one file for each echo, one file whose fourth axis is the echoes, phase differences, or magnitudes alone.
 
     The echo times in s come from `echo_times`, or from the sidecars if that is empty. `sign` is -1 if the files' phase
     rises with the field and 1 if it falls; by default the sidecars' manufacturer decides. Without magnitude files,
     the magnitude is 1 where the phase is smooth, and close to 0 where it is noise.
     """
-    images, magnitude_images, remarks = read_parts(phases, magnitudes)
-    first = images[0]
-    volumes = first.values.shape[3]
+    phases, magnitudes, remarks = open_parts(phase_paths, magnitude_paths)
+    if not phases:
+        return _magnitudes_alone(magnitude_paths, magnitudes, echo_times)
+    paths, first, volumes = [*phase_paths, *magnitude_paths], phases[0].sample, phases[0].length
     # One phase file is a difference, unless its volumes could be the echoes, or the frames of the echo that it names.
-    could_be_other = volumes > 1 and "echotime" in first.sidecar and len(magnitude_images) != 2
-    is_difference = len(images) == 1 and "echotime1" in first.sidecar
-    is_difference &= "phasediff" in phases[0].name or not could_be_other
-    times = list(echo_times) or _sidecar_times(phases, images, is_difference)
-    is_difference |= len(images) == 1 and (volumes != 2 or len(magnitude_images) == 2)
+    could_be_other = volumes > 1 and "echotime" in first.sidecar and len(magnitudes) != 2
+    is_difference = len(phases) == 1 and "echotime1" in first.sidecar
+    is_difference &= "phasediff" in paths[0].name or not could_be_other
+    times = list(echo_times) or _sidecar_times(paths, [file.sample for file in phases], is_difference)
+    is_difference |= len(phases) == 1 and (volumes != 2 or len(magnitudes) == 2)
+    is_difference &= len(times) == 2
     require_seconds("The echo times", max(times))
-    if volumes == 1 and len(magnitude_images) == 1 and magnitude_images[0].values.shape[3] == len(times):
-        (together,) = magnitude_images
-        magnitude_images = [together._replace(values=part) for part in np.split(together.values, len(times), 3)]
-        magnitudes = [*magnitudes] * len(times)
-    for path, image in [*zip(phases, images), *zip(magnitudes or phases, magnitude_images)]:
-        if image.values.shape != first.values.shape or not np.allclose(image.affine, first.affine, atol=0.05):
-            raise InputError(f"{path} has another shape or position than {phases[0]}; give files of one scan.")
+    if volumes == 1 and len(magnitudes) == 1 and magnitudes[0].length == len(times):
+        magnitudes = [magnitudes[0].volume(echo) for echo in range(len(times))]
+    _require_one_scan(paths, [*phases, *magnitudes])
+    _require_same_order(paths, phases, magnitudes)
 
-    sidecars = [image.sidecar for image in images + magnitude_images]
+    header = _header([*phases, *magnitudes])
+    sidecars = [file.sample.sidecar for file in (*phases, *magnitudes)]
     vendor = next((str(sidecar["manufacturer"]).strip() for sidecar in sidecars if sidecar.get("manufacturer")), "")
-    sign, sign_remarks = _sign(vendor, "signconvention" in first.sidecar, sign)
-    radians, unit_remarks = zip(*(to_radians(image, path, vendor) for image, path in zip(images, phases)))
-    phase = np.stack(radians)  # (files, nx, ny, nz, volumes)
-    remarks += [remark for of_file in unit_remarks for remark in of_file] + sign_remarks
-    magnitude = np.stack([image.values for image in magnitude_images]) if magnitude_images else _head_in(phase)
-    if len(images) == 1 and len(times) == 2 and is_difference:
-        remarks.append(f"{phases[0].name} is read as the phase of the second echo minus that of the first.")
-        phase = np.concatenate([np.zeros_like(phase), phase])
-    elif len(images) == 1 and len(times) == first.values.shape[3]:
+    sign, of_sign = phase_sign(vendor, "signconvention" in first.sidecar, sign)
+    units, of_units = zip(*(phase_unit(file.sample, path, vendor) for file, path in zip(phases, paths)))
+    phases = [file.mapped(unit.to_radians) for file, unit in zip(phases, units)]
+    remarks += [remark for of_file in of_units for remark in of_file] + of_sign
+    has_magnitude, magnitudes = bool(magnitudes), magnitudes or [_head_in(phases)]
+    if is_difference:
+        remarks.append(f"{paths[0].name} is read as the phase of the second echo minus that of the first.")
+        phases = [phases[0].mapped(np.zeros_like), *phases]
+    elif len(phases) == 1 and len(times) == volumes > 1:
         # The single file's fourth axis holds echoes, not frames.
-        phase = phase.swapaxes(0, 4)
-        magnitude = magnitude.swapaxes(0, 4)
-    if len(phase) != len(times) or len(magnitude) not in (1, len(times)):
-        raise InputError(
-            f"There are {len(times)} echo times for {len(phases)} phase and {len(magnitudes)} magnitude files of "
-            f"{first.values.shape[3]} volumes; give one time for each echo in data.echo_times."
+        phases, magnitudes = (
+            [file.volume(n) for file in files for n in range(volumes)] for files in (phases, magnitudes)
         )
-    values = np.nan_to_num(magnitude * np.exp(1j * sign * phase), nan=0, posinf=0, neginf=0).astype(np.complex64)
-    header = first._replace(values=first.values[..., :1].copy())
-    series, of_polarity = _without_alternation(torch.from_numpy(values).movedim(4, 0), times)
-    return EchoImages(series, times, header, sign, bool(magnitude_images), remarks + of_polarity)
+    if len(phases) != len(times) or len(magnitudes) not in (1, len(times)):
+        raise InputError(
+            f"There are {len(times)} echo times for {len(phase_paths)} phase and {len(magnitude_paths)} magnitude "
+            f"files of {volumes} volumes; give one time for each echo in data.echo_times."
+        )
+    echoes = EchoImages(
+        phases=phases,
+        magnitudes=magnitudes,
+        echo_times=times,
+        header=header,
+        sign=sign,
+        has_magnitude=has_magnitude,
+        is_difference=is_difference,
+        remarks=remarks,
+    )
+    return _without_alternation(echoes)
 
 
-def _head_in(phase: np.ndarray) -> np.ndarray:
-    """A stand-in for the magnitude of one file, from the middle volume of `phase`, `(files, nx, ny, nz, volumes)`."""
-    middle = np.nan_to_num(phase[..., phase.shape[4] // 2], posinf=0, neginf=0)
+def _magnitudes_alone(paths: Sequence[Path], files: Sequence[ImageFile], echo_times: Sequence[float]) -> EchoImages:
+    _require_one_scan(paths, files)
+    stated = [file.sample.stated("EchoTime") for file in files]
+    times = list(echo_times) or [time for time in stated if time is not None and None not in stated]
+    if times and len(times) != len(files):
+        raise InputError(f"There are {len(times)} echo times for {len(files)} magnitude file(s); give one for each.")
+    require_seconds("The echo times", max(times, default=0))
+    return EchoImages(phases=[], magnitudes=files, echo_times=times, header=_header(files), remarks=[])
+
+
+def _header(files: Sequence[ImageFile]) -> Image:
+    """The first file's first volume. What only another file's sidecar says of the acquisition is added."""
+    sidecar = {key: value for file in reversed(files) for key, value in file.sample.sidecar.items()}
+    return files[0].sample._replace(values=files[0].sample.values[..., :1], sidecar=sidecar)
+
+
+def _require_one_scan(paths: Sequence[Path], files: Sequence[ImageFile]) -> None:
+    first = files[0].sample
+    for number, file in enumerate(files):
+        path = paths[min(number, len(paths) - 1)]
+        if file.shape != files[0].shape or not np.allclose(file.sample.affine, first.affine, atol=0.05):
+            raise InputError(f"{path} has another shape or position than {paths[0]}; give files of one scan.")
+        directions = {image.sidecar.get("phaseencodingdirection") or None for image in (first, file.sample)}
+        if len(directions - {None}) > 1:
+            raise InputError(f"{path} has another PhaseEncodingDirection than {paths[0]}; give files of one scan.")
+
+
+def _require_same_order(paths: Sequence[Path], phases: Sequence[ImageFile], magnitudes: Sequence[ImageFile]) -> None:
+    of_phases, of_magnitudes = ([file.sample.stated("EchoTime") or 0 for file in part] for part in (phases, magnitudes))
+    if of_phases != of_magnitudes and sorted(of_phases) == sorted(of_magnitudes):
+        raise InputError(
+            f"By their sidecars, the magnitudes list the echoes in another order than the phases, which begin with "
+            f"{paths[0]}; give both in one order."
+        )
+
+
+def _head_in(phases: Sequence[ImageFile]) -> ImageFile:
+    """A stand-in for a magnitude file, from the middle volume of `phases`."""
+    samples = [file.sample.values for file in phases]
+    middle = [np.nan_to_num(values[..., values.shape[3] // 2], posinf=0, neginf=0) for values in samples]
     # The difference of two echoes is free of the coils' phase.
     is_noise = noise_voxels(torch.from_numpy(middle[1] - middle[0] if len(middle) > 1 else middle[0]), math.tau)
-    return np.broadcast_to(np.where(is_noise, _BACKGROUND, 1)[..., None], phase[:1].shape)
+    head = np.where(is_noise, _BACKGROUND, 1).astype(np.float32)[..., None]
+    sample = phases[0].sample._replace(values=head.repeat(samples[0].shape[3], 3))
+    return ImageFile(sample, phases[0].length, lambda volumes: head.repeat(len(volumes), 3))
 
 
-def _without_alternation(series: Tensor, times: list[float]) -> tuple[Tensor, list[str]]:
-    """Remove from all frames the phase of a bipolar readout, as the brightest frame shows it."""
-    if len(times) < 3:
-        return series, []
-    brightest = max(series, key=lambda frame: float(frame[0].abs().sum()))
-    phase = alternating_phase(brightest, times)
+def _without_alternation(echoes: EchoImages) -> EchoImages:
+    """`echoes` without the phase of a bipolar readout, as a bright frame shows it."""
+    if len(echoes.echo_times) < 3:
+        return echoes
+    brightest = max(echoes.sample(), key=lambda frame: float(frame[0].abs().sum()))
+    phase = alternating_phase(brightest, echoes.echo_times)
     if phase is None:
-        return series, []
+        return echoes
     note = f"A phase of up to {phase.abs().max():.2f} rad alternates between the echoes (bipolar); it is removed."
-    return series.mul_(torch.exp(-1j * phase)), [note]
-
-
-def _sign(vendor: str, is_ours: bool, given: int | None) -> tuple[int, list[str]]:
-    """Return the sign that brings the phase into mrdyn's convention, and a remark on how it was chosen.
-
-    The user's `given` sign comes first, then a sidecar that mrdyn wrote (`is_ours`), then the vendor's convention.
-    """
-    known = None
-    if is_ours:
-        known = 1
-    elif vendor.lower().startswith(_VENDORS_WITH_RISING_PHASE):
-        known = -1
-    sign = given or known or 1
-    taken = f"The phase is taken to {'fall' if sign > 0 else 'rise'} with time where the field is positive"
-    if given and known == -given:
-        return sign, [
-            Doubt(f"{taken}, as sign={given} says; its sidecar implies the opposite, so consider leaving sign unset.")
-        ]
-    if given:
-        return sign, [f"{taken}, as sign={given} says."]
-    if is_ours:
-        return sign, [f"{taken}, as mrdyn writes it."]
-    if known:
-        return sign, [f"{taken}, as {vendor} stores it."]
-    cause = f"the convention of {vendor} is not known" if vendor else "no sidecar names the Manufacturer"
-    return sign, [
-        Doubt(f"{taken}, since {cause}; a map must be positive above the nasal cavity, or else needs sign=-1.")
-    ]
-
-
-def to_radians(image: Image, path: Path, vendor: str) -> tuple[np.ndarray, list[str]]:
-    """Return a phase image in radians, and remarks on how its unit was inferred.
-
-    Wrapped phase fills exactly one turn, so its range reveals its scale even if the sidecar says otherwise.
-    """
-    values = image.values[np.isfinite(image.values)]
-    low, high = (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)
-    peak = max(high, -low)
-    is_whole = bool((values == values.round()).all())
-    steps = np.concatenate([np.abs(np.diff(image.values, axis=axis)).ravel() for axis in range(3)])
-    wraps = bool((steps > 0.9 * (high - low)).any())
-    read_as = f"The phase in {path.name} is read as"
-
-    def integers(top: float, is_signed: bool) -> np.ndarray:
-        """Convert to radians from a scanner's integers, where 0 (or -`top`) to `top` - 1 stands for -pi to pi."""
-        return image.values * (math.pi / top) if is_signed else image.values * (2 * math.pi / top) - math.pi
-
-    # Unwrapped phase in radians may span more than a turn, but then it neither wraps nor runs to thousands.
-    could_be_radians = high - low < 2 * math.pi + 1e-3 or not (is_whole or wraps or peak > 1000)
-    says_radians = str(image.sidecar.get("units", "")).lower() in ("rad", "radian", "radians")
-    spans_two_pi = 0.95 < (high - low) / (2 * math.pi) < 1.0002
-    if low == high or (says_radians and could_be_radians) or (spans_two_pi and not is_whole):
-        return image.values, []
-    # dcm2niix doubles Siemens' 0 to 4095 as it makes them signed, so values that are all even count as signed.
-    is_signed = low < 0 or (is_whole and not (values % 2).any())
-    if is_whole and 7 < peak <= _INTEGER_PI and vendor.lower().startswith("siemens"):
-        return integers(_INTEGER_PI, is_signed), [f"{read_as} integers, with {_INTEGER_PI} standing for pi."]
-    if 342 < high - low <= 360.01 and (low >= 0 or peak <= 180.01) and (wraps or not is_whole):
-        return np.radians(image.values), [f"{read_as} degrees."]
-    top = 2.0 ** round(math.log2(peak))
-    if top >= (8 if is_whole else 2048) and 0.99 < peak / top < 1.001 and (wraps or top >= _INTEGER_PI):
-        return integers(top, low < 0), [f"{read_as} integers, with {top:.0f} standing for pi."]
-    if wraps:
-        # As with the scanners' integers, an unsigned range stands for -pi to pi.
-        scaled = (image.values - (high + low) / 2) * (2 * math.pi / (high - low))
-        return scaled, [f"The phase in {path.name} wraps between {low:.4g} and {high:.4g}, which is read as -pi to pi."]
-    if is_whole and 7 < peak <= _INTEGER_PI:
-        span = f"{-_INTEGER_PI if is_signed else 0} to {_INTEGER_PI}"
-        return integers(_INTEGER_PI, is_signed), [
-            Doubt(f"{read_as} integers with {span} for -pi to pi, as Siemens has it; with no wrap, that is a guess.")
-        ]
-    raise InputError(
-        f"The phase in {path} runs from {low:.4g} to {high:.4g} and never wraps, so its unit is unknown; "
-        'convert it to radians and put {"Units": "rad"} in its JSON sidecar.'
-    )
+    return dataclasses.replace(echoes, alternation=phase, remarks=[*echoes.remarks, note])
 
 
 def _sidecar_times(paths: Sequence[Path], images: Sequence[Image], is_difference: bool) -> list[float]:

@@ -14,9 +14,11 @@ from mrdyn.checks import InputError, require_choice
 from mrdyn.io.array_files import ARRAY_SUFFIXES, open_array
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.guards import reading
-from mrdyn.io.images.echoes import read_echo_images
+from mrdyn.io.images.echoes import open_echo_images
 from mrdyn.io.images.nifti import Image, read_nifti, resample
+from mrdyn.io.images.phase_encoding import encoding_of_distorted_map
 from mrdyn.io.remarks import Doubt
+from mrdyn.maps.distortion import UNDISTORTED
 from mrdyn.maps.field_map import estimate_field_map
 from mrdyn.maps.support import extend_map
 from mrdyn.maps.vendor_maps import noise_voxels, turn_of, unwrapped
@@ -46,12 +48,16 @@ class GivenMap(NamedTuple):
         remarks: how it was read.
         magnitude: the image that came with it, on the same voxels; None if there is none.
         centre_frequency: of the scanner in Hz, if the sidecar states it.
+        is_covered: whether the file reaches each voxel.
+        is_undistorted: whether it is known to lie in the undistorted space. A plain map may not say.
     """
 
     values: Tensor
     remarks: list[str]
     magnitude: Tensor | None
     centre_frequency: float | None
+    is_covered: Tensor
+    is_undistorted: bool
 
 
 def magnitude_beside(path: Path) -> list[Path]:
@@ -104,12 +110,33 @@ def read_field_map(
         if not known.all():
             known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
-        notes.append(f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz.")
-        if target is not None:
-            values, of_placement = _onto(values, image, target)
-            magnitude = None if magnitude is None else _onto(magnitude, image, target)[0]
-            notes += of_placement
-        return GivenMap(values, notes, magnitude, image.centre_frequency)
+        is_undistorted = bool(companions(path)[0]) or image.sidecar.get("mapspace") == UNDISTORTED
+        if encoding := encoding_of_distorted_map(image):
+            values, is_undistorted = encoding.undistorted(values), True
+            magnitude = None if magnitude is None else encoding.unwarped(magnitude, values).clamp_min(0)
+            notes.append(
+                f"{path.name} lies in the distorted space of its EPI, and is brought into the undistorted one."
+            )
+        return placed_map(values, magnitude, image, target, notes, is_undistorted=is_undistorted)
+
+
+def placed_map(
+    values: Tensor,
+    magnitude: Tensor | None,
+    header: Image,
+    target: Geometry | None,
+    remarks: Sequence[str],
+    *,
+    is_undistorted: bool,
+) -> GivenMap:
+    """A map in Hz and its magnitude, which lie on the voxels of `header`, on those of `target` if there is one."""
+    remarks = [*remarks, f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz."]
+    is_covered = torch.ones_like(values, dtype=torch.bool)
+    if target is not None:
+        values, is_covered, of_placement = _onto(values, header, target)
+        magnitude = None if magnitude is None else _onto(magnitude, header, target)[0]
+        remarks += of_placement
+    return GivenMap(values, remarks, magnitude, header.centre_frequency, is_covered, is_undistorted)
 
 
 def _mended(values: Tensor, known: Tensor, image: Image, magnitude: Tensor | None) -> tuple[Tensor, Tensor, list[str]]:
@@ -152,9 +179,10 @@ def _in_hertz(path: Path, unit: str | None, sign: int | None) -> tuple[Image, Te
     """Read a map and convert it to Hz, or estimate it from BIDS phase images. Return it, any magnitude, and remarks."""
     phases, magnitudes = companions(path)
     if phases:
-        echoes = read_echo_images(phases, magnitudes, [], sign)
-        field = estimate_field_map(echoes.values[0], echoes.echo_times)
-        magnitude = echoes.values[0, 0].abs() if echoes.has_magnitude else None
+        echoes = open_echo_images(phases, magnitudes, [], sign)
+        (images,) = echoes.read(range(1))
+        field = estimate_field_map(images, echoes.echo_times)
+        magnitude = images[0].abs() if echoes.has_magnitude else None
         return echoes.header._replace(values=field[..., None].numpy()), magnitude, echoes.remarks
     if path.suffix.lower() in ARRAY_SUFFIXES:
         array = open_array(path, None, "a file that holds the map alone")
@@ -195,14 +223,15 @@ def _magnitude_of(path: Path, field_map: Image) -> Tensor | None:
     return None
 
 
-def _onto(values: Tensor, image: Image, target: Geometry) -> tuple[Tensor, list[str]]:
-    """Bring the map `values`, placed by the header of `image`, onto the target's voxels. Return it with remarks."""
+def _onto(values: Tensor, image: Image, target: Geometry) -> tuple[Tensor, Tensor, list[str]]:
+    """Bring `values`, placed by the header of `image`, onto the target's voxels; with those it covers, and remarks."""
     affine = image.affine
     same_shape = tuple(values.shape) == target.shape
     is_placeholder = np.allclose(affine, np.eye(4))
     if not (image.oriented and target.oriented) or (is_placeholder and same_shape):
         if same_shape:
-            return values, ["The field map is matched to the scan voxel by voxel, for want of a common orientation."]
+            note = "The field map is matched to the scan voxel by voxel, for want of a common orientation."
+            return values, torch.ones_like(values, dtype=torch.bool), [note]
         steps = np.linalg.norm(affine[:3, :3], axis=0)  # mm
         ndim = target.grid.ndim
         same_fov = np.allclose((steps * values.shape)[:ndim] / 1e3, target.grid.fov, rtol=0.02)
@@ -217,4 +246,4 @@ def _onto(values: Tensor, image: Image, target: Geometry) -> tuple[Tensor, list[
     if covered.mean() < _LEAST_COVERAGE:
         raise InputError(f"The map covers {covered.mean():.0%} of the scan ({target}); give one of the same session.")
     note = f"The field map covers {covered.mean():.0%} of the scan; its edge values are used beyond."
-    return torch.from_numpy(sampled), [] if covered.all() else [note]
+    return torch.from_numpy(sampled), torch.from_numpy(covered), [] if covered.all() else [note]

@@ -4,8 +4,9 @@ import gzip
 import math
 import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from mrdyn.storage import atomic
 _TO_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _TO_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _MOST_COMPRESSION = 1100  # deflate packs at most about a thousand bytes into one
+_SAMPLED_VOLUMES = 5
 _DATA_OFFSET = 352  # bytes before the voxels: the NIfTI-1 header and four that say it has no extension
 
 
@@ -63,12 +65,55 @@ class Image(NamedTuple):
         return Geometry(grid, shape[2] if ndim == 2 else 1, self.affine, self.oriented)
 
 
+@dataclass(frozen=True)
+class ImageFile:
+    """An image of any length, whose volumes are read when they are needed.
+
+    Attributes:
+        sample: a few volumes from the first to the last, by which its kind and unit are judged.
+        length: the number of volumes.
+        read: gives a range of them, `(nx, ny, nz, volumes)`.
+    """
+
+    sample: Image
+    length: int
+    read: Callable[[range], np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """`(nx, ny, nz, volumes)`."""
+        return (*self.sample.values.shape[:3], self.length)
+
+    def mapped(self, function: Callable[[np.ndarray], np.ndarray], **sidecar: Any) -> "ImageFile":
+        """The same file with `function` applied to each voxel, and with further entries in its `sidecar`."""
+        sample = self.sample._replace(values=function(self.sample.values), sidecar=self.sample.sidecar | sidecar)
+        return ImageFile(sample, self.length, lambda volumes: function(self.read(volumes)))
+
+    def volume(self, index: int) -> "ImageFile":
+        """One of its volumes, as if that were a file."""
+        values = self.read(range(index, index + 1))
+        return ImageFile(self.sample._replace(values=values), 1, lambda volumes: values)
+
+
 def read_nifti(path: Path, *, may_be_complex: bool = False) -> Image:
     """Read a whole image, with its scale factors applied."""
+    header, length, read = _opened(path, may_be_complex)
+    return header._replace(values=read(range(length)))
+
+
+def open_nifti(path: Path, *, may_be_complex: bool = False) -> ImageFile:
+    """Open an image without holding it in memory. Its last volume is read, so a file that is cut short is refused."""
+    header, length, read = _opened(path, may_be_complex)
+    chosen = np.linspace(0, length - 1, min(length, _SAMPLED_VOLUMES)).round().astype(int).tolist()
+    sample = np.concatenate([read(range(index, index + 1)) for index in chosen], 3)
+    return ImageFile(header._replace(values=sample), length, read)
+
+
+def _opened(path: Path, may_be_complex: bool) -> tuple[Image, int, Callable[[range], np.ndarray]]:
+    """The header as an image without volumes, their number, and the function that reads some of them."""
     with reading(path, "NIfTI"):
-        image: Any = nibabel.load(path)
+        image: Any = nibabel.load(path, mmap=False)
         require_modest(image.shape[:3])
-        require_within("array elements held in memory", math.prod(image.shape))
         claimed_bytes = math.prod(image.shape) * image.get_data_dtype().itemsize
         compression = _MOST_COMPRESSION if path.suffix.lower() == ".gz" else 1
         if claimed_bytes > path.stat().st_size * compression or not claimed_bytes:
@@ -76,8 +121,9 @@ def read_nifti(path: Path, *, may_be_complex: bool = False) -> Image:
         is_complex = image.get_data_dtype().kind == "c"
         if is_complex and not may_be_complex:
             raise InputError("It holds complex values; give a real image here, or this one as data.phase.")
-        values = np.array(image.get_fdata(dtype=np.complex64 if is_complex else np.float32))
-        values = values.reshape(*[*image.shape, 1, 1][:3], -1)
+        shape, length = [*image.shape, 1, 1][:3], math.prod(image.shape[3:])
+        # With indexed_gzip installed, nibabel finds a volume of a compressed file without starting over.
+        stored = image.dataobj.reshape((*shape, length))
         length_unit, time_unit = image.header.get_xyzt_units()
         affine = image.affine.copy()
         affine[:3] *= _TO_MILLIMETRES.get(length_unit, 1.0)
@@ -88,7 +134,13 @@ def read_nifti(path: Path, *, may_be_complex: bool = False) -> Image:
         repetition_time = parse_number(sidecar.get("repetitiontime", header_interval), "The sidecar's RepetitionTime")
         is_coded = bool(image.header["sform_code"] or image.header["qform_code"])
         oriented = is_coded and sidecar.get("orientationknown") is not False
-        return Image(values, affine, oriented, repetition_time or None, sidecar)
+
+    def read(volumes: range) -> np.ndarray:
+        with reading(path, "NIfTI"):
+            require_within("array elements held in memory", math.prod(shape) * len(volumes))
+            return np.array(stored[..., volumes.start : volumes.stop], np.complex64 if is_complex else np.float32)
+
+    return Image(np.empty((*shape, 0), np.float32), affine, oriented, repetition_time or None, sidecar), length, read
 
 
 def resample(values: np.ndarray, affine: np.ndarray, target: Geometry, order: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mrdyn.checks import InputError
-from mrdyn.io.images.nifti import Image, read_nifti
+from mrdyn.io.images.nifti import Image, ImageFile, open_nifti
 
 # How BIDS and dcm2niix name each part in a file's name, and how DICOM's ImageType does.
 _NAMES = {
@@ -26,38 +26,42 @@ _LEAST_BACKGROUND = 0.25  # share of voxels that are dark, but not zero, in a ma
 class Parts(NamedTuple):
     """The `phases` and `magnitudes` of some echoes, and `remarks` on how their files were read."""
 
-    phases: list[Image]
-    magnitudes: list[Image]
+    phases: list[ImageFile]
+    magnitudes: list[ImageFile]
     remarks: list[str]
 
 
-def read_parts(phase_paths: Sequence[Path], magnitude_paths: Sequence[Path]) -> Parts:
-    """Read the files given as phase and as magnitude. They may instead be complex, or real and imaginary parts."""
+def open_parts(phase_paths: Sequence[Path], magnitude_paths: Sequence[Path]) -> Parts:
+    """Open the files given as phase and as magnitude. They may instead be complex, or real and imaginary parts."""
     paths = [*phase_paths, *magnitude_paths]
-    images = [read_nifti(path, may_be_complex=True) for path in paths]
-    phases, magnitudes = images[: len(phase_paths)], images[len(phase_paths) :]
-    stated = [_stated_part(path, image) for path, image in zip(paths, images)]
-    if all(np.iscomplexobj(image.values) for image in phases):
+    files = [open_nifti(path, may_be_complex=True) for path in paths]
+    phases, magnitudes = files[: len(phase_paths)], files[len(phase_paths) :]
+    stated = [_stated_part(path, file.sample) for path, file in zip(paths, files)]
+    if phases and all(map(_is_complex, phases)):
         return _polar(phases, "complex images")
     if {"real", "imaginary"} & set(stated):
-        return _polar(_joined(paths, images, stated), "real and imaginary parts")
+        return _polar(_joined(paths, files, stated), "real and imaginary parts")
 
-    magnitudes = [_modulus(image) if np.iscomplexobj(image.values) else image for image in magnitudes]
-    for path, image, part in zip(magnitude_paths, magnitudes, stated[len(phases) :]):
-        if part == "phase" or _looks_like_phase(image.values):
+    magnitudes = [file.mapped(np.abs) if _is_complex(file) else file for file in magnitudes]
+    for path, file, part in zip(magnitude_paths, magnitudes, stated[len(phases) :]):
+        if part == "phase" or _looks_like_phase(file.sample.values):
             raise InputError(
                 f"{path} is given as a magnitude, but {_why(part == 'phase')} a phase, or a real or imaginary part. "
                 "Swap it with the phase file; or name real and imaginary parts with part-real and part-imag."
             )
-    for path, image, part in zip(phase_paths, phases, stated):
-        if np.iscomplexobj(image.values):
+    for path, file, part in zip(phase_paths, phases, stated):
+        if _is_complex(file):
             raise InputError(f"{path} is complex and another phase file is not; give all echoes in the same form.")
-        if part == "magnitude" or (part is None and _looks_like_magnitude(image)):
+        if part == "magnitude" or (part is None and _looks_like_magnitude(file.sample)):
             raise InputError(
                 f"{path} is given as a phase, but {_why(part == 'magnitude')} a magnitude. Swap it with the magnitude "
                 'file; or, if it is a phase, convert it to radians and put {"Units": "rad"} in its JSON sidecar.'
             )
     return Parts(phases, magnitudes, [])
+
+
+def _is_complex(file: ImageFile) -> bool:
+    return np.iscomplexobj(file.sample.values)
 
 
 def _why(is_stated: bool) -> str:
@@ -73,28 +77,27 @@ def _stated_part(path: Path, image: Image) -> str | None:
     return named[0] if named else typed[0] if len(typed) == 1 else None
 
 
-def _joined(paths: Sequence[Path], images: Sequence[Image], stated: Sequence[str | None]) -> list[Image]:
+def _joined(paths: Sequence[Path], files: Sequence[ImageFile], stated: Sequence[str | None]) -> list[ImageFile]:
     """Complex images from real and imaginary parts, which are paired in the order given."""
-    real, imaginary = ([image for image, part in zip(images, stated) if part == own] for own in ("real", "imaginary"))
-    is_paired = 2 * len(real) == 2 * len(imaginary) == len(images)
-    if not is_paired or any(one.values.shape != other.values.shape for one, other in zip(real, imaginary)):
+    real, imaginary = ([file for file, part in zip(files, stated) if part == own] for own in ("real", "imaginary"))
+    is_paired = 2 * len(real) == 2 * len(imaginary) == len(files)
+    if not is_paired or any(one.shape != other.shape for one, other in zip(real, imaginary)):
         listed = ", ".join(f"{path.name} ({part or 'not stated'})" for path, part in zip(paths, stated))
         raise InputError(
             f"The real and imaginary parts do not pair up: {listed}. Give each echo's real part in data.magnitude, "
             "and its imaginary part of the same shape in data.phase."
         )
-    return [one._replace(values=one.values + 1j * other.values) for one, other in zip(real, imaginary)]
+    return list(map(_complex, real, imaginary))
 
 
-def _polar(images: Sequence[Image], form: str) -> Parts:
-    phases = [
-        image._replace(values=np.angle(image.values), sidecar=image.sidecar | {"units": "rad"}) for image in images
-    ]
-    return Parts(phases, [_modulus(image) for image in images], [f"The files are read as {form}."])
+def _complex(real: ImageFile, imaginary: ImageFile) -> ImageFile:
+    sample = real.sample._replace(values=real.sample.values + 1j * imaginary.sample.values)
+    return ImageFile(sample, real.length, lambda volumes: real.read(volumes) + 1j * imaginary.read(volumes))
 
 
-def _modulus(image: Image) -> Image:
-    return image._replace(values=np.abs(image.values))
+def _polar(files: Sequence[ImageFile], form: str) -> Parts:
+    phases = [file.mapped(np.angle, units="rad") for file in files]
+    return Parts(phases, [file.mapped(np.abs) for file in files], [f"The files are read as {form}."])
 
 
 def _looks_like_phase(values: np.ndarray) -> bool:

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
-from torch import Tensor
-
 from mrdyn.checks import InputError
 from mrdyn.io.raw.data import RawData
 from mrdyn.sampling.trajectory import of_frames
@@ -37,10 +35,10 @@ def only_frame(scan: RawData, frame: int) -> RawData:
     return dataclasses.replace(skipping(scan, frame), frames=1, trajectories=trajectories, remarks=[])
 
 
-def without_first_frames(series: Tensor, count: int) -> Tensor:
-    """`series`, `(frames, ...)`, without its first `count` frames."""
-    _require_some_left(count, len(series))
-    return series[count:]
+def kept_frames(frames: int, count: int) -> range:
+    """Those of so many `frames` that are left without the first `count`."""
+    _require_some_left(count, frames)
+    return range(count, frames)
 
 
 def skipping_note(count: int) -> str:

@@ -44,12 +44,13 @@ def context_inputs(context: Context, step: Step) -> Tensor | None:
     slices, frames = results.good_slices(), results.load(FrameQuality).has_phase.nonzero().flatten().tolist()
     parts = []
     for slice_offset, frame_offset in context.offsets:
-        index = _nearest(slices, step.slice_index + slice_offset)
-        wanted = [_nearest(frames, frame + frame_offset) for frame in step.frames]
+        index = nearest(slices, step.slice_index + slice_offset)
+        wanted = [nearest(frames, frame + frame_offset) for frame in step.frames]
         blocks = {block: results.load(OwnInputs, index, block).values for block in set(map(results.block_of, wanted))}
         parts.append(torch.stack([blocks[block := results.block_of(frame)][frame - block.start] for frame in wanted]))
     return torch.cat(parts, 1).to(step.device)
 
 
-def _nearest(available: list[int], wanted: int) -> int:
+def nearest(available: list[int], wanted: int) -> int:
+    """The one of the `available` slices or frames that is nearest to the `wanted` one."""
     return min(available, key=lambda other: abs(other - wanted))

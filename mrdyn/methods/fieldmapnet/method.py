@@ -9,8 +9,8 @@ from mrdyn.calibration.reference import MEMORY_GIB
 from mrdyn.calibration.result import Calibration
 from mrdyn.checks import InputError, public
 from mrdyn.io.raw.scan import Scan
-from mrdyn.methods.fieldmapnet.from_images import image_job
 from mrdyn.methods.fieldmapnet.from_kspace import kspace_job
+from mrdyn.methods.fieldmapnet.images.job import image_job
 from mrdyn.methods.fieldmapnet.results import (
     FieldMaps,
     FirstImages,
@@ -29,7 +29,7 @@ from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import events_for, series_from_call, series_from_request
 from mrdyn.workflow.protocols.matching import Needs
 from mrdyn.workflow.remarks import Remarks
-from mrdyn.workflow.request import RAW_FILES, Method, Request
+from mrdyn.workflow.request import RAW_FILES, STATIC_MAP_FILES, Method, Request
 from mrdyn.workflow.results import Results
 
 _NEEDS = Needs(phase_of_slices=True)
@@ -107,20 +107,18 @@ def _network(request: Request) -> nn.Module | None:
 
 def _open(request: Request) -> Job:
     data, settings, network = request.data, request.method, _network(request)
-    if data.phase:
-        job = image_job(request, network)
-    else:
-        series = series_from_request(request, needs=_NEEDS)
-        events, of_events = events_for(series.extent(), data) if settings.motion else ([], Remarks())
-        series = dataclasses.replace(series, remarks=series.remarks + of_events)
-        job = kspace_job(series, settings, network, events, in_memory=False)
+    if data.phase or data.magnitude:
+        return image_job(request, network)
     # A simulated scan, which has a truth, brings its events unasked.
-    if data.events is not None and job.inputs.motion is None and not data.truth:
+    if data.events is not None and not settings.motion and not data.truth:
         raise InputError(
-            "data.events is compared with the realigned series, which needs method.motion=true and magnitudes; "
-            "give those, or leave data.events out."
+            "data.events is compared with the realigned series, which needs method.motion=true; set that, or leave "
+            "data.events out."
         )
-    return job
+    series = series_from_request(request, needs=_NEEDS)
+    events, of_events = events_for(series.extent(), data) if settings.motion else ([], Remarks())
+    series = dataclasses.replace(series, remarks=series.remarks + of_events)
+    return kspace_job(series, settings, network, events, in_memory=False)
 
 
-METHOD = Method(FieldMapNetSettings, (*RAW_FILES, "field_map", "magnitude", "phase", "events"), _open, _network)
+METHOD = Method(FieldMapNetSettings, (*RAW_FILES, *STATIC_MAP_FILES, "magnitude", "phase", "events"), _open, _network)

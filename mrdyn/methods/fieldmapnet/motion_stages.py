@@ -1,7 +1,6 @@
 """FieldMapNet's stages for head motion: find each frame's pose, move the reference scan with it, and realign."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.frame_quality import GOOD, NO_SIGNAL, FrameQuality
+from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.io.derivatives import Column
 from mrdyn.methods.fieldmapnet.results import (
     FieldMaps,
@@ -18,9 +17,16 @@ from mrdyn.methods.fieldmapnet.results import (
     Realigned,
     ReferenceSlice,
 )
-from mrdyn.methods.task_regressor import task_regressor
+from mrdyn.methods.realignment import (
+    LEFT_THE_SUPPORT,
+    centred_response,
+    frames_with_signal,
+    kind_of_motion,
+    review_poses,
+    sums_over_time,
+)
 from mrdyn.motion.confounds import field_columns, field_mean_and_slopes, head_centre, motion_columns, motion_outliers
-from mrdyn.motion.poses import estimate_poses, likeness
+from mrdyn.motion.poses import estimate_poses
 from mrdyn.motion.reference import (
     PhaseSplit,
     ReferenceImage,
@@ -29,17 +35,13 @@ from mrdyn.motion.reference import (
     reference_volume,
     split_phase,
 )
-from mrdyn.motion.rigid import HEAD_RADIUS, Stack, about, frames_at_once, is_planar
+from mrdyn.motion.rigid import Stack
 from mrdyn.records import to_device
 from mrdyn.workflow.bad_frames import is_good_frame
 from mrdyn.workflow.job import Extent, Job, Output
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Stage, Step, for_the_volume
-
-_LARGE_MOTION = 0.006  # m; the support's margin and the network's training end about here
-# A measured head keeps 0.9 under another contrast or at an SNR of 10, and has 0.78 with its next slice.
-_LEAST_LIKENESS = 0.85
 
 _Part = TypeVar("_Part")
 # From the results, a slice and a block to that block's magnitudes, `(frames, nx, ny)`.
@@ -64,20 +66,9 @@ class Motion:
     magnitudes: Sequence[Magnitudes]
     events: Sequence[tuple[float, float]]
 
-    @property
-    def is_in_plane(self) -> bool:
-        """Whether the slices are too few or too far apart to show motion through them."""
-        return is_planar(self.extent.geometry.shape, self.extent.geometry.affine)
-
-    @property
-    def description(self) -> str:
-        """Which motion is estimated."""
-        return "Rigid, in the plane of the slices" if self.is_in_plane else "Rigid, in 3D"
-
     def response(self, quality: FrameQuality) -> Tensor:
         """The expected response to the task less its mean, `(frames,)`; 0 in bad frames."""
-        response = task_regressor(self.events, self.extent.frames, self.extent.repetition_time or 1.0)
-        return torch.where(quality.causes.cpu() == GOOD, response - response[quality.good_frames].mean(), 0)
+        return centred_response(self.events, self.extent.repetition_time, quality)
 
 
 def reference_slice(motion: Motion | None, at_rest: ReferenceImage) -> ReferenceSlice:
@@ -129,14 +120,14 @@ def realign(motion: Motion, step: Step) -> Realigned:
     stack = _stack(motion, reference)
     response = motion.response(step.earlier(FrameQuality))[step.frames.start : step.frames.stop].to(step.device)
     is_good = is_good_frame(step.results, step.frames).to(step.device)
-    with_signal = _with_signal(step)
+    with_signal = frames_with_signal(step.earlier(FrameQuality), step.frames)
     moments = []
     for source in motion.magnitudes:
         # A change of field shifts EPI and blurs spirals, which a registration takes for motion. So each series is
         # realigned by its own poses, as its user would.
         own_poses = poses if source is motion.first_magnitudes else _poses_of(motion, step, reference, source)
         realigned = stack.realigned(_frames(step, source, with_signal), own_poses).clamp_min(0)
-        moments.append(_moments(realigned * is_good[:, None, None, None], response))
+        moments.append(sums_over_time(realigned * is_good[:, None, None, None], response).movedim(-1, 1))
     maps = _volumes(step, lambda results, index, block: results.load(FieldMaps, index, block).values.detach())
     changes = maps - reference.static_map.detach()
     field_change = field_mean_and_slopes(motion.extent.geometry, changes, reference.magnitude.detach())
@@ -146,7 +137,8 @@ def realign(motion: Motion, step: Step) -> Realigned:
 def realigned_like_first(motion: Motion, step: Step, source: Magnitudes) -> Tensor:
     """The magnitudes of a further echo, realigned by the poses of the first: `(frames, slices, nx, ny)`."""
     stack = _stack(motion, step.earlier(ReferenceVolume))
-    volumes = stack.realigned(_frames(step, source, _with_signal(step)), step.earlier(Realigned).poses)
+    with_signal = frames_with_signal(step.earlier(FrameQuality), step.frames)
+    volumes = stack.realigned(_frames(step, source, with_signal), step.earlier(Realigned).poses)
     return volumes.clamp_min(0).movedim(-1, 1)
 
 
@@ -154,16 +146,13 @@ def with_realignment(job: Job, motion: Motion | None) -> Job:
     """`job`, ending with the realigned series, the confounds and a review of the motion, if that is estimated."""
     if motion is None:
         return job
-    remarks = Remarks(sidecar={"MotionEstimate": motion.description})
-    if motion.is_in_plane:
-        remarks.notes.append("Motion is estimated in the plane only: 3D needs at least 6 slices, at most 6.5 mm apart.")
     description = "Magnitude, realigned to the prior; a blank or noise frame is replaced by the nearest good one"
     sidecar = {"EchoTime": motion.echo_time, "Units": "arbitrary", "Description": description}
     output = Output(Realigned, lambda block: block.magnitudes, "func", "desc-realigned_bold", sidecar)
     return dataclasses.replace(
         job,
         stages=[*job.stages, for_the_volume(Realigned, partial(realign, motion), by_block=True)],
-        remarks=job.remarks + remarks,
+        remarks=job.remarks + kind_of_motion(motion.extent.geometry),
         reviews=[*job.reviews, partial(_review_motion, motion)],
         outputs=[*job.outputs, output],
         confounds=[partial(confounds, motion), *job.confounds],
@@ -181,34 +170,10 @@ def confounds(motion: Motion, results: Results) -> dict[str, Column]:
 
 def _review_motion(motion: Motion, results: Results) -> Remarks:
     """Say how far the head moved, and whether it is the head of the reference."""
-    reference = results.load(ReferenceVolume).magnitude.detach()
-    poses = results.series(Realigned, lambda block: block.poses).detach()
-    poses = about(poses, head_centre(motion.extent.geometry, reference).to(poses))
-    shift, turn = (float(part.norm(dim=1).max()) for part in poses.chunk(2, 1))
-    moved = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since the prior"
-    remarks = Remarks(facts={"Motion": moved})
-    if max(shift, HEAD_RADIUS * turn) > _LARGE_MOTION:
-        remarks.warnings.append(
-            f"The head moved {moved}, so it may have left the support; raise "
-            "calibration.mask_margin, and look at the confounds for frames to leave out."
-        )
     block = results.block_of(results.load(FrameQuality).good_frames[0])
-    first_block = results.load(Realigned, block=block).magnitudes.detach()[is_good_frame(results, block)]
-    first_block = first_block.mean(0).movedim(0, -1)
-    if (found := likeness(reference, first_block.to(reference))) < _LEAST_LIKENESS:
-        remarks.warnings.append(
-            f"Even after realignment the series does not look like its prior (their detail correlates by "
-            f"{found:.2f}), so the maps and poses are unreliable; check that the prior is of this head, "
-            "and that the head has not left the slices."
-        )
-    return remarks
-
-
-def _with_signal(step: Step) -> list[int]:
-    """The frames of a block. One without signal has no pose to undo, so the nearest good one takes its place."""
-    quality = step.results.load(FrameQuality)
-    pairs = zip(step.frames, quality.stand_ins(step.frames))
-    return [other if quality.causes[own] == NO_SIGNAL else own for own, other in pairs]
+    first_block = results.load(Realigned, block=block).magnitudes[is_good_frame(results, block)].mean(0).movedim(0, -1)
+    poses, reference = results.series(Realigned, lambda block: block.poses), results.load(ReferenceVolume).magnitude
+    return review_poses(motion.extent.geometry, reference, poses, first_block, LEFT_THE_SUPPORT)
 
 
 def _poses_of(motion: Motion, step: Step, reference: ReferenceVolume, source: Magnitudes) -> Tensor:
@@ -237,13 +202,3 @@ def _all_slices(step: Step, load: Callable[[int], _Part]) -> list[_Part]:
 def _volumes(step: Step, source: Magnitudes) -> Tensor:
     """A block of all slices on the device, `(frames, nx, ny, nz)`."""
     return torch.stack(_all_slices(step, lambda index: source(step.results, index, step.frames)), -1).to(step.device)
-
-
-def _moments(volumes: Tensor, response: Tensor) -> Tensor:
-    """The sums over time of `volumes`, of their square and of their product with `response`: `(3, nz, nx, ny)`."""
-    sums = volumes.new_zeros((3, *volumes.shape[1:]), dtype=torch.float64)
-    count = frames_at_once(volumes, volumes[0].numel())
-    for some, responses in zip(volumes.detach().split(count), response.double().split(count)):
-        values = some.double()
-        sums += torch.stack([values.sum(0), values.square().sum(0), torch.tensordot(responses, values, 1)])
-    return sums.movedim(-1, 1)

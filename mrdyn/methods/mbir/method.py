@@ -33,7 +33,7 @@ from mrdyn.workflow.job import Extent, Job
 from mrdyn.workflow.opening import series_from_call, series_from_request
 from mrdyn.workflow.raw_series import RawSeries
 from mrdyn.workflow.remarks import Remarks
-from mrdyn.workflow.request import RAW_FILES, Method, Request
+from mrdyn.workflow.request import RAW_FILES, STATIC_MAP_FILES, Method, Request
 from mrdyn.workflow.stages import Step, for_each_block
 
 
@@ -158,4 +158,4 @@ def _open(request: Request) -> Job:
     return static_job(series_from_request(request), request.method)
 
 
-METHOD = Method(StaticSettings, (*RAW_FILES, "field_map"), _open)
+METHOD = Method(StaticSettings, (*RAW_FILES, *STATIC_MAP_FILES), _open)

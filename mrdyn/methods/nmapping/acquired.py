@@ -172,7 +172,8 @@ def _read_calibration_series(path: Path, geometry: Geometry) -> Tensor:
     image = read_nifti(path)
     volumes = (resample(np.nan_to_num(volume), image.affine, geometry, 1) for volume in np.moveaxis(image.values, 3, 0))
     series = torch.from_numpy(np.stack([values * covered for values, covered in volumes]))
-    series = series[quality_of_images(series[:, None]).good_frames]
+    quality = quality_of_images(lambda some: series[some, None], len(series))
+    series = series[quality.good_frames]
     if len(series) < 2:
         raise InputError(f"{path} has one volume, which has no variance; give a short series.")
     return series

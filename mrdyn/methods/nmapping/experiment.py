@@ -10,7 +10,7 @@ from torch import Tensor
 from mrdyn.calibration.frame_quality import FrameQuality, quality_of_images
 from mrdyn.checks import InputError
 from mrdyn.io.images.nifti import read_nifti
-from mrdyn.io.raw.skipping import without_first_frames
+from mrdyn.io.raw.skipping import kept_frames
 from mrdyn.methods.nmapping.connectivity import connectivity
 from mrdyn.methods.nmapping.decoder import restored
 from mrdyn.methods.nmapping.parcels import (
@@ -57,7 +57,8 @@ def experiment_job(request: Request, files: ParcelFiles) -> Job:
     if (settings.field_order, settings.motion) != (NMappingSettings.field_order, NMappingSettings.motion):
         raise InputError("method.field_order and method.motion apply to acquired k-space; add data.kspace.")
     image = read_nifti(Path(str(files.bold)))
-    series = without_first_frames(torch.from_numpy(image.values).movedim(3, 0).nan_to_num(0, 0, 0), data.skip_frames)
+    series = torch.from_numpy(image.values).movedim(3, 0).nan_to_num(0, 0, 0)
+    series = series[kept_frames(len(series), data.skip_frames).start :]
     extent = Extent(
         geometry=image.geometry(3),
         frames=len(series),
@@ -68,7 +69,7 @@ def experiment_job(request: Request, files: ParcelFiles) -> Job:
     atlas, uses_variance, of_atlas = open_atlas(extent.geometry, settings, files, series)
     if len(series) < settings.calibration_frames + _FEWEST_SCORED_FRAMES:
         raise InputError(f"The series has {len(series)} frames; lower method.calibration_frames to leave 3 to score.")
-    quality = quality_of_images(series[:, None])
+    quality = quality_of_images(lambda some: series[some, None], len(series))
     if sum(frame < settings.calibration_frames for frame in quality.good_frames) < 2:
         raise InputError("Fewer than two of the calibration frames are good; raise method.calibration_frames.")
     if settings.atlas_only:

@@ -21,7 +21,7 @@ from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.opening import series_from_call, series_from_request
 from mrdyn.workflow.protocols.matching import Needs
-from mrdyn.workflow.request import RAW_FILES, Method, Request
+from mrdyn.workflow.request import RAW_FILES, STATIC_MAP_FILES, Method, Request
 
 
 @public
@@ -82,4 +82,4 @@ def _open(request: Request) -> Job:
     return experiment_job(request, files)
 
 
-METHOD = Method(NMappingSettings, (*RAW_FILES, "field_map", "bold", "atlas", "coverage"), _open)
+METHOD = Method(NMappingSettings, (*RAW_FILES, *STATIC_MAP_FILES, "bold", "atlas", "coverage"), _open)

@@ -26,9 +26,8 @@ _BRIGHT = 0.25  # of the typical magnitude
 _MOST_UNCOVERED = 0.05  # the share of a slice's bright voxels that may lie beyond the reference without a warning
 _FAR = 0.01  # m that the head may have moved between the scans without a warning
 _ROUNDS = 2  # the second registers images that the moved map has corrected
-_ROUGH_ERROR = (
-    6.0  # Hz; if the phase at the echo time differs by more from the rough frequency, the receiver's has changed
-)
+# Hz. If the phase at the echo time differs by more from the rough frequency, the receiver's phase has changed.
+_ROUGH_ERROR = 6.0
 _LEAST_COHERENCE = 0.6  # of the phase over the head, below which that phase is not used
 _PHASE_SMOOTHING = 0.7  # voxels
 _PHASE_FLOOR = 0.05  # of the typical power, at which half of the measured phase is applied
@@ -97,7 +96,7 @@ def registered(source: StaticMaps, frame: FirstFrame, rough: float | None, *, re
     at_rest, geometry, echo_time = frame.maps, frame.maps.geometry, frame.echo_time
     stack, fixed = Stack(geometry.shape, geometry.affine, at_rest.magnitude), geometry.as_volume(at_rest.magnitude)
     cycles = geometry.as_volume(at_rest.field_or_zeros.detach()) * echo_time
-    trust = torch.cat([flatness(part) for part in cycles.split(1 if stack.in_plane else cycles.shape[2], 2)], 2)
+    trust = flatness(cycles, by_slice=stack.in_plane)
     maps, pose, frequency = at_rest, fixed.new_zeros(6), rough or 0.0
     for _ in range(_ROUNDS):
         images = frame.images(maps.field_or_zeros + frequency)

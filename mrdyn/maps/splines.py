@@ -13,13 +13,13 @@ from mrdyn.physics.precision import full_precision
 _BASIS = ((1, 4, 1, 0), (-3, 0, 3, 0), (3, -6, 3, 0), (-1, 3, -3, 1))
 
 
-def spline_of(volumes: Tensor) -> Tensor:
-    """Return the coefficients of the spline that passes through `volumes`, in the same shape."""
+def spline_of(volumes: Tensor, ndim: int = 3) -> Tensor:
+    """Return the coefficients of the spline that passes through the last `ndim` axes of `volumes`, in their shape."""
     inverses = []
-    for size in volumes.shape[-3:]:
+    for size in volumes.shape[-ndim:]:
         eye = torch.eye(size, device=volumes.device, dtype=volumes.dtype)
         taps = (4 * eye + torch.cat([eye[:1], eye[:-1]]) + torch.cat([eye[1:], eye[-1:]])) / 6
-        inverse = torch.linalg.inv(taps)
+        inverse = torch.linalg.inv_ex(taps).inverse
         inverses.append(inverse * (inverse.abs() > 1e-12))  # tiny entries would give denormal numbers, which are slow
     return along_axes(volumes, inverses)
 
@@ -27,6 +27,22 @@ def spline_of(volumes: Tensor) -> Tensor:
 def spline_at(spline: Tensor, voxels: Tensor) -> Tensor:
     """Evaluate `spline`, `(channels, nx, ny, nz)`, at the indices `voxels`, `(..., 3)`; return `(channels, ...)`."""
     return Splines(spline[None])(voxels[None])[0]
+
+
+def spline_along_last(spline: Tensor, places: Tensor) -> Tensor:
+    """Evaluate splines of one axis, `(..., size)`, at the indices `places`, `(..., points)`. Leading axes broadcast."""
+    last = spline.shape[-1] - 1
+    places = places.clamp(0, last)
+    whole = places.detach().nan_to_num().floor()
+    fraction = places - whole
+    leading = torch.broadcast_shapes(spline.shape[:-1], places.shape[:-1])
+    padded = torch.cat([spline[..., :1], spline, spline[..., -1:], spline[..., -1:]], -1).expand(*leading, -1)
+    first_tap = whole.long().expand(*leading, -1)
+    values = torch.zeros_like(fraction)
+    for tap, (constant, linear, square, cube) in enumerate(zip(*_BASIS)):
+        weights = constant + fraction * (linear + fraction * (square + fraction * cube))
+        values = values + weights * padded[..., tap:].gather(-1, first_tap)
+    return values / 6
 
 
 class Splines:
