@@ -14,14 +14,14 @@ from typing import Any
 import nibabel
 import numpy as np
 import torch
-from mrdyn.methods.fieldmapnet.from_images import image_job
 from torch import Tensor
 
 from benchmarks.common import measured_head, print_headings, print_row, public_data, rms
 from mrdyn import Scan, SimulatedScan, calibrate, reconstruct_series, reconstruct_static, simulate_scan
 from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
 from mrdyn.maps.smoothing import blur
-from mrdyn.methods.fieldmapnet.results import FieldMaps
+from mrdyn.methods.fieldmapnet.images.correction import CorrectedBlock
+from mrdyn.methods.fieldmapnet.images.job import image_job
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
 from mrdyn.workflow.executor import run_in_memory
 from mrdyn.workflow.given_map import with_checked_map
@@ -62,7 +62,8 @@ def maps_from_images(simulated: SimulatedScan) -> Tensor:
         data = Data(phase=f"{folder}/images.nii", field_map=f"{folder}/map.nii")
         settings = FieldMapNetSettings(), data, CalibrationSettings(), None, MEMORY_GIB, torch.device("cpu")
         results, _ = run_in_memory(image_job(Request(*settings, lambda *_: None), None), False)
-    return results.whole(FieldMaps, lambda maps: maps.values)
+    blocks = [results.load(CorrectedBlock, 0, frames).distorted_maps for frames in results.blocks]
+    return torch.cat(blocks).movedim(1, 0)
 
 
 def drift(head: dict[str, str]) -> None:

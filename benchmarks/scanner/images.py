@@ -18,7 +18,7 @@ _BREATH = 4.3  # s
 
 
 class Frame(NamedTuple):
-    """The head's `pose`, a translation and a rotation vector, and the `frequency` and `breathing` of each slice in Hz."""
+    """The head's `pose` (a translation and a rotation vector), and each slice's `frequency` and `breathing` in Hz."""
 
     pose: np.ndarray
     frequency: np.ndarray

@@ -79,7 +79,7 @@ def unwarped_and_realigned(
     return torch.cat(parts)
 
 
-def _check(images: Tensor, field_map: Tensor, map_space: str, poses: Tensor | None, affine: object) -> None:
+def _check(images: Tensor, field_map: Tensor, map_space: str, poses: Tensor | None, affine: np.ndarray | Tensor | None) -> None:
     require_choice("map_space", map_space, (UNDISTORTED, DISTORTED))
     if images.ndim < 3 or field_map.is_complex():
         raise InputError("Give images as (..., nx, ny, nz), with nz = 1 for a single slice, and a real field map.")
@@ -88,7 +88,7 @@ def _check(images: Tensor, field_map: Tensor, map_space: str, poses: Tensor | No
     if poses is not None:
         require_trailing("poses", poses, (6,), "a translation and a rotation vector")
         named["poses"] = poses
-        if np.shape(affine) != (4, 4):  # type: ignore[arg-type]
+        if affine is None or tuple(np.shape(affine)) != (4, 4):
             raise InputError("poses are in RAS, so they need the images' 4 x 4 affine; give it as affine=.")
     if len({values.device for values in named.values()}) > 1:
         raise InputError(f"{', '.join(named)} are on different devices; move them to one.")

@@ -9,9 +9,10 @@ from mrdyn import Grid, InputError
 from mrdyn.io.derivatives import Derivatives
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.atlases import read_atlas
-from mrdyn.io.images.echoes import read_echo_images, to_radians
+from mrdyn.io.images.echoes import open_echo_images
 from mrdyn.io.images.field_maps import read_field_map
 from mrdyn.io.images.nifti import read_nifti
+from mrdyn.io.images.phase_units import phase_unit
 from mrdyn.io.remarks import doubts_among
 from mrdyn.io.text import read_events
 
@@ -156,7 +157,9 @@ def test_phase_of_each_scale_is_brought_to_radians(tmp_path, form, vendor):
         "said to be rad": radians * 4095 / np.pi,
     }.get(form, radians)
     image = read_nifti(save(tmp_path / "a.nii", stored.astype(np.float32), Units="rad"))
-    np.testing.assert_allclose(to_radians(image, tmp_path, vendor)[0][..., 0], radians, atol=3e-3)
+    np.testing.assert_allclose(
+        phase_unit(image, tmp_path, vendor)[0].to_radians(image.values)[..., 0], radians, atol=3e-3
+    )
 
 
 def test_sidecars_are_inherited_from_the_general_to_the_particular(tmp_path):
@@ -180,8 +183,8 @@ def test_sidecars_are_inherited_from_the_general_to_the_particular(tmp_path):
 def test_each_echo_keeps_its_own_time_beside_those_of_a_pair(tmp_path):
     shared = {"EchoTime1": 0.01, "EchoTime2": 0.02, "Units": "rad"}
     paths = [save(tmp_path / f"{n}.nii", np.ones((4, 4, 4)), EchoTime=n / 100, **shared) for n in (1, 2, 3)]
-    assert read_echo_images(paths, [], []).echo_times == [0.01, 0.02, 0.03]
-    assert read_echo_images(paths[1:2], [], []).echo_times == [0.01, 0.02]
+    assert open_echo_images(paths, [], []).echo_times == [0.01, 0.02, 0.03]
+    assert open_echo_images(paths[1:2], [], []).echo_times == [0.01, 0.02]
 
 
 def test_trial_types_that_differ_in_case_stay_apart_and_labels_survive(tmp_path):

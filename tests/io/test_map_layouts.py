@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mrdyn import InputError, estimate_field_map
-from mrdyn.io.images.echoes import read_echo_images
+from mrdyn.io.images.echoes import open_echo_images
 from mrdyn.io.images.field_maps import read_field_map
 from tests.images import BRAIN, FIELD, X, Y, brain_error, echo, save
 
@@ -15,8 +15,8 @@ BOTH_TIMES = {"EchoTime1": TIMES[0], "EchoTime2": TIMES[1]}
 
 
 def fitted(phases, magnitudes, frame=0):
-    echoes = read_echo_images(phases, magnitudes, [])
-    return estimate_field_map(echoes.values[frame], echoes.echo_times), echoes.remarks
+    echoes = open_echo_images(phases, magnitudes, [])
+    return estimate_field_map(echoes.read(range(echoes.frames))[frame], echoes.echo_times), echoes.remarks
 
 
 @pytest.mark.parametrize("form", ["complex", "parts", "parts reversed", "typed parts", "no magnitude"])

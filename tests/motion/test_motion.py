@@ -84,7 +84,8 @@ def test_images_give_poses_maps_confounds_and_a_realigned_series(tmp_path):
     phases = np.angle(np.exp(8j * points[..., 0, :] - 2j * np.pi * fields * ECHO_TIME))
     for name, values in (("mag", magnitudes), ("phase", phases), ("map", fields[..., 0] + 1e-3)):
         nibabel.save(nibabel.Nifti1Image(values, affine), tmp_path / f"{name}.nii")
-    acquisition = {"RepetitionTime": 2, "PhaseEncodingDirection": "j-", "TotalReadoutTime": 0.03}
+    # These images are not distorted, so their readout takes next to no time.
+    acquisition = {"RepetitionTime": 2, "PhaseEncodingDirection": "j-", "TotalReadoutTime": 1e-4}
     (tmp_path / "phase.json").write_text(json.dumps({"Units": "rad", "EchoTime": ECHO_TIME} | acquisition))
     given = [
         f"data.{key}={tmp_path}/{name}.nii"
@@ -94,7 +95,9 @@ def test_images_give_poses_maps_confounds_and_a_realigned_series(tmp_path):
     inside[..., :2] = inside[..., -2:] = False
     for motion in (True, False):
         recon(*given, f"method.motion={motion}", f"output={tmp_path}/{motion}")
-        errors[motion] = np.sqrt(np.square(volume(tmp_path / str(motion), "*_fieldmap.nii.gz") - fields)[inside].mean())
+        errors[motion] = np.sqrt(
+            np.square(volume(tmp_path / str(motion), "*net_fieldmap.nii.gz") - fields)[inside].mean()
+        )
     assert errors[True] < min(0.15, errors[False] / 2)
 
     table = np.genfromtxt(only(tmp_path, "*confounds_timeseries.tsv"), names=True, delimiter="\t")

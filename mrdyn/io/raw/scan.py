@@ -95,7 +95,7 @@ class Scan:
         """
         geometry = self._scan.geometry
         self._scan.require_timing()
-        values, remarks, magnitude, _ = read_field_map(Path(path), geometry, unit, flip)
+        values, remarks, magnitude, *_ = read_field_map(Path(path), geometry, unit, flip)
         self._map_magnitude: Tensor | None = None if magnitude is None else geometry.by_slice(magnitude)
         self.notes += remarks
         self._map_notes += notes_among(remarks)

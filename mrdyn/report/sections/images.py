@@ -30,7 +30,8 @@ def sections(display: Display, inputs: ImageCorrection) -> list[Section]:
 
 def _what_was_done(inputs: ImageCorrection) -> str:
     """One sentence on what was and was not corrected."""
-    series, done, left = inputs.series, [], ["slice timing", "signal dropout"]
+    series, left = inputs.series, ["slice timing", "signal dropout"]
+    done: list[str] = []
     if not series.has_magnitude:
         return "Without magnitudes no series is corrected, and only its field maps are written."
     (done if inputs.follows_motion else left).insert(0, "head motion")

@@ -138,7 +138,7 @@ def _maps_and_masks(inputs: ImageCorrection, stated: StatedEncoding | None) -> l
 
 def _series_outputs(inputs: ImageCorrection, stated: StatedEncoding | None) -> list[Output]:
     series, outputs = inputs.series, []
-    times = series.echo_times or [None] * len(series.echoes.magnitudes)
+    times: list[float | None] = [*series.echo_times] or [None] * len(series.echoes.magnitudes)
     if inputs.follows_motion:
         description = f"Magnitude, realigned to the first good frame with its distortion as it was; {_STAND_IN}"
         sidecar = {"EchoTime": times[0], "Units": "arbitrary", "Description": description}
