@@ -8,8 +8,8 @@ from torch import Tensor
 from benchmarks.common import correlation, print_headings, print_row, rms
 from mrdyn import calibrate, simulate_scan, track
 from mrdyn.calibration.baseline import echo_images
+from mrdyn.methods.track.baseline import first_frame_maps, joined_kspace, joined_operator
 from mrdyn.methods.track.log_fit import log_fit
-from mrdyn.methods.track.method import first_frame_maps, joined_kspace, joined_operator
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.simulation.settings import Physiology, Protocol
 from mrdyn.workflow.opening import series_from_call

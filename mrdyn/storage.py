@@ -80,6 +80,7 @@ def save_tree(path: Path, kind: str, tree: Any) -> None:
     metadata = {"mrdyn": json.dumps({"kind": kind, "version": VERSIONS[kind], "tree": encode(tree, "")})}
     with atomic(path) as partial:
         partial.write_bytes(safetensors.torch.save(tensors, metadata))
+    tensors.clear()  # `encode` refers to itself, and would hold these copies until the next collection of cycles
 
 
 def load_tree(path: Path, *kinds: str) -> Any:

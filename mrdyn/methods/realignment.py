@@ -1,7 +1,8 @@
 """What the methods that realign a series share: the sums behind temporal SNR and activation, and their remarks."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,11 +14,19 @@ from mrdyn.motion.confounds import head_centre
 from mrdyn.motion.poses import likeness
 from mrdyn.motion.rigid import HEAD_RADIUS, about, frames_at_once, is_planar
 from mrdyn.workflow.remarks import Remarks
+from mrdyn.workflow.stages import Step
 
+_Part = TypeVar("_Part")
 LEFT_THE_SUPPORT = "it may have left the support; raise calibration.mask_margin, and "
 _LARGE_MOTION = 0.006  # m; the support's margin and the network's training end about here
 # A measured head keeps 0.9 under another contrast or at an SNR of 10, and has 0.78 with its next slice.
 _LEAST_LIKENESS = 0.85
+
+
+def all_slices(step: Step, load: Callable[[int], _Part]) -> list[_Part]:
+    """What `load` gives for each slice. A slice that failed is filled from its nearest good neighbour."""
+    parts = {index: load(index) for index in step.results.good_slices()}
+    return [parts[min(parts, key=lambda good: abs(good - index))] for index in range(step.results.slices)]
 
 
 def kind_of_motion(geometry: Geometry) -> Remarks:
@@ -28,24 +37,27 @@ def kind_of_motion(geometry: Geometry) -> Remarks:
     return Remarks(notes=[note], sidecar={"MotionEstimate": "Rigid, in the plane of the slices"})
 
 
-def review_poses(geometry: Geometry, reference: Tensor, poses: Tensor, realigned: Tensor, mend: str) -> Remarks:
+def review_poses(
+    geometry: Geometry, reference: Tensor, poses: Tensor, realigned: Tensor | None, mend: str, since: str = "the prior"
+) -> Remarks:
     """Say how far the head moved, and whether it is the head of the reference.
 
     Args:
         geometry: of the volumes.
         reference: the magnitude to which the frames were registered, `(nx, ny, nz)`.
         poses: `(frames, 6)`.
-        realigned: the mean of some realigned frames, `(nx, ny, nz)`.
+        realigned: the mean of some realigned frames, `(nx, ny, nz)`; None if the reference is one of them.
         mend: what follows from a large movement, and what to do about it.
+        since: names the reference.
     """
     reference, poses = reference.detach(), poses.detach()
     poses = about(poses, head_centre(geometry, reference).to(poses))
     shift, turn = (float(part.norm(dim=1).max()) for part in poses.chunk(2, 1))
-    moved = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since the prior"
+    moved = f"up to {1e3 * shift:.2f} mm and {math.degrees(turn):.2f}° since {since}"
     remarks = Remarks(facts={"Motion": moved})
     if max(shift, HEAD_RADIUS * turn) > _LARGE_MOTION:
         remarks.warnings.append(f"The head moved {moved}, so {mend}look at the confounds for frames to leave out.")
-    if (found := likeness(reference, realigned.detach().to(reference))) < _LEAST_LIKENESS:
+    if realigned is not None and (found := likeness(reference, realigned.detach().to(reference))) < _LEAST_LIKENESS:
         remarks.warnings.append(
             f"Even after realignment the series does not look like its prior (their detail correlates by "
             f"{found:.2f}), so the maps and poses are unreliable; check that the prior is of this head, "

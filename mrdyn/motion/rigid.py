@@ -68,9 +68,13 @@ class Stack:
 
         `spline` holds the spline coefficients of the head's volumes at rest, `(channels, nx, ny, nz)`.
         """
+        return spline_at(spline, self.sources(poses, index))
+
+    @full_precision()
+    def sources(self, poses: Tensor, index: int | slice = slice(None)) -> Tensor:
+        """Where the tissue that `poses` bring to the slice or slices `index` lay at rest, as voxel indices."""
         inverse_rotations = rotation_matrices(poses[:, 3:]).mT
-        inverse_translations = -rotated(inverse_rotations, poses[:, :3])
-        return spline_at(spline, self.carried(self.voxels[:, :, index], inverse_rotations, inverse_translations))
+        return self.carried(self.voxels[:, :, index], inverse_rotations, -rotated(inverse_rotations, poses[:, :3]))
 
     def realigned(self, volumes: Tensor, poses: Tensor) -> Tensor:
         """Resample `volumes`, `(frames, nx, ny, nz)`, which were acquired at `poses`, to the head at rest.

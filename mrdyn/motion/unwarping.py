@@ -79,7 +79,9 @@ def unwarped_and_realigned(
     return torch.cat(parts)
 
 
-def _check(images: Tensor, field_map: Tensor, map_space: str, poses: Tensor | None, affine: np.ndarray | Tensor | None) -> None:
+def _check(
+    images: Tensor, field_map: Tensor, map_space: str, poses: Tensor | None, affine: np.ndarray | Tensor | None
+) -> None:
     require_choice("map_space", map_space, (UNDISTORTED, DISTORTED))
     if images.ndim < 3 or field_map.is_complex():
         raise InputError("Give images as (..., nx, ny, nz), with nz = 1 for a single slice, and a real field map.")

@@ -88,7 +88,9 @@ def test_gradients_equal_finite_differences(map_space):
     def corrected(images, field, poses):
         return unwarp(images, field, "j", 0.03, map_space=map_space, poses=poses, affine=np.diag([3.0, 3, 3, 1]))
 
-    assert torch.autograd.gradcheck(corrected, [own.double().requires_grad_() for own in inputs], eps=1e-8, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        corrected, [own.double().requires_grad_() for own in inputs], eps=1e-8, fast_mode=True
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,8 @@
 """Read, resample and write NIfTI."""
 
-import gzip
 import math
-import shutil
 import tempfile
+import zlib
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,6 +24,7 @@ _TO_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 _TO_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6}
 _MOST_COMPRESSION = 1100  # deflate packs at most about a thousand bytes into one
 _SAMPLED_VOLUMES = 5
+_GZIP_FORMAT = 16 + zlib.MAX_WBITS
 _DATA_OFFSET = 352  # bytes before the voxels: the NIfTI-1 header and four that say it has no extension
 
 
@@ -190,5 +190,9 @@ def write_nifti(
                 raw.seek(_DATA_OFFSET + (frame * geometry.slices + slice_index) * len(blank))
                 raw.write(image.astype(np.float32).tobytes(order="F"))
         raw.seek(0)
-        with partial.open("wb") as file, gzip.GzipFile("", "wb", 1, file, mtime=0) as packed:
-            shutil.copyfileobj(raw, packed)
+        # Measured values never repeat, so a search for anything but runs would take three times as long for nothing.
+        packer = zlib.compressobj(1, wbits=_GZIP_FORMAT, strategy=zlib.Z_RLE)
+        with partial.open("wb") as file:
+            while chunk := raw.read(2**20):
+                file.write(packer.compress(chunk))
+            file.write(packer.flush())

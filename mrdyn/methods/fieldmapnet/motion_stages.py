@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +18,7 @@ from mrdyn.methods.fieldmapnet.results import (
 )
 from mrdyn.methods.realignment import (
     LEFT_THE_SUPPORT,
+    all_slices,
     centred_response,
     frames_with_signal,
     kind_of_motion,
@@ -43,7 +43,6 @@ from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Stage, Step, for_the_volume
 
-_Part = TypeVar("_Part")
 # From the results, a slice and a block to that block's magnitudes, `(frames, nx, ny)`.
 Magnitudes = Callable[[Results, int, range], Tensor]
 
@@ -106,7 +105,7 @@ def stack_reference(motion: Motion, step: Step) -> ReferenceVolume:
 
     good = step.results.good_slices()
     is_sound = [index in good for index in range(step.results.slices)]
-    return reference_volume(motion.extent.geometry, _all_slices(step, load), is_sound, motion.echo_time)
+    return reference_volume(motion.extent.geometry, all_slices(step, load), is_sound, motion.echo_time)
 
 
 def find_poses(motion: Motion, step: Step) -> Poses:
@@ -193,12 +192,6 @@ def _stack(motion: Motion, reference: ReferenceVolume) -> Stack:
     return Stack(motion.extent.geometry.shape, motion.extent.geometry.affine, reference.magnitude)
 
 
-def _all_slices(step: Step, load: Callable[[int], _Part]) -> list[_Part]:
-    """What `load` gives for each slice. A slice that failed is filled from its nearest good neighbour."""
-    parts = {index: load(index) for index in step.results.good_slices()}
-    return [parts[min(parts, key=lambda good: abs(good - index))] for index in range(step.results.slices)]
-
-
 def _volumes(step: Step, source: Magnitudes) -> Tensor:
     """A block of all slices on the device, `(frames, nx, ny, nz)`."""
-    return torch.stack(_all_slices(step, lambda index: source(step.results, index, step.frames)), -1).to(step.device)
+    return torch.stack(all_slices(step, lambda index: source(step.results, index, step.frames)), -1).to(step.device)

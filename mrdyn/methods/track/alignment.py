@@ -12,6 +12,8 @@ _LARGEST_OFFSET = 60.0  # Hz; the centre frequency is searched this far either w
 _OFFSET_TRIALS = 2401  # offsets that are tried, which makes steps of 0.05 Hz
 _TRIALS_AT_ONCE = 64  # bounds the memory of the search
 _ONE_SAMPLE_IN = 20  # only the strongest sample in this many is used
+_SHIFT_ITERATIONS = 8  # Newton steps in the search for a frame's global off-resonance
+_LEAST_CURVATURE = 0.3  # floor on the curvature in those steps, as a share of its upper bound
 
 
 class Alignment(NamedTuple):
@@ -48,3 +50,16 @@ def align(model: Tensor, measured: Tensor, times: Tensor) -> Alignment:
     explained = gains[best].abs().square() * power / measured.to(model).abs().square().sum().clamp_min(1e-300)
     misfit = (1 - explained).clamp_min(0).sqrt() * measured.any()  # 0 if nothing was measured
     return Alignment(gains[best].to(measured.dtype), offsets[best].to(measured.real.dtype), misfit)
+
+
+def common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:
+    """Find the off-resonance δ in rad/s, near `guess`, for which `before` · exp(-i δ t) is closest to `now`."""
+    products = (before.to(torch.complex128).conj() * now).sum(0)
+    shift = guess.double()
+    least_curvature = _LEAST_CURVATURE * (times.square() * products.abs()).sum()
+    for _ in range(_SHIFT_ITERATIONS):
+        rephased = products * torch.exp(1j * times * shift)
+        # Newton's step also makes the derivative exact. The floor keeps the step short far from the best match.
+        curvature = torch.maximum((times.square() * rephased.real).sum(), least_curvature).clamp_min(1e-300)
+        shift = shift - (times * rephased.imag).sum() / curvature
+    return shift

@@ -1,25 +1,33 @@
 """`method=track`: R2* and field for each frame, from the signal difference."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from operator import attrgetter
 
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.baseline import echo_images
 from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.calibration.reference import MEMORY_GIB
 from mrdyn.calibration.result import Calibration
-from mrdyn.checks import InputError, public, require_positive
+from mrdyn.checks import InputError, public
 from mrdyn.io.raw.scan import Scan
 from mrdyn.maps.trust import unreliable_voxels
-from mrdyn.methods.track.alignment import align
-from mrdyn.methods.track.log_fit import log_fit, matching_sigma
-from mrdyn.methods.track.tracker import TrackedMaps, Tracker, TrackingSettings, held_maps
-from mrdyn.physics.operator import FieldCorrectedNufft
+from mrdyn.methods.realignment import kind_of_motion
+from mrdyn.methods.track import motion_stages
+from mrdyn.methods.track.baseline import first_frame_maps, joined_kspace, joined_operator
+from mrdyn.methods.track.inflow import echoes_show_inflow
+from mrdyn.methods.track.results import (
+    EchoImages,
+    FirstFrameMaps,
+    Poses,
+    Realigned,
+    TrackedFrames,
+    Tracking,
+    TrackSettings,
+)
+from mrdyn.methods.track.tracker import TrackedMaps, held_maps, moved_step, tissue_change
 from mrdyn.records import stack_records
 from mrdyn.sampling.trajectory import Trajectory, require_shared
 from mrdyn.workflow.bad_frames import bad_frame_columns
@@ -36,86 +44,36 @@ from mrdyn.workflow.raw_series import (
     support_output,
 )
 from mrdyn.workflow.remarks import Remarks
-from mrdyn.workflow.request import RAW_FILES, Method, MethodSettings, Request
+from mrdyn.workflow.request import RAW_FILES, Method, Request
 from mrdyn.workflow.results import Results
-from mrdyn.workflow.stages import Step, for_each_block, for_each_slice
+from mrdyn.workflow.stages import Step, for_each_block, for_each_slice, for_the_volume
 
 _WORTH_A_NOTE = 8.0  # Hz; breathing and motion alone change the frequency by less
 _POOR_BASELINE = 0.3  # relative misfit of the strongest samples of the first frame
 
 
-@dataclass
-class TrackSettings(TrackingSettings, MethodSettings):
-    """As `Tracker` describes them."""
-
-    name: str = "track"
-
-    def check(self) -> None:
-        require_positive(**{name: value for name, value in vars(self).items() if name not in ("name", "single_step")})
-
-
-@dataclass(frozen=True)
-class Tracking:
-    """The `series` that is tracked, the `settings`, and the task's `events` as onsets and durations in s."""
-
-    series: RawSeries
-    settings: TrackSettings
-    events: Sequence[tuple[float, float]] = ()
-
-
-@dataclass(frozen=True)
-class FirstFrameMaps:
-    """The maps of the reference scan (`prior`), brought into step with the series' first good frame.
-
-    Attributes:
-        magnetization: complex, at t = 0.
-        r2star: in 1/s.
-        field_map: in Hz.
-        offset: what was added to the reference's field map, in Hz.
-        mismatch: the share of the first frame's strongest samples that they do not explain.
-    """
-
-    magnetization: Tensor
-    r2star: Tensor
-    field_map: Tensor
-    offset: Tensor
-    mismatch: Tensor
-
-
-@dataclass(frozen=True)
-class TrackedFrames:
-    """The `maps` of a block, the `tracker_state` from which the next goes on, and the first frame's `misfit`."""
-
-    maps: TrackedMaps
-    tracker_state: dict[str, Tensor]
-    misfit: Tensor
-
-
-@dataclass(frozen=True)
-class LogFit:
-    """The changes of R2* (1/s) and field (Hz) since the first frame, as the conventional fit to images gives them."""
-
-    r2star_change: Tensor
-    field_change: Tensor
-
-
 def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
     """Track every slice. The log fit serves only the report, which shows it for comparison."""
-    series = tracking.series
+    series, follows_motion = tracking.series, tracking.settings.follows_motion
     _require_trackable(series)
     stages = [
         *calibration_stages(series, fit_echoes=True),
         for_each_slice(FirstFrameMaps, lambda step: first_frame_maps(RawSlice.of(series, step))),
-        for_each_block(TrackedFrames, partial(track_block, tracking)),
     ]
-    if with_log_fit:
-        stages.append(for_each_block(LogFit, partial(log_fit_block, tracking)))
-    return Job(
+    if with_log_fit or follows_motion:
+        echoes = len(series.scan.echo_times) if with_log_fit else 1
+        stages.append(for_each_block(EchoImages, partial(motion_stages.reconstruct_echoes, tracking, echoes)))
+    stages += [
+        *(motion_stages.pose_stages(tracking) if follows_motion else []),
+        for_each_block(TrackedFrames, partial(track_block, tracking)),
+        for_the_volume(Realigned, partial(motion_stages.realign, tracking, with_log_fit), by_block=True),
+    ]
+    job = Job(
         title="Dynamic R2* and field maps",
         inputs=tracking,
-        extent=series.extent(),
+        extent=series.extent(is_thread_safe=True),
         stages=stages,
-        remarks=series.remarks_without_phase_terms,
+        remarks=series.remarks_without_phase_terms + Remarks(sidecar={"InflowSeparated": separates_inflow(tracking)}),
         reviews=[
             partial(review_calibration, series),
             lambda results: review_misfit(results, TrackedFrames, lambda block: block.misfit, MISFIT_CAUSES),
@@ -130,64 +88,42 @@ def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
             support_output("func"),
         ],
     )
+    if not follows_motion:
+        return job
+    sidecar = {"Units": "1/s", "Description": "R2*, realigned to the first good frame"}
+    return dataclasses.replace(
+        job,
+        remarks=job.remarks + kind_of_motion(series.scan.geometry),
+        reviews=[*job.reviews, partial(motion_stages.review_motion, tracking)],
+        confounds=[partial(motion_stages.confounds, tracking), *job.confounds],
+        outputs=[*job.outputs, Output(Realigned, lambda own: own.r2star, "func", "desc-realigned_R2starmap", sidecar)],
+    )
 
 
-def first_frame_maps(raw: RawSlice) -> FirstFrameMaps:
-    """Allow for another flip angle or receiver gain in the reference scan, and for drift since then."""
-    fitted = raw.calibration.baseline
-    assert fitted is not None
-    zero = fitted.r2star.new_zeros(())
-    maps = FirstFrameMaps(fitted.magnetization, fitted.r2star, fitted.field_map, zero, zero)
-    if raw.series.is_own_reference and [int(raw.calibration.frame)] == raw.first_good:
-        return maps
-    with torch.no_grad():
-        operator = joined_operator(raw, maps)
-        gain, offset, mismatch = align(
-            operator(maps.magnetization), joined_kspace(raw, raw.first_good)[0], operator.times
-        )
-    return FirstFrameMaps(gain * maps.magnetization, maps.r2star, maps.field_map + offset, offset, mismatch)
-
-
-def joined_operator(raw: RawSlice, maps: FirstFrameMaps) -> FieldCorrectedNufft:
-    """The operator of the first frame, with all echoes as one readout."""
-    readout = Trajectory.concatenate(raw.trajectories(range(1)))
-    return raw.operator(readout, field_map=maps.field_map, r2star=maps.r2star)
-
-
-def joined_kspace(raw: RawSlice, frames: Sequence[int]) -> Tensor:
-    """`(frames, coils, samples)`, with all echoes as one readout."""
-    return raw.kspace(frames).transpose(1, 2).flatten(2)
+def separates_inflow(tracking: Tracking) -> bool:
+    """Whether a change of the magnetisation is told from one of R2*."""
+    settings, readout = tracking.settings, Trajectory.concatenate(tracking.series.scan.trajectories)
+    is_asked = settings.inflow_width is not None and not settings.single_step
+    return is_asked and echoes_show_inflow(readout.k, readout.times)
 
 
 def track_block(tracking: Tracking, step: Step) -> TrackedFrames:
     """Track the frames of a block, going on from where the block before has ended. Bad frames keep the last maps."""
-    raw, start = RawSlice.of(tracking.series, step), step.earlier(FirstFrameMaps)
-    operator = joined_operator(raw, start)
-    (first,) = joined_kspace(raw, raw.first_good)
-    options = {name: value for name, value in vars(tracking.settings).items() if name != "name"}
-    tracker = Tracker(operator, start.magnetization, first, **options)
+    raw, tracker = RawSlice.of(tracking.series, step), motion_stages.slice_tracker(tracking, step)
     if before := step.previous_block(TrackedFrames):
         tracker.load_state_dict(before.tracker_state)
-    frames = []
-    for frame, kspace in zip(step.frames, joined_kspace(raw, step.frames)):
+    baselines = motion_stages.moved_baselines(tracking, step) if tracking.settings.follows_motion else repeat(None)
+    frames, changes = [], []
+    for frame, kspace, moved in zip(step.frames, joined_kspace(raw, step.frames), baselines):
         is_bad = frame in raw.quality.bad_frames
-        frames.append(
-            held_maps(tracker, flagged=is_bad) if is_bad or [frame] == raw.first_good else tracker.step(kspace)
-        )
+        is_held = is_bad or [frame] == raw.first_good
+        frames.append(held_maps(tracker, flagged=is_bad) if is_held else moved_step(tracker, kspace, moved))
+        changes.append(tissue_change(tracker))
         step.advance(1)
-    first_misfit = misfit(first[None], operator(start.magnetization)[None], start.magnetization[None])
-    return TrackedFrames(stack_records(frames), tracker.state_dict(), first_misfit)
-
-
-def log_fit_block(tracking: Tracking, step: Step) -> LogFit:
-    """Reconstruct each echo, and fit the logarithm of its ratio to the first frame, smoothed as tracking is."""
-    series = tracking.series
-    raw = RawSlice.of(series, step)
-    frames = [*raw.first_good, *raw.quality.stand_ins(step.frames)]
-    maps = raw.calibration.coils_and_mask | {"field_map": step.earlier(FirstFrameMaps).field_map}
-    images = echo_images(series.grid, raw.trajectories(frames), raw.kspace(frames), maps, step.cache)
-    width = matching_sigma(tracking.settings.r2star_smoothness)
-    return LogFit(*log_fit(images[1:], images[0], series.scan.echo_times, width))
+    start = step.earlier(FirstFrameMaps)
+    predicted = joined_operator(raw, start)(start.magnetization)
+    first_misfit = misfit(joined_kspace(raw, raw.first_good), predicted[None], start.magnetization[None])
+    return TrackedFrames(stack_records(frames), torch.stack(changes), tracker.state_dict(), first_misfit)
 
 
 def _unreliable(echo_time: float, maps: FirstFrameMaps) -> Tensor:
@@ -254,6 +190,8 @@ def track_series(
     memory_gib: float = MEMORY_GIB,
     device: torch.device | str | None = None,
     progress: bool = False,
+    inflow_width: float | None = TrackSettings.inflow_width,
+    motion: bool = TrackSettings.motion,
 ) -> TrackedMaps:
     """R2* and field of every slice and frame, as `method=track` gives them.
 
@@ -264,18 +202,30 @@ def track_series(
     Args:
         scan: the series, of one echo or more.
         calibration: of a multi-echo prior; by default, of the series' first frame.
+        motion: whether each frame's pose is estimated, and the baseline moved with the head.
 
     Returns:
-        The maps and their status, with the leading axes `(slices, frames)`.
+        The maps and their status, with the leading axes `(slices, frames)`; and the poses, `(frames, 6)` in RAS.
     """
     settings = TrackSettings(
-        TrackSettings.name, r2star_smoothness, field_smoothness, single_step, step_tolerance, max_linearizations
+        TrackSettings.name,
+        r2star_smoothness,
+        field_smoothness,
+        single_step,
+        step_tolerance,
+        max_linearizations,
+        inflow_width,
+        motion,
     )
     job = tracking_job(Tracking(series_from_call(scan, calibration, device, memory_gib), settings), with_log_fit=False)
     with torch.no_grad():
         results, _ = run_in_memory(job, progress)
-    names = (part.name for part in dataclasses.fields(TrackedMaps))
-    return TrackedMaps(*(results.whole(TrackedFrames, attrgetter(f"maps.{name}")) for name in names))
+    names = (part.name for part in dataclasses.fields(TrackedMaps) if not part.kw_only)
+    return TrackedMaps(
+        *(results.whole(TrackedFrames, attrgetter(f"maps.{name}")) for name in names),
+        realigned_r2star=results.series(Realigned, lambda block: block.r2star).transpose(0, 1),
+        poses=results.series(Poses, lambda block: block.values) if settings.follows_motion else None,
+    )
 
 
 def _open(request: Request) -> Job:

@@ -1,17 +1,22 @@
-"""Fit one change u of the complex rates z = R2* + i 2 pi f by penalised least squared_times.
+"""Fit one change u of the complex rates z = R2* + i 2 pi f by penalised least squares.
 
 With m the magnetisation and F(z) = A(z) m the signal, the cost is
 
-    ½ ‖F(z + u) - target‖² + ½ β₁ ‖C Re u‖² + ½ β₂ ‖C Im u‖²,
+    ½ ‖F(z + u) - target‖² + ½ β₁ ‖C Re u‖²_S + ½ β₂ ‖C Im u‖²_S,
 
 where C takes differences between neighbouring voxels. D denotes the derivative of F with respect to z.
+
+A voxel at an edge of the image cannot be moved exactly, since the scan does not hold what lies within it. So under
+motion the stiffness S ties such a voxel to its neighbours.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from mrdyn.physics.autograd_adjoint import Apply
 from mrdyn.physics.encoding.derivatives import Model
@@ -28,7 +33,9 @@ from mrdyn.solvers.solution import Solution
 _MOST_DENSE_VOXELS = 5000  # with more voxels in the mask, the preconditioner is circulant instead of a dense inverse
 _INNER_TOLERANCE = 0.1  # the relative tolerance of the conjugate-gradient solve for one Gauss-Newton step
 _INNER_ITERATIONS = 50  # the most iterations of any conjugate-gradient solve
-_FAST_SHRINKAGE = 0.3  # the steps shrink fast while each is smaller than this share of the one before
+_FAST_SHRINKAGE = 0.6  # the steps shrink fast while each is smaller than this share of the one before
+# S - 1 at an edge as high as the typical signal. It was set on the simulator's head and on one measured head.
+_EDGE_STIFFNESS = 30.0
 _TRUST_RADIUS = 1.5  # radians that a voxel's signal may turn in one step
 
 
@@ -39,9 +46,10 @@ class RateFit:
         baseline: the operator at the baseline maps.
         magnetization: the complex image m at t = 0, `grid.shape`.
         smoothness: β₁ and β₂ as shares of the typical diagonal of DᴴD.
+        moves: whether the head will be `moved`. S is 1 otherwise.
     """
 
-    def __init__(self, baseline: Model, magnetization: Tensor, smoothness: tuple[float, float]) -> None:
+    def __init__(self, baseline: Model, magnetization: Tensor, smoothness: tuple[float, float], moves: bool) -> None:
         self.baseline = baseline
         self.plan = baseline.plan
         # With m of order 1, no product below overflows or vanishes, whatever the scanner's units.
@@ -53,9 +61,11 @@ class RateFit:
 
         # The diagonal of DᴴD is approximated with the decay at a single time: the mean of t, weighted by t².
         squared_times = baseline.times.square()
-        decay = torch.exp(-2 * baseline.rates.real * (squared_times * baseline.times).sum() / squared_times.sum())
-        diagonal = squared_magnitude(self.magnetization) * squared_magnitude(baseline.coil_maps).sum(0) * decay
+        decay = torch.exp(-baseline.rates.real * (squared_times * baseline.times).sum() / squared_times.sum())
+        image = self.magnetization.abs() * decay.to(magnetization.real.dtype)
+        diagonal = image.square() * squared_magnitude(baseline.coil_maps).sum(0)
         diagonal = (diagonal * squared_times.sum() / self.plan.grid.size).to(magnetization.real.dtype)
+        self.stiffness = 1 + _EDGE_STIFFNESS * _edges(image).square() if moves else torch.ones_like(image)
         self.weights = typical(diagonal) * diagonal.new_tensor(smoothness)
         # Means over the image weight each voxel by its share of that diagonal, which says how well the data fix it.
         self.importance = (diagonal / diagonal.sum().clamp_min(1e-30)).detach()
@@ -64,6 +74,13 @@ class RateFit:
         dense_bytes = 6 * voxel_count**2 * magnetization.element_size()
         is_small = voxel_count <= _MOST_DENSE_VOXELS and dense_bytes <= self.plan.memory_budget
         self._is_dense = is_small and self.plan.normal_form in ("auto", "dense")
+
+    def moved(self, magnetization: Tensor) -> "RateFit":
+        """The same fit for a head that has moved, and now has this `magnetization`."""
+        fit = copy.copy(self)
+        fit._preconditioner = self._preconditioner
+        fit.magnetization = magnetization / self.scale * self.plan.mask
+        return fit
 
     def model_at(self, change: Tensor, base: Model | None = None) -> Model:
         """Return the operator with `change`, in 1/s, added to the rates of `base`, by default the baseline."""
@@ -90,7 +107,7 @@ class RateFit:
             while count < most and not converged:
                 model = self.model_at(start + change)
                 misfit = target - model.forward(m)
-                descent = model.signal_change_adjoint(m, misfit) - self._roughness(change, self.weights)
+                descent = model.signal_change_adjoint(m, misfit) - self._roughness(change, self.weights, self.stiffness)
                 # The dense inverse of the baseline's Hessian is as good as a solve while the steps shrink fast.
                 if self._is_dense and (count < 2 or step_sizes[-1] < _FAST_SHRINKAGE * step_sizes[-2]):
                     step = self._preconditioner(descent)
@@ -147,30 +164,41 @@ class RateFit:
         change = solution.value
 
         def stationarity(
-            multiplier: Tensor, data: Tensor, start: Tensor, m: Tensor, weights: Tensor, *maps: Tensor
+            multiplier: Tensor,
+            data: Tensor,
+            start: Tensor,
+            m: Tensor,
+            weights: Tensor,
+            stiffness: Tensor,
+            *maps: Tensor,
         ) -> Tensor:
             """Return the inner product of `multiplier` with the cost's gradient at the solution."""
             model = self.model_at(start if is_linear else start + change, Model(self.baseline.source, *maps))
             misfit = (model.signal_change(m, change) if is_linear else model.forward(m)) - data
             data_part = real_inner(model.signal_change(m, multiplier), misfit)
-            return data_part + real_inner(multiplier, self._roughness(change, weights))
+            return data_part + real_inner(multiplier, self._roughness(change, weights, stiffness))
 
-        inputs = (data, start, self.magnetization, self.weights, *self.baseline.tensors)
+        inputs = (data, start, self.magnetization, self.weights, self.stiffness, *self.baseline.tensors)
         value = attach_gradient(solution, solve_hessian, stationarity, *inputs)
         return Solution(value, solution.converged, solution.iterations, solution.residual)
 
-    def _roughness(self, change: Tensor, weights: Tensor) -> Tensor:
-        """Return the penalty's gradient, β₁ CᴴC Re u + i β₂ CᴴC Im u, for u = `change` and β = `weights`."""
-        rough = self.differences.normal(change)
+    def _roughness(self, change: Tensor, weights: Tensor, stiffness: Tensor) -> Tensor:
+        """Return the penalty's gradient, β₁ CᴴSC Re u + i β₂ CᴴSC Im u, for u = `change` and β = `weights`."""
+        parts = [part * factor for part, factor in zip(self.differences(change), self._between_voxels(stiffness))]
+        rough = self.differences.transpose(parts, change)
         return torch.complex(weights[0] * rough.real, weights[1] * rough.imag)
+
+    def _between_voxels(self, stiffness: Tensor) -> list[Tensor]:
+        """The mean `stiffness` of the two voxels of each difference."""
+        return [torch.add(*self.differences.taps(stiffness, axis)) / 2 for axis in self.differences.axes]
 
     def _hessian(self, model: Model) -> Apply:
         """Return the Gauss-Newton Hessian at `model`, as a function.
 
         It applies D and then Dᴴ, because the maps change too often for a faster form to repay its set-up.
         """
-        m = self.magnetization
-        return lambda v: model.signal_change_adjoint(m, model.signal_change(m, v)) + self._roughness(v, self.weights)
+        m, penalty = self.magnetization, (self.weights, self.stiffness)
+        return lambda v: model.signal_change_adjoint(m, model.signal_change(m, v)) + self._roughness(v, *penalty)
 
     def _solve(self, hessian: Apply, right_side: Tensor, tolerance: float) -> Solution:
         return conjugate_gradient(
@@ -191,7 +219,8 @@ class RateFit:
         encoding = self.plan.encodings[0]
         m = self.magnetization.detach()
         squared_times = self.plan.samplers.times.square()
-        curvatures = [[weight * valid[None] for valid in self.differences.valid] for weight in self.weights.detach()]
+        factors = list(map(torch.mul, self.differences.valid, self._between_voxels(self.stiffness.detach())))
+        curvatures = [[weight * factor[None] for factor in factors] for weight in self.weights.detach()]
         count = len(encoding.voxels)
         if not self._is_dense:
             real, imaginary = (
@@ -222,3 +251,9 @@ class RateFit:
             return unpack(encoding, torch.complex(*solved.chunk(2, -1)))[0, 0]
 
         return solve
+
+
+def _edges(image: Tensor) -> Tensor:
+    """The range of a magnitude among each voxel and its neighbours, as a share of the typical magnitude."""
+    largest = functional.max_pool2d if image.ndim == 2 else functional.max_pool3d
+    return largest(torch.stack([image, -image]), 3, 1, 1).sum(0) / typical(image).clamp_min(1e-30)

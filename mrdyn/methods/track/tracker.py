@@ -2,29 +2,28 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mrdyn.checks import InputError, public, require_finite, require_positive
+from mrdyn.maps.smoothing import fill
+from mrdyn.methods.track.alignment import common_shift
+from mrdyn.methods.track.frame_checks import checked_frame, checked_pose, is_unexplained
+from mrdyn.methods.track.inflow import Inflow, echoes_show_inflow
+from mrdyn.methods.track.moving_head import MovedBaseline, SplitBaseline, moved_anatomy, stack_of
 from mrdyn.methods.track.rate_fit import RateFit
-from mrdyn.physics.operator import FieldCorrectedNufft, as_image, as_kspace, model_of, require_signal_model
+from mrdyn.physics.operator import FieldCorrectedNufft, as_image, model_of, require_signal_model
 from mrdyn.physics.precision import full_precision
-from mrdyn.records import stack_records
+from mrdyn.records import map_tensors, stack_records
 from mrdyn.sampling.trajectory import require_shared
 from mrdyn.solvers.solution import Solution
 
-# A frame is flagged if its residual exceeds the usual one, which is mostly noise, by more than chance and by
-# more than this share of the first frame's norm.
-_UNEXPLAINED_SHARE = 0.025
-# Chance may raise the squared residual over the usual one by the factor margin + spread / sqrt(values in a frame).
-_CHANCE_MARGIN = 1.1
-_CHANCE_SPREAD = 8
+_AT_REST = 1e-4  # m or radians; a registration leaves as much of a pose of zero
 _USUAL_RESIDUAL_MEMORY = 0.9  # weight of the past in the running mean that gives the usual residual
-_SHIFT_ITERATIONS = 8  # Newton steps in the search for a frame's global off-resonance
-_LEAST_CURVATURE = 0.3  # floor on the curvature in those steps, as a share of its upper bound
 
 
 @dataclass
@@ -36,6 +35,7 @@ class TrackingSettings:
     single_step: bool = False
     step_tolerance: float = 0.1
     max_linearizations: int = 8
+    inflow_width: float | None = 1.5
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ class TrackedMaps:
         flagged: whether the model could not explain the frame. It then keeps the last good maps.
         converged: whether the last step was below `step_tolerance`.
         linearizations: the number of Gauss-Newton steps that the frame took.
+        realigned_r2star: `r2star` with the head where it lay in the first frame. It is the series to analyse.
+        poses: `(frames, 6)`, as `track_series` has estimated them; None otherwise.
     """
 
     r2star: Tensor
@@ -57,6 +59,9 @@ class TrackedMaps:
     flagged: Tensor
     converged: Tensor
     linearizations: Tensor
+    _: KW_ONLY
+    realigned_r2star: Tensor | None = None
+    poses: Tensor | None = None
 
 
 class _Anchor(NamedTuple):
@@ -90,6 +95,8 @@ class Tracker:
         single_step: use the published recursion, which fits y_j - y_(j-1) with one linearisation a frame. It drifts.
         step_tolerance: relinearise until a step's root mean square is below this, in 1/s.
         max_linearizations: the largest number of linearisations for one frame.
+        inflow_width: with echoes that lie well apart, a change of the magnetisation that is smooth over a Gaussian of
+            this many voxels is not taken for R2*. That adds noise; None takes the magnetisation for constant.
     """
 
     @public
@@ -104,16 +111,18 @@ class Tracker:
         single_step: bool = TrackingSettings.single_step,
         step_tolerance: float = TrackingSettings.step_tolerance,
         max_linearizations: int = TrackingSettings.max_linearizations,
+        inflow_width: float | None = TrackingSettings.inflow_width,
     ) -> None:
         require_positive(
             r2star_smoothness=r2star_smoothness,
             field_smoothness=field_smoothness,
             step_tolerance=step_tolerance,
             max_linearizations=max_linearizations,
+            inflow_width=1 if inflow_width is None else inflow_width,
         )
         require_shared(operator.trajectory, "Tracking, which takes differences between frames,")
         self._operator = operator
-        first = _checked_frame(operator, first_kspace)
+        first = self._first_kspace = checked_frame(operator, first_kspace)
         require_signal_model(operator, first, "Tracking")
         magnetization = as_image(operator, magnetization, "magnetization").to(first)
         baseline = model_of(operator, first)
@@ -124,92 +133,155 @@ class Tracker:
             raise InputError(
                 "All sample times are 0, where R2* and the field have no effect; count them from excitation."
             )
-        self._fit = RateFit(baseline, magnetization, (r2star_smoothness, field_smoothness))
+        self._smoothness = r2star_smoothness, field_smoothness
+        self._fit = RateFit(baseline, magnetization, self._smoothness, moves=False)
+        self._magnetization = magnetization
+        self._inflow = None
+        if inflow_width and not single_step and echoes_show_inflow(baseline.k[:, : baseline.ndim], baseline.times):
+            self._inflow = Inflow(baseline, self._fit.magnetization, inflow_width)
         self._single_step = single_step
         self._step_tolerance = step_tolerance
         self._max_linearizations = max_linearizations
         self._first_norm = torch.view_as_real(first.detach()).double().norm().clamp_min(1e-300)
         self._change = torch.zeros_like(magnetization)
-        self._anchor = self._anchored(first, self._change)
+        self._inflow_r2star = torch.zeros_like(magnetization.real)  # what the fit of `_change` has missed, in 1/s
+        self._moved_rates = baseline.rates  # of the baseline, with the head where it lay in the last good frame
+        self._anchor = self._anchored(first, self._change, None)
         self._usual_residual: Tensor | None = None
         self._flagged_kspace: Tensor | None = None  # the previous frame, if it was flagged
 
     @public
     @full_precision()
-    def step(self, kspace: Tensor) -> TrackedMaps:
-        """Fit the next frame's k-space, `(coils, samples)`, and return its maps."""
-        kspace = _checked_frame(self._operator, kspace).to(self._change)
-        anchor = self._anchor
-        solution = self._solve(kspace, anchor)
-        if self._flagged_kspace is not None and self._is_unexplained(solution):
-            # Two unexplained frames in a row may mean that the head moved and stayed there. If this frame fits
-            # against the previous one, that becomes the anchor.
-            anchor = self._anchored(self._flagged_kspace, self._change)
-            solution = self._solve(kspace, anchor)
-        flagged = self._is_unexplained(solution)
-        residual = solution.residual.norm()
-        self._flagged_kspace = kspace if flagged else None
-        if not flagged:
-            self._change = anchor.change + solution.value
-            self._anchor = self._anchored(kspace, self._change) if self._single_step else anchor
-            if self._usual_residual is None:
-                self._usual_residual = residual
-            else:
-                self._usual_residual = torch.lerp(residual, self._usual_residual, _USUAL_RESIDUAL_MEMORY)
-        return self._maps(residual, flagged, solution.converged, solution.iterations)
+    def step(self, kspace: Tensor, *, pose: Tensor | None = None) -> TrackedMaps:
+        """Fit the next frame's k-space, `(coils, samples)`, and return its maps.
+
+        `pose` is that of the head since the first frame, as `RigidMotion` takes it: `(3,)` in 2D and `(6,)` in 3D, in
+        m and radians. The magnetisation and the baseline maps move by it, and the coils stay.
+        """
+        if pose is None:
+            return moved_step(self, kspace, None)
+        if self._single_step:
+            raise InputError("The published recursion follows no motion; leave out single_step, or the poses.")
+        grid, first = self._operator.grid, self._split_baseline
+        stack, poses = stack_of(grid, self._change.real), checked_pose(grid, pose).to(self._change.real)[None]
+        volume = map_tensors(lambda values: values if grid.ndim == 3 else values[..., None], first.anatomy)
+        anatomy = map_tensors(
+            lambda own: own[0] if grid.ndim == 3 else own[0, ..., 0], moved_anatomy(stack, volume, poses)
+        )
+        maps = moved_step(self, kspace, first.joined(anatomy))
+        change = stack.realigned(tissue_change(self).real.reshape(1, *stack.shape), poses).reshape(grid.shape)
+        return dataclasses.replace(maps, realigned_r2star=self._fit.baseline.rates.real.to(change.dtype) + change)
 
     def state_dict(self) -> dict[str, Tensor]:
         """Return what a new tracker with the same arguments needs in order to continue from this frame."""
-        state = {"change": self._change} | {f"anchor_{name}": part for name, part in self._anchor._asdict().items()}
-        optional = {"usual": self._usual_residual, "suspect": self._flagged_kspace}
-        return {name: value.detach() for name, value in (state | optional).items() if value is not None}
+        state = {
+            "change": self._change,
+            "inflow_r2star": self._inflow_r2star,
+            "moved_rates": self._moved_rates,
+            "usual": self._usual_residual,
+            "suspect": self._flagged_kspace,
+        } | {f"anchor_{name}": part for name, part in self._anchor._asdict().items()}
+        return {name: value.detach() for name, value in state.items() if value is not None}
 
     def load_state_dict(self, state: dict[str, Tensor]) -> None:
         """Continue from the frame at which `state_dict` was called."""
         state = {name: value.to(self._change.device) for name, value in state.items()}
         self._change = state["change"]
+        self._inflow_r2star = state.get("inflow_r2star", torch.zeros_like(self._change.real))
+        self._moved_rates = state.get("moved_rates", self._fit.baseline.rates)
         self._anchor = _Anchor(*(state[f"anchor_{name}"] for name in _Anchor._fields))
         self._usual_residual = state.get("usual")
         self._flagged_kspace = state.get("suspect")
 
-    def _anchored(self, kspace: Tensor, change: Tensor) -> _Anchor:
-        unexplained = kspace if self._single_step else kspace - self._fit.signal(change)
-        return _Anchor(kspace, change, unexplained)
+    @cached_property
+    def _moving_fit(self) -> RateFit:
+        return RateFit(self._fit.baseline, self._magnetization, self._smoothness, moves=True)
 
-    def _solve(self, kspace: Tensor, anchor: _Anchor) -> Solution:
-        """Fit the change of rates since `anchor`. The residual is relative to the first frame's norm."""
-        fit = self._fit
+    @cached_property
+    def _split_baseline(self) -> SplitBaseline:
+        split = SplitBaseline.of(self._magnetization, self._fit.baseline.rates, self._fit.baseline.times)
+        return dataclasses.replace(split, anatomy=dataclasses.replace(split.anatomy, error=baseline_error(self)))
+
+    def _step(self, kspace: Tensor, moved: MovedBaseline | None) -> TrackedMaps:
+        kspace = checked_frame(self._operator, kspace).to(self._change)
+        anchor = self._anchor
+        solution, inflow_r2star = self._solve(kspace, anchor, moved)
+        if self._flagged_kspace is not None and is_unexplained(solution.residual, self._usual_residual):
+            # Two unexplained frames in a row may mean that the head moved and stayed there. If this frame fits
+            # against the previous one, that becomes the anchor.
+            anchor = self._anchored(self._flagged_kspace, tissue_change(self), moved)
+            solution, inflow_r2star = self._solve(kspace, anchor, moved)
+        flagged = is_unexplained(solution.residual, self._usual_residual)
+        residual = solution.residual.norm()
+        self._flagged_kspace = kspace if flagged else None
+        if not flagged:
+            self._change, self._inflow_r2star = anchor.change + solution.value, inflow_r2star
+            self._moved_rates = self._fit.baseline.rates if moved is None else moved.rates
+            self._anchor = self._anchored(kspace, self._change, None) if self._single_step else anchor
+            usual = self._usual_residual
+            self._usual_residual = residual if usual is None else torch.lerp(residual, usual, _USUAL_RESIDUAL_MEMORY)
+        return self._maps(residual, flagged, solution.converged, solution.iterations)
+
+    def _fit_at(self, moved: MovedBaseline | None) -> tuple[RateFit, Tensor | float]:
+        """The fit for a head that has `moved`, and what that has added to the baseline's rates."""
+        if moved is None:
+            return self._fit, 0.0
+        return self._moving_fit.moved(moved.magnetization), moved.rates - self._fit.baseline.rates
+
+    def _anchored(self, kspace: Tensor, change: Tensor, moved: MovedBaseline | None) -> _Anchor:
+        if self._single_step:
+            return _Anchor(kspace, change, kspace)
+        fit, of_motion = self._fit_at(moved)
+        return _Anchor(kspace, change, kspace - fit.signal(change + of_motion))
+
+    def _solve(self, kspace: Tensor, anchor: _Anchor, moved: MovedBaseline | None) -> tuple[Solution, Tensor]:
+        """Fit the change of rates since `anchor`, and the R2* that inflow has hidden from that fit.
+
+        The residual is relative to the first frame's norm.
+        """
+        fit, of_motion = self._fit_at(moved)
+        inflow_r2star = torch.zeros_like(self._inflow_r2star)
         if self._single_step:
             solution = fit.linear(kspace - anchor.kspace, anchor.change, self._step_tolerance)
         else:
-            # The signal that the baseline maps do not explain also comes from the head, so its phase follows the
-            # global off-resonance. That shift is estimated first, and the unexplained signal is dephased by it.
-            times = fit.baseline.times
             guess = (self._change - anchor.change).detach()
             last_shift = (fit.importance * guess.imag).sum()
-            shift = _common_shift(anchor.kspace, kspace, times, last_shift)
-            target = kspace - anchor.unexplained * torch.exp(-1j * times * shift).to(kspace.dtype)
-            guess = guess + 1j * (shift.detach() - last_shift).to(last_shift.dtype) * fit.plan.mask
-            solution = fit.relinearized(target, anchor.change, guess, self._step_tolerance, self._max_linearizations)
-        return dataclasses.replace(solution, residual=(solution.residual / self._first_norm).to(kspace.dtype))
+            times = fit.baseline.times
+            shift = common_shift(anchor.kspace, kspace, times, last_shift)
+            guess = guess + 1j * (shift.detach() - last_shift).to(last_shift.dtype)
+            if moved is not None and torch.equal(anchor.kspace, self._first_kspace):
+                target, error = kspace, moved.error * fit.plan.mask
+            else:
+                # The signal that the baseline does not explain also comes from the head, so its phase follows the
+                # global off-resonance.
+                target = kspace - anchor.unexplained * torch.exp(-1j * times * shift).to(kspace.dtype)
+                error = torch.zeros_like(guess)
+            solution, inflow_r2star = self._fitted(fit, target, anchor.change + of_motion, guess + error.detach())
+            solution = dataclasses.replace(solution, value=solution.value - error)
+        residual = (solution.residual / self._first_norm).to(kspace.dtype)
+        return dataclasses.replace(solution, residual=residual), inflow_r2star
 
-    def _is_unexplained(self, solution: Solution) -> bool:
-        """Return whether the fit's residual is too large to be noise. A NaN counts as too large."""
-        misfit = solution.residual
-        usual = self._usual_residual
-        if usual is None:
-            # With no history, the noise is read from each coil's median, which spikes and motion hardly move.
-            # For complex Gaussian noise, the squared median magnitude is ln 2 times the variance.
-            usual = (misfit.abs().median(1).values.square().sum() * misfit.shape[1] / math.log(2)).sqrt()
-        chance = _CHANCE_MARGIN + _CHANCE_SPREAD / math.sqrt(misfit.numel())
-        return not misfit.norm().square() <= chance * usual.square() + _UNEXPLAINED_SHARE**2
+    def _fitted(self, fit: RateFit, target: Tensor, start: Tensor, guess: Tensor) -> tuple[Solution, Tensor]:
+        """`fit.relinearized`, and then the R2* that inflow has hidden from it."""
+        guess = guess * fit.plan.mask
+        solution = fit.relinearized(target, start, guess, self._step_tolerance, self._max_linearizations)
+        if self._inflow is None:
+            return solution, torch.zeros_like(self._inflow_r2star)
+        model = fit.model_at(start + solution.value)
+        misfit = target / fit.scale - model.forward(fit.magnetization)
+        inflow = self._inflow(model, fit.magnetization, misfit)
+        # Only a strong inflow adds much to the residual, so its signal is rarely worth two more transforms.
+        if is_unexplained(misfit.detach() * fit.scale / self._first_norm, self._usual_residual):
+            misfit = misfit - inflow.signal(model, fit.magnetization)
+        return dataclasses.replace(solution, residual=misfit.detach() * fit.scale), inflow.r2star
 
     def _maps(self, residual: Tensor, flagged: bool, converged: Tensor, linearizations: Tensor) -> TrackedMaps:
         """Return the current maps, together with the given status of the frame."""
-        rates = self._fit.baseline.rates + self._change
+        rates = self._moved_rates + tissue_change(self)
         r2star = rates.real.to(residual.dtype)
         field_map = (rates.imag / (2 * math.pi)).to(residual.dtype)
-        return TrackedMaps(r2star, field_map, residual, torch.full_like(converged, flagged), converged, linearizations)
+        status = residual, torch.full_like(converged, flagged), converged, linearizations
+        return TrackedMaps(r2star, field_map, *status, realigned_r2star=r2star)
 
 
 @public
@@ -223,14 +295,21 @@ def track(
     single_step: bool = TrackingSettings.single_step,
     step_tolerance: float = TrackingSettings.step_tolerance,
     max_linearizations: int = TrackingSettings.max_linearizations,
+    inflow_width: float | None = TrackingSettings.inflow_width,
+    poses: Tensor | None = None,
 ) -> TrackedMaps:
     """Estimate the R2* and field maps of every frame of `kspace`, `(frames, coils, samples)`.
 
-    `operator` holds the maps of `kspace[0]`; the other arguments are those of `Tracker`. The maps are
-    differentiable with respect to the data, the magnetisation and all that the operator holds.
+    `operator` holds the maps of `kspace[0]`. `poses` has the `pose` of `Tracker.step` for each frame, and so zeros for
+    the first. The other arguments are those of `Tracker`. The maps are differentiable with respect to the data, the
+    magnetisation, the poses and all that the operator holds.
     """
     if kspace.ndim != 3 or not len(kspace):
         raise InputError(f"k-space has shape {tuple(kspace.shape)}; give it as (frames, coils, samples).")
+    if poses is not None and (poses.ndim != 2 or len(poses) != len(kspace)):
+        raise InputError(f"poses has shape {tuple(poses.shape)}; give a row for each of the {len(kspace)} frames.")
+    if poses is not None and poses[0].abs().max() > _AT_REST:
+        raise InputError("The first frame's pose is not zero; give the poses since that frame, whose maps these are.")
     tracker = Tracker(
         operator,
         magnetization,
@@ -240,8 +319,12 @@ def track(
         single_step=single_step,
         step_tolerance=step_tolerance,
         max_linearizations=max_linearizations,
+        inflow_width=inflow_width,
     )
-    return stack_records([held_maps(tracker), *map(tracker.step, kspace[1:])])
+    frames = [held_maps(tracker)]
+    for frame in range(1, len(kspace)):
+        frames.append(tracker.step(kspace[frame], pose=None if poses is None else poses[frame]))
+    return stack_records(frames)
 
 
 def held_maps(tracker: Tracker, *, flagged: bool = False) -> TrackedMaps:
@@ -250,22 +333,21 @@ def held_maps(tracker: Tracker, *, flagged: bool = False) -> TrackedMaps:
     return tracker._maps(zero, flagged, zero == 0, zero.long())
 
 
-def _common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:
-    """Find the off-resonance δ in rad/s, near `guess`, for which `before` · exp(-i δ t) is closest to `now`."""
-    products = (before.to(torch.complex128).conj() * now).sum(0)
-    shift = guess.double()
-    least_curvature = _LEAST_CURVATURE * (times.square() * products.abs()).sum()
-    for _ in range(_SHIFT_ITERATIONS):
-        rephased = products * torch.exp(1j * times * shift)
-        # Newton's step also makes the derivative exact. The floor keeps the step short far from the best match.
-        curvature = torch.maximum((times.square() * rephased.real).sum(), least_curvature).clamp_min(1e-300)
-        shift = shift - (times * rephased.imag).sum() / curvature
-    return shift
+@full_precision()
+def moved_step(tracker: Tracker, kspace: Tensor, moved: MovedBaseline | None) -> TrackedMaps:
+    """`Tracker.step` for a baseline that the caller has `moved`, as it must for a slice of a stack."""
+    return tracker._step(kspace, moved)
 
 
-def _checked_frame(operator: FieldCorrectedNufft, kspace: Tensor) -> Tensor:
-    kspace = as_kspace(operator, kspace)
-    if kspace.ndim != 2:
-        raise InputError(f"The frame has shape {tuple(kspace.shape)}; give one at a time, as (coils, samples).")
-    require_finite("k-space", kspace)
-    return kspace
+@full_precision()
+def baseline_error(tracker: Tracker) -> Tensor:
+    """What a fit of the first frame adds to the baseline's rates, in 1/s, continued smoothly beyond the mask."""
+    zeros = torch.zeros_like(tracker._change)
+    solution, inflow_r2star = tracker._fitted(tracker._moving_fit, tracker._first_kspace, zeros, zeros)
+    error, inside = solution.value + inflow_r2star, tracker._fit.plan.mask.to(inflow_r2star)
+    return torch.complex(fill(error.real, inside), fill(error.imag, inside))
+
+
+def tissue_change(tracker: Tracker) -> Tensor:
+    """The change of R2* + i 2π f in 1/s since the first frame, of the tissue that now lies in each voxel."""
+    return tracker._change + tracker._inflow_r2star

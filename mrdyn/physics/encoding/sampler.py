@@ -23,7 +23,7 @@ from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, centre_sample, require_match
 
 _Value = TypeVar("_Value")
-_CACHE_ENTRIES = 12  # the most NUFFT plans, and the most time segmentations, that a sampler keeps
+_CACHE_ENTRIES = 24  # the most NUFFT plans, and the most time segmentations, that a sampler keeps
 _POOLED_BYTES = 2**28  # above this size, a pool drops its least recently used samplers
 _PLANES = "planes of "  # the prefix of a backend that transforms a stack plane by plane
 # For each library, the cost of one grid point that a sample touches, in units of `Speeds.stream`.

@@ -6,6 +6,7 @@ the rectangle's four bounds.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -132,10 +133,26 @@ def segment(times: Tensor, rectangle: Rectangle, tolerance: float) -> Segmentati
     # The nodes are chosen among the sample times; the weights are then a least-squares fit at every sample.
     nodes = offsets[rows][_choose_rows(signals(offsets[rows]), max(tolerance, _SMALLEST_TOLERANCE))]
     basis, triangle = torch.linalg.qr(signals(nodes).T)
-    projected = torch.cat([signals(part) @ basis.conj() for part in offsets.split(_TIMES_PER_BLOCK)])
+    projected = _at_all_times(lambda at: signals(at) @ basis.conj(), offsets, float(rates.abs().max()))
     weights = torch.linalg.solve_triangular(triangle, projected.T, upper=True)
     weights = weights * torch.exp((nodes[:, None] - offsets) * rectangle.decay_low)
     return Segmentation((nodes + start).to(times.device), weights[:, inverse].to(times.device))
+
+
+def _at_all_times(function: Callable[[Tensor], Tensor], times: Tensor, fastest_rate: float) -> Tensor:
+    """Evaluate sums of exponentials at sorted `times` from 0 up. A Chebyshev series gives them to rounding, faster."""
+    radians = fastest_rate * float(times[-1]) / 2
+    count = math.ceil(radians + 11 * radians ** (1 / 3)) + 8
+    if len(times) < 4 * count:
+        return torch.cat([function(part) for part in times.split(_TIMES_PER_BLOCK)])
+    orders = torch.arange(count, dtype=times.dtype, device=times.device)
+    angles = math.pi * (orders + 0.5) / count
+    values = function(times[-1] * (1 + angles.cos()) / 2)
+    real = torch.view_as_real(values).flatten(1) if values.is_complex() else values
+    coefficients = (2 - (orders == 0).to(orders))[:, None] / count * (torch.outer(orders, angles).cos() @ real)
+    all_angles = (2 * times / times[-1] - 1).clamp(-1, 1).acos()
+    result = torch.cat([torch.outer(part, orders).cos() @ coefficients for part in all_angles.split(_TIMES_PER_BLOCK)])
+    return torch.view_as_complex(result.unflatten(1, (-1, 2))) if values.is_complex() else result
 
 
 def _rounded_out(low: float, high: float) -> tuple[float, float]:

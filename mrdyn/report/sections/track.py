@@ -1,35 +1,28 @@
 """The report's figures for `method=track`. They follow the tracking paper, with the conventional log fit beside."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrdyn.calibration.frame_quality import GOOD
-from mrdyn.methods.task_regressor import task_regressor
-from mrdyn.methods.track.method import FirstFrameMaps, LogFit, TrackedFrames
+from mrdyn.methods.realignment import centred_response, sums_over_time
+from mrdyn.methods.track.motion_stages import confounds
+from mrdyn.methods.track.results import FirstFrameMaps, Realigned, TrackedFrames
 from mrdyn.physics.intensity import typical
 from mrdyn.report import plots
 from mrdyn.report.display import Display, diverging_scale, magnitude_scale, within
+from mrdyn.report.motion import motion_curves
 from mrdyn.report.page import Section
 from mrdyn.report.viewer import Scale
-from mrdyn.sampling.grid import per_frame
 
 _ACTIVE_CORRELATION = 0.5  # as in the paper, time courses are averaged over the voxels that correlate above this
 _BRAIN_THRESHOLD = 0.4  # a share of the typical magnetisation; darker voxels are left blank
+_NEARLY_STILL = 0.2  # mm of framewise displacement; the truth's voxels then hold the same tissue throughout
 
-
-class _Series(NamedTuple):
-    """Where to find a map for each frame: the type of result that holds it, and a function that takes it out."""
-
-    kind: type[Any]
-    get: Callable[[Any], Tensor]
-
-    def blocks(self, display: Display, index: int) -> Iterator[tuple[range, Tensor]]:
-        """Yield the frames of each block of slice `index`, with their maps."""
-        return ((block, self.get(result)) for block, result in display.results.stream(self.kind, index))
+_Series = Callable[[Realigned], Tensor]
 
 
 class _Quantity(NamedTuple):
@@ -38,53 +31,50 @@ class _Quantity(NamedTuple):
     symbol: str
     unit: str
     truth: str
-    first_frame: Callable[[FirstFrameMaps], Tensor]
     tracked: _Series
-    log_fit_change: _Series
+    log_fit: _Series
 
 
-_R2STAR = _Quantity(
-    "ΔR2*",
-    "1/s",
-    "r2star",
-    lambda maps: maps.r2star,
-    _Series(TrackedFrames, lambda block: block.maps.r2star),
-    _Series(LogFit, lambda block: block.r2star_change),
-)
-_FIELD = _Quantity(
-    "Δf",
-    "Hz",
-    "fieldmap",
-    lambda maps: maps.field_map,
-    _Series(TrackedFrames, lambda block: block.maps.field_map),
-    _Series(LogFit, lambda block: block.field_change),
-)
+_R2STAR = _Quantity("ΔR2*", "1/s", "r2star", lambda block: block.r2star, lambda block: block.log_fit)
+_FIELD = _Quantity("Δf", "Hz", "fieldmap", lambda block: block.field_change, lambda block: block.log_fit_field)
 
 
 def sections(display: Display) -> list[Section]:
-    """Return the sections on the activation (if there are events), the changes, the residual and the baseline."""
-    events = display.job.inputs.events
-    activation = _activation_sections(display, events) if events else []
+    """Return the sections on the activation (if there are events), the changes, motion, residual and baseline."""
+    tracking = display.job.inputs
     flagged = display.results.whole(TrackedFrames, lambda block: block.maps.flagged)
     converged = display.results.whole(TrackedFrames, lambda block: block.maps.converged)
     summary = {
         "finding": f"R2* and field are tracked to convergence in {int((converged & ~flagged).sum())} of "
-        f"{flagged.numel()} images.",
-        "caveat": "The magnetisation is taken as constant, so inflow and head motion show as changes of R2*.",
+        f"{flagged.numel()} images."
     }
-    return [*activation, _change_section(display) | summary, _residual_section(display), _baseline_section(display)]
+    confusions = {"inflow": display.remarks.sidecar["InflowSeparated"], "head motion": tracking.settings.follows_motion}
+    if left := [name for name, is_modelled in confusions.items() if not is_modelled]:
+        summary["caveat"] = f"Any {' or '.join(left)} shows as a change of R2*."
+    motion, is_still = [], True
+    if tracking.settings.follows_motion:
+        columns = confounds(tracking, display.results)
+        motion = [motion_curves(display, columns, "the first good frame")]
+        is_still = bool(columns["framewise_displacement"].values.max() < _NEARLY_STILL)
+    activation = _activation_sections(display, tracking.events, is_still) if tracking.events else []
+    changes = _change_section(display) | summary
+    return [*activation, changes, *motion, _residual_section(display), _baseline_section(display)]
 
 
-def _activation_sections(display: Display, events: list[tuple[float, float]]) -> list[Section]:
+def _activation_sections(display: Display, events: list[tuple[float, float]], is_still: bool) -> list[Section]:
     """Show the correlation with the task, and the changes of R2* and field over time in the active voxels."""
     repetition_time = float(display.job.extent.repetition_time or 1)
     # Activation lowers R2*.
-    regressor = -task_regressor(events, display.results.frames, repetition_time)
+    regressor = -centred_response(events, repetition_time, display.quality)
     brain = _brain(display)
     scale = Scale("RdBu_r", -1, 1, "correlation")
     tracked = within(_correlation(display, _R2STAR.tracked, regressor), brain)
-    log_fit = within(_correlation(display, _R2STAR.log_fit_change, regressor), brain)
-    caption = "Correlation of the fall in R2* with the task's expected response. The log fit is smoothed to match."
+    log_fit = within(_correlation(display, _R2STAR.log_fit, regressor), brain)
+    realigned = "realigned " * display.job.inputs.settings.follows_motion
+    caption = (
+        f"Correlation of the fall in the {realigned}R2* with the task's expected response. The log fit is that of "
+        f"the {realigned}images, smoothed to match."
+    )
     sections = [display.viewer("Activation", caption, ("Tracked", tracked, scale), ("Log fit", log_fit, scale))]
 
     active = tracked[:, 0] > _ACTIVE_CORRELATION
@@ -101,10 +91,10 @@ def _activation_sections(display: Display, events: list[tuple[float, float]]) ->
     for quantity in (_R2STAR, _FIELD):
         label = f"{quantity.symbol} ({quantity.unit})"
         lines = {
-            "log fit": _mean_course(display, quantity.log_fit_change, active),
+            "log fit": _mean_course(display, quantity.log_fit, active),
             "tracked": _mean_course(display, quantity.tracked, active),
         }
-        truth = display.truth(quantity.truth)
+        truth = display.truth(quantity.truth) if is_still else None
         if truth is not None:
             lines["truth"] = truth.transpose(0, 1)[:, active].mean(1)
         spans = [event for event in events if event[0] < times[-1]]
@@ -118,16 +108,14 @@ def _change_section(display: Display) -> Section:
     brain = _brain(display)
     panels = []
     for quantity in (_R2STAR, _FIELD):
-        symbol = quantity.symbol
-        tracked = within(
-            display.series(*quantity.tracked) - display.static(FirstFrameMaps, quantity.first_frame), brain
-        )
-        scale = diverging_scale(tracked, f"{symbol} ({quantity.unit})")
+        tracked = display.series(Realigned, quantity.tracked)
+        tracked = within(tracked - tracked[:, :1], brain)
+        scale = diverging_scale(tracked, f"{quantity.symbol} ({quantity.unit})")
         panels += [
-            (f"{symbol}, tracked", tracked, scale),
-            (f"{symbol}, log fit", within(display.series(*quantity.log_fit_change), brain), scale),
+            (f"{quantity.symbol}, tracked", tracked, scale),
+            (f"{quantity.symbol}, log fit", within(display.series(Realigned, quantity.log_fit), brain), scale),
         ]
-    return display.viewer("Changes", "Since the first frame.", *panels)
+    return display.viewer("Changes", "Since the first good frame.", *panels)
 
 
 def _residual_section(display: Display) -> Section:
@@ -150,8 +138,8 @@ def _baseline_section(display: Display) -> Section:
     """Show the maps from which tracking starts."""
     brain = _brain(display)
     magnitude = display.static(FirstFrameMaps, lambda maps: maps.magnetization).abs()
-    r2star = within(display.static(FirstFrameMaps, _R2STAR.first_frame), brain)
-    field = within(display.static(FirstFrameMaps, _FIELD.first_frame), brain)
+    r2star = within(display.static(FirstFrameMaps, lambda maps: maps.r2star), brain)
+    field = within(display.static(FirstFrameMaps, lambda maps: maps.field_map), brain)
     return display.viewer(
         "Baseline",
         "Fitted to the multi-echo k-space.",
@@ -172,29 +160,15 @@ def _correlation(display: Display, series: _Series, regressor: Tensor) -> Tensor
 
     The sums are accumulated block by block, so that the whole series is never in memory.
     """
-    is_good = display.quality.causes.cpu() == GOOD
-    centred = (regressor - regressor[is_good].mean()) * is_good
-
-    def one_slice(index: int) -> Tensor:
-        sums = torch.zeros((3, *display.geometry.grid.shape), dtype=torch.float64)
-        for block, values in series.blocks(display, index):
-            values = per_frame(is_good[block.start : block.stop], values.ndim - 1) * values.double()
-            sums += torch.stack(
-                [
-                    values.sum(0),
-                    values.square().sum(0),
-                    torch.tensordot(centred[block.start : block.stop], values, 1),
-                ]
-            )
-        total, total_of_squares, total_of_products = sums
-        return (total_of_products / (total_of_squares - total.square() / is_good.sum()).sqrt() / centred.norm())[None]
-
-    return display.stack(one_slice)
+    is_good, sums = display.quality.causes.cpu() == GOOD, torch.zeros((), dtype=torch.float64)
+    for frames, block in display.results.stream(Realigned):
+        good = is_good[frames.start : frames.stop]
+        values = series(block).cpu()[good][:, display.slices]
+        sums = sums + sums_over_time(values, regressor[frames.start : frames.stop][good])
+    total, squares, products = sums
+    return (products / (squares - total.square() / is_good.sum()).sqrt() / regressor.norm())[:, None]
 
 
 def _mean_course(display: Display, series: _Series, active: Tensor) -> Tensor:
-    """Return the mean time course, `(frames,)`, over the mask `active`, which is `(slices, *grid.shape)`."""
-    sums = []
-    for index, where in zip(display.slices, active):
-        sums.append(torch.cat([maps[:, where].sum(1) for _, maps in series.blocks(display, index)]))
-    return torch.stack(sums).sum(0) / active.sum()
+    """Return the mean time course, `(frames,)`, over the mask `active`, which is `(slices shown, *grid.shape)`."""
+    return display.results.series(Realigned, lambda block: series(block).cpu()[:, display.slices][:, active].mean(1))

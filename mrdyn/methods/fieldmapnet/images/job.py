@@ -175,5 +175,5 @@ def _review_motion(inputs: ImageCorrection, results: Results) -> Remarks:
     if not inputs.follows_motion:
         return Remarks()
     summary = results.load(SeriesSummary)
-    realigned = summary.sums[0, 0].movedim(0, 2)
-    return review_poses(inputs.series.extent.geometry, inputs.reference, summary.poses, realigned, mend="")
+    geometry, realigned = inputs.series.extent.geometry, summary.sums[0, 0].movedim(0, 2)
+    return review_poses(geometry, inputs.reference, summary.poses, realigned, mend="", since="the first good frame")
