@@ -1,13 +1,16 @@
 """Accuracy and cost of nMapping on a measured BOLD series. Frames 0 to 23 calibrate; the rest are scored."""
 
 import argparse
+import math
 import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from scipy import stats
 from torch import Tensor
 
 from benchmarks.common import correlation, measured_head, print_headings, print_row, public_data, rms
@@ -25,10 +28,10 @@ from mrdyn.io.images.atlases import read_atlas
 from mrdyn.io.images.nifti import read_nifti, resample, write_nifti
 from mrdyn.simulation.coils import CoilArray
 from mrdyn.simulation.head import ISOCENTRE, Head
-from mrdyn.simulation.measured import MeasuredBreathing
+from mrdyn.simulation.measured import MeasuredBreathing, MeasuredHead
 from mrdyn.simulation.parcel_scan import VolumeHead
 from mrdyn.simulation.physiology import draw_course
-from mrdyn.simulation.settings import Physiology
+from mrdyn.simulation.settings import HeadFiles, Physiology, Simulation
 
 CALIBRATION = 24
 SHEN, SCHAEFER = "atlases/shen278_2mm.nii.gz", "atlases/schaefer400_2mm.nii.gz"
@@ -122,29 +125,56 @@ def breathing(data: Path) -> None:
         print_row(name, *("{:.3f} ({:.3f})".format(*scores(each, each(kspace), truth)) for each in decoders))
 
 
-def raw_files(data: Path, folder: Path) -> None:
-    """The command on MRD files, which are kept in `folder`: 32 coils, a measured field, all maps estimated."""
-    series, bold = Series(data), data / "bold/localizer_mni.nii.gz"
+def decoded_files(series: Series, folder: Path, bold: Path, **scan: Any) -> dict[str, Tensor]:
+    """The command's tables for MRD files of `bold` under a measured field. The files are kept in `folder`."""
+    data = series.data
     if not (folder / "prior.h5").exists():
         head = measured_head(data, "sub-01")
-        write_parcel_scan(folder, bold, head={name: head[name] for name in ("magnitude", "field_map")})
-    write_nifti(
-        folder / "first.nii.gz", series.geometry, CALIBRATION, 2.0, [(0, 0, series.images[:CALIBRATION].numpy())]
-    )
+        write_parcel_scan(folder, bold, head={name: head[name] for name in ("magnitude", "field_map")}, **scan)
+    first = [(0, 0, series.images[:CALIBRATION].numpy())]
+    write_nifti(folder / "first.nii.gz", series.geometry, CALIBRATION, 2.0, first)
     files = {"kspace": "scan.h5", "prior": "prior.h5", "bold": "first.nii.gz"}
     settings = [f"data.{key}={folder / name}" for key, name in files.items()]
     settings += [f"data.atlas={data / SHEN}", f"data.coverage={data / 'bold/localizer_coverage.nii.gz'}"]
     settings += ["method=nmapping", "data.trajectory_unit=cycles/fov", f"output={folder / 'out'}", "overwrite=true"]
-    seconds = timed(lambda: subprocess.run([sys.executable, "recon.py", *settings], check=True))[0]
-    courses, matrix = (
-        torch.from_numpy(np.genfromtxt(next(folder.rglob(f"*nmapping_{name}.tsv")), skip_header=1))
-        for name in ("timeseries", "relmat")
+    subprocess.run([sys.executable, "recon.py", *settings], check=True)
+    paths = (path for path in folder.rglob("*.tsv") if "confounds" not in path.name)
+    tables = {path.stem.split("desc-")[1]: torch.from_numpy(np.genfromtxt(path, skip_header=1)) for path in paths}
+    kept = tables["nmapping_timeseries"][0].isfinite()
+    reliability, matrix = tables.pop("nmapping_reliability")[kept, 1], tables.pop("nmapping_relmat")[kept][:, kept]
+    return {name: own[:, kept] for name, own in tables.items()} | {"reliability": reliability, "matrix": matrix}
+
+
+def raw_files(data: Path, folder: Path) -> None:
+    """One echo and three, with 16 coils and all maps estimated. R2* fluctuates, in the 60 frames after the first 24."""
+    series, trajectory = Series(data), yarn_ball()
+    images, bold = series.images[CALIBRATION : CALIBRATION + 60], folder / "scored.nii.gz"
+    folder.mkdir(parents=True, exist_ok=True)
+    write_nifti(bold, series.geometry, len(images), 2.0, [(0, 0, images.numpy())])
+    encoder = ParcelEncoder(series.grid, trajectory, series.labels(SHEN))
+    truth, mean = encoder.project(images.double()), images.mean(0)
+    head = MeasuredHead(HeadFiles(**measured_head(data, "sub-01")), max(series.grid.fov), Simulation.seed)
+    points = 1e3 * series.grid.coordinates(dtype=torch.float32)
+    field = torch.stack([head.slice_at(part, 3.0, torch.zeros(6)).field_map for part in points.unbind(2)], -1)
+    coherence = encoder.project(mean * torch.exp(-2j * torch.pi * 0.02 * field)).abs() / encoder.project(mean)
+    quarters = coherence.argsort().chunk(4)
+    print_headings(
+        ["Echoes (ms)", "r, most dephased quarter", "second", "third", "last", "Spearman", "Connectivity RMSE"]
     )
-    kept = courses[0].isfinite()
-    truth = ParcelEncoder(series.grid, yarn_ball(), series.labels(SHEN)).project(series.images.double())
-    print_headings(["r", "Connectivity RMSE", "Time (s)"])
-    agreement = correlation(courses[CALIBRATION:, kept], truth[CALIBRATION:]).mean()
-    print_row(float(agreement), rms(matrix[kept][:, kept] - torch.corrcoef(truth.T)), seconds)
+    for times in ([0.02], [0.002, 0.026, 0.05]):
+        # The noise is a share of the first sample, which has decayed by 19 /s. This makes it the same in both scans.
+        scan = {"echo_times": times, "relative_noise": 1e-4 * math.exp(19 * (times[0] - 0.02))}
+        found = decoded_files(series, folder / str(len(times)), bold, coils=16, fluctuation="r2star", **scan)
+        agreement = correlation(found["nmapping_timeseries"], truth)
+        print_row(
+            ", ".join(f"{1e3 * time:g}" for time in times),
+            *(float(agreement[quarter].mean()) for quarter in quarters),
+            float(stats.spearmanr(found["reliability"], agreement).statistic),
+            rms(found["matrix"] - torch.corrcoef(truth.T)),
+        )
+    r2star, true = found["R2star_timeseries"], -(truth / truth.mean(0)).log() / 0.03
+    slopes = ((r2star - r2star.mean(0)) * true).sum(0) / (true - true.mean(0)).square().sum(0)
+    print(f"\nR2*: a median r of {correlation(r2star, true).median():.3f}, and amplitude of {slopes.median():.2f}")
 
 
 def accuracy(data: Path) -> None:

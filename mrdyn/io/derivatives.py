@@ -24,6 +24,7 @@ _UNNAMED = (
     "**/func/*_R2starmap.*",
     "**/func/*_timeseries.*",
     "**/func/*_relmat.*",
+    "**/func/*_reliability.*",
     "**/fmap/*_mask.*",
 )
 

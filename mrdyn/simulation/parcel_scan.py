@@ -1,7 +1,8 @@
 """Acquire a BOLD series with the yarn ball, from a head that breathes and moves, and write it as a scanner would."""
 
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from mrdyn.checks import InputError, require_positive
+from mrdyn.checks import InputError, require_choice, require_positive
 from mrdyn.io.images.nifti import read_nifti
 from mrdyn.io.raw.mrd.writer import write_mrd
 from mrdyn.physics.operator import FieldCorrectedNufft
@@ -28,6 +29,8 @@ from mrdyn.simulation.subject import changed
 
 _TOLERANCE = 5e-5  # relative error of the simulated signal
 _R2STAR = 19.0  # 1/s everywhere
+_BOLD_ECHO_TIME = 0.03  # s
+_LARGEST_CHANGE = 0.15  # of a voxel's signal; only noise beyond the head changes by more
 _NOISE_SAMPLES = 4096  # per coil, in the noise measurement
 
 # The Cartesian reference scan (`prior`).
@@ -54,10 +57,18 @@ class VolumeHead:
     coil_maps: Callable[[Tensor], Tensor] = CoilArray(1).maps
     breathing: Callable[[Tensor], Tensor] = fields.breathing_pattern
 
-    def acquire(self, series: Tensor, trajectory: Trajectory, course: Course, hidden: bool = True) -> Tensor:
+    def acquire(
+        self,
+        series: Tensor,
+        trajectory: Trajectory,
+        course: Course,
+        hidden: bool = True,
+        r2star_changes: Tensor | None = None,
+    ) -> Tensor:
         """Return k-space, `(frames, coils, samples)`, of the magnetisations `series`, `(frames, *grid.shape)`.
 
-        The poses of `course` rotate about the grid's centre. `hidden` hides the progress bar.
+        The poses of `course` rotate about the grid's centre. `hidden` hides the progress bar. `r2star_changes`, in 1/s,
+        have the shape of `series`.
         """
         resting = 1e3 * self.grid.coordinates(dtype=torch.float32)  # mm
         mask = (series != 0).any(0)
@@ -76,7 +87,9 @@ class VolumeHead:
                 pattern = self.breathing(points)
                 operator = FieldCorrectedNufft(self.grid, turned, coil_maps=maps, mask=mask, tolerance=_TOLERANCE)
             field = course.breathing[index] * pattern + (0 if self.field_map is None else self.field_map)
-            operator = operator.with_maps(field_map=field)
+            operator = operator.with_maps(
+                field_map=field, r2star=None if r2star_changes is None else r2star_changes[index]
+            )
             # Translation, drift and decay are the same for all voxels, so they multiply the samples.
             cycles = trajectory.k @ pose[:3].double() / 1e3 + course.drift[index] * trajectory.times
             uniform = torch.exp(-2j * math.pi * cycles - self.r2star * trajectory.times)
@@ -95,6 +108,8 @@ def write_parcel_scan(
     head: Mapping[str, Any] | None = None,
     seed: int = Simulation.seed,
     progress: bool = False,
+    echo_times: Sequence[float] | None = None,
+    fluctuation: str = "magnetization",
 ) -> None:
     """Simulate the raw files of an nMapping experiment.
 
@@ -111,8 +126,15 @@ def write_parcel_scan(
         head: as in `simulate_scan`. Its field and its breathing are used, centred on the volume.
         seed: picks the field, the course of the physiology and the noise.
         progress: whether to show a progress bar.
+        echo_times: when each of several yarn balls starts, in s, in place of `echo_time`. Each lasts 23.5 ms.
+        fluctuation: what changes from frame to frame: the "magnetization", or the "r2star" that gives `bold` at an
+            echo time of 30 ms. An early echo then has less contrast.
     """
     require_positive(coils=coils)
+    require_choice("fluctuation", fluctuation, ("magnetization", "r2star"))
+    readouts = [yarn_ball(echo_time=time) for time in echo_times or [echo_time]]
+    if any(later.times[0] <= earlier.times[-1] for earlier, later in itertools.pairwise(readouts)):
+        raise InputError("The yarn balls overlap; give echo_times that rise by 24 ms or more.")
     changes = changed(Physiology(), physiology)
     files = changed(HeadFiles(), head)
     folder = Path(folder)
@@ -137,16 +159,20 @@ def write_parcel_scan(
     def noise(*shape: int) -> Tensor:
         return coil_array.noise_mixing() @ torch.randn(shape, dtype=torch.complex64, generator=generator)
 
-    readout = yarn_ball(echo_time=echo_time)
     course = draw_course(changes, len(series), repetition_time, seed)
-    kspace = subject.acquire(series * phase, readout, course, hidden=not progress)
-    deviation = relative_noise * kspace[:, :, 0].abs().square().mean().sqrt()
-    frames = ((0, index, (part + deviation * noise(*part.shape))[None]) for index, part in enumerate(kspace))
+    mean, r2star_changes = series.mean(0), None
+    if fluctuation == "r2star":
+        relative = torch.where(mean > 0, series / mean - 1, 0).clamp(-_LARGEST_CHANGE, _LARGEST_CHANGE)
+        series, r2star_changes = mean.expand(series.shape), -relative.log1p() / _BOLD_ECHO_TIME
+    kspace = torch.stack(
+        [subject.acquire(series * phase, own, course, not progress, r2star_changes) for own in readouts], 1
+    )
+    deviation = relative_noise * kspace[:, 0, :, 0].abs().square().mean().sqrt()
+    frames = ((0, index, part + deviation * noise(*part.shape)) for index, part in enumerate(kspace))
     shared: dict[str, Any] = {"repetition_time": repetition_time, "field_strength": 3.0}
     noise_samples = deviation * noise(coils, _NOISE_SAMPLES) if relative_noise else None
-    write_mrd(folder / "scan.h5", geometry, [readout], frames, shots=1, noise=noise_samples, **shared)
+    write_mrd(folder / "scan.h5", geometry, readouts, frames, shots=1, noise=noise_samples, **shared)
 
-    mean = series.mean(0)
     echoes = [_cartesian(grid, time) for time in _PRIOR_ECHO_TIMES]
     prior = torch.cat([subject.acquire((mean * phase)[None], echo, at_rest()) for echo in echoes])
     prior += mean[mean > mean.mean()].mean() / _PRIOR_SNR * noise(*prior.shape)

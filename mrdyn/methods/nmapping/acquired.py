@@ -4,11 +4,11 @@ The coil maps and the object's phase come from the reference scan (`prior`), and
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.nifti import read_nifti, resample
 from mrdyn.maps.smoothing import blur
 from mrdyn.methods.nmapping.decoder import restored
+from mrdyn.methods.nmapping.echoes import CONTRAST_TIME, combined
 from mrdyn.methods.nmapping.frame_fits import FieldFit, confounds, flagged_frames, review_fit
 from mrdyn.methods.nmapping.nuisance import gain_between
 from mrdyn.methods.nmapping.parcels import (
@@ -36,6 +37,7 @@ from mrdyn.methods.nmapping.parcels import (
     parcel_tables,
     review_decoder,
 )
+from mrdyn.methods.nmapping.reliability import Response
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.sampling.grid import Grid
 from mrdyn.sampling.trajectory import Trajectory, require_shared
@@ -50,6 +52,7 @@ from mrdyn.workflow.stages import Step, for_each_block, for_each_slice
 
 _REFERENCE_FRAMES = 8  # the first good frames, whose mean is the static signal that each frame's fit starts from
 _FASTEST_DECAY = 1.0  # R2* times the start of the readout; what exceeds it goes into the image
+_EARLIEST_START = 0.01  # s; an earlier readout counts as one that begins here
 _SHADING_WIDTH = 0.01  # m
 
 
@@ -74,27 +77,47 @@ class AcquiredDecoding:
 
 @dataclass(frozen=True)
 class _SignalModel:
-    """The `mixing` into virtual coils, the encoder's `maps` by name, and any `image` of the reference."""
+    """The `mixing` into virtual coils, the encoder's `maps` by name, and any `image` of the reference at t = 0."""
 
     mixing: Tensor
     maps: dict[str, Any]
     image: Tensor | None
+
+    def from_time(self, start: float) -> "_SignalModel":
+        """For a readout that begins at `start`, in s.
+
+        The few voxels that decay fastest hold little signal, yet their range would set the cost of the set-up.
+        """
+        if "r2star" not in self.maps or self.image is None:
+            return self
+        r2star = self.maps["r2star"].clamp_max(_FASTEST_DECAY / max(start, _EARLIEST_START))
+        image = self.image * torch.exp((r2star - self.maps["r2star"]) * start)
+        return _SignalModel(self.mixing, self.maps | {"r2star": r2star}, image)
+
+
+class _EchoDecoder(NamedTuple):
+    """One echo's decoder as a `state`, its `response`, and the `levels` of the parcels in the mean image."""
+
+    state: dict[str, Tensor]
+    response: Response
+    levels: Tensor
 
 
 def acquired_job(series: RawSeries, settings: NMappingSettings, files: ParcelFiles) -> Job:
     """Decode every frame of a series of 3D readouts."""
     scan = series.scan
     _require_decodable(series)
-    trajectory = Trajectory.concatenate(scan.trajectories)
+    trajectory = scan.trajectories[0]
     require_shared(trajectory, "nMapping")
-    if series.reference.field_map is not None or (not series.is_own_reference and series.reference.has_echoes):
+    has_maps = series.reference.field_map is not None or (not series.is_own_reference and series.reference.has_echoes)
+    if has_maps or len(scan.trajectories) > 1:
         scan.require_timing()
     bold = None if files.bold is None else _read_calibration_series(Path(files.bold), scan.geometry)
     atlas, uses_variance, of_atlas = open_atlas(scan.geometry, settings, files, bold)
     field_fit, of_fit = _choose_field_fit(series, settings, has_bold=bold is not None)
 
     decoding = Decoding(atlas=atlas, trajectory=trajectory, uses_variance=uses_variance)
-    reviews: list[Callable[[Results], Remarks]] = [review_frames, review_decoder]
+    reviews: list[Callable[[Results], Remarks]] = [review_frames, partial(review_decoder, decoding)]
     if field_fit is not None:
         decoding = dataclasses.replace(
             decoding, confounds=partial(confounds, series, field_fit), flagged=flagged_frames
@@ -119,13 +142,41 @@ def acquired_job(series: RawSeries, settings: NMappingSettings, files: ParcelFil
 
 @torch.no_grad()
 def make_decoder(inputs: AcquiredDecoding, step: Step) -> Decoder:
-    """Calibrate on the reference scan, tie the model to the series' first good frame, and factor the decoder."""
-    series, device = inputs.series, step.device
-    model = _signal_model(series, inputs.decoding.trajectory, step)
-    labels, trajectory = inputs.decoding.atlas.labels.to(device), inputs.decoding.trajectory.to(device)
+    """Calibrate on the reference scan, and factor a decoder for each echo."""
+    series, model = inputs.series, _signal_model(inputs.series, step)
+    good_frames = step.results.load(FrameQuality).good_frames
+    first_frames = series.acquisition.kspace(0, good_frames[:_REFERENCE_FRAMES], model.mixing)
+    if series.scan.noise is None:
+        noise_std = inputs.relative_noise * first_frames[0].abs().max()
+    else:
+        noise_std = (model.mixing @ series.scan.noise.to(first_frames)).std()
+    echoes = [
+        _echo_decoder(inputs, model, trajectory.to(step.device), kspace, float(noise_std))
+        for trajectory, kspace in zip(series.scan.trajectories, first_frames.unbind(1))
+    ]
+    states = {str(number): echo.state for number, echo in enumerate(echoes)}
+    if len(echoes) == 1:
+        return Decoder(states, echoes[0].response.reliability, model.mixing)
+
+    at_rest = torch.stack([restored(echo.state)(own).mean(0) for echo, own in zip(echoes, first_frames.unbind(1))])
+    r2star = torch.zeros_like(at_rest[0])
+    if "r2star" in model.maps and model.image is not None:
+        labels, power = inputs.decoding.atlas.labels.to(step.device), model.image.abs().square()
+        project = ParcelEncoder(series.grid, inputs.decoding.trajectory, labels).project
+        r2star = project(power * model.maps["r2star"]) / project(power).clamp_min(1e-30)
+    levels = torch.stack([echo.levels for echo in echoes])
+    combination, reliability = combined([echo.response for echo in echoes], at_rest, levels, r2star)
+    return Decoder(states, reliability, model.mixing, combination)
+
+
+def _echo_decoder(
+    inputs: AcquiredDecoding, model: _SignalModel, trajectory: Trajectory, first_frames: Tensor, noise_std: float
+) -> _EchoDecoder:
+    """Tie the model to one echo of the series' `first_frames`, and factor its decoder."""
+    series, device, model = inputs.series, first_frames.device, model.from_time(float(trajectory.times.min()))
+    labels = inputs.decoding.atlas.labels.to(device)
     bold = None if inputs.bold is None else inputs.bold.to(device)
     encoder = ParcelEncoder(series.grid, trajectory, labels, **model.maps)
-    first_frames = _joined_kspace(series, step.results.load(FrameQuality).good_frames[:_REFERENCE_FRAMES], model.mixing)
 
     # One complex gain ties the model to the scanner's phase and to the units of the calibration series.
     mean = (labels > 0).float() if bold is None else bold.mean(0)
@@ -134,26 +185,26 @@ def make_decoder(inputs: AcquiredDecoding, step: Step) -> Decoder:
     unit = gain.new_ones(()) if bold is None else gain.abs() * _shading(image.abs(), mean, series.grid)
     encoder.operator = encoder.operator.with_maps(coil_maps=model.maps["coil_maps"] * gain.sgn() * unit)
 
-    if series.scan.noise is None:
-        noise_std = inputs.relative_noise * first_frames[0].abs().max()
-    else:
-        noise_std = (model.mixing @ series.scan.noise.to(first_frames)).std()
+    image = image * (gain.abs() / unit)
     options: dict[str, Any] = {}
-    if inputs.field_fit is not None:
-        options = {
-            "field_order": inputs.field_fit.order,
-            "motion": inputs.field_fit.motion,
-            "reference": first_frames,
-            "mean": image * (gain.abs() / unit),
-        }
-    return Decoder(factored_decoder(inputs.decoding, encoder, bold, float(noise_std), **options), model.mixing)
+    if (fit := inputs.field_fit) is not None:
+        options = {"field_order": fit.order, "motion": fit.motion, "reference": first_frames, "mean": image}
+    if len(series.scan.trajectories) > 1:
+        options["contrast"] = trajectory.times / CONTRAST_TIME
+    state, response = factored_decoder(inputs.decoding, encoder, image, bold, noise_std, **options)
+    return _EchoDecoder(state, response, encoder.project(image.abs() if bold is None else mean))
 
 
 def decode_block(inputs: AcquiredDecoding, step: Step) -> TimeCourses:
     """The parcels' values in each frame of a block, once any field and pose are fitted and removed."""
     factored = step.earlier(Decoder)
-    decoder, kspace = restored(factored.state), _joined_kspace(inputs.series, step.frames, factored.mixing)
-    return TimeCourses(decoder(kspace)) if inputs.field_fit is None else TimeCourses(*decoder.decode(kspace))
+    echoes = zip(factored.of_echoes, inputs.series.acquisition.kspace(0, step.frames, factored.mixing).unbind(1))
+    decoded = [(decoder(own), None) if inputs.field_fit is None else decoder.decode(own) for decoder, own in echoes]
+    values, fit = decoded[factored.main_echo]
+    if factored.combination is None:
+        return TimeCourses(values, fit)
+    values, r2star = factored.combination.courses(torch.stack([own for own, _ in decoded], 1))
+    return TimeCourses(values, fit, r2star=r2star)
 
 
 def _require_decodable(series: RawSeries) -> None:
@@ -202,12 +253,7 @@ def _choose_field_fit(series: RawSeries, settings: NMappingSettings, has_bold: b
     return FieldFit(settings.field_order, settings.motion), remarks
 
 
-def _joined_kspace(series: RawSeries, frames: Sequence[int], mixing: Tensor | None) -> Tensor:
-    """`(frames, virtual coils, samples)`, with all echoes as one readout."""
-    return series.acquisition.kspace(0, frames, mixing).transpose(1, 2).flatten(2)
-
-
-def _signal_model(series: RawSeries, trajectory: Trajectory, step: Step) -> _SignalModel:
+def _signal_model(series: RawSeries, step: Step) -> _SignalModel:
     """The encoder's maps. Its coil maps carry the object's phase at t = 0, so that the parcels' values are real."""
     reference = series.reference
     maps = {} if reference.field_map is None else {"field_map": reference.field_map[0].to(step.device)}
@@ -217,11 +263,7 @@ def _signal_model(series: RawSeries, trajectory: Trajectory, step: Step) -> _Sig
 
     (calibration,) = calibrate_slices(reference, [0], step.cache, series.memory_bytes, fit_echoes=True)
     if (fitted := calibration.baseline) is not None:
-        # The few voxels that decay fastest hold little signal, yet their range would set the cost of the set-up.
-        start = float(trajectory.times.min())
-        r2star = fitted.r2star.clamp_max(_FASTEST_DECAY / max(start, 1e-3))
-        image = fitted.magnetization * torch.exp((r2star - fitted.r2star) * start)
-        maps = {"field_map": calibration.static_map, "r2star": r2star}
+        image, maps = fitted.magnetization, {"field_map": calibration.static_map, "r2star": fitted.r2star}
     else:
         trajectories, kspace = reference.echoes_of(0, calibration)
         image = echo_images(series.grid, trajectories, kspace, maps | calibration.coils_and_mask, step.cache)[0]

@@ -8,19 +8,14 @@ from torch import Tensor
 _DAMPING = 0.1
 
 
-def unmixing(matrix: Tensor, encoding: Tensor) -> Tensor:
-    """Return the damped inverse of the resolution matrix, which says how a decoder mixes the parcels.
-
-    The decoding `matrix` is `(parcels, rows)`, the `encoding` is `(rows, parcels)`, and the result is
-    `(parcels, parcels)`.
-    """
-    resolution = (matrix @ encoding).real
-    resolution.diagonal().add_(_DAMPING)
-    return torch.linalg.inv(resolution)
+def unmixing(resolution: Tensor) -> Tensor:
+    """Return the damped inverse of the `resolution` matrix, `(parcels, parcels)`, which says how parcels are mixed."""
+    return torch.linalg.inv(resolution + _DAMPING * torch.eye(len(resolution), device=resolution.device))
 
 
-def connectivity(courses: Tensor) -> Tensor:
+def connectivity(courses: Tensor, unmixing: Tensor | None = None) -> Tensor:
     """Return Pearson's correlation between all time courses, `(frames, parcels)`. A single frame gives NaN."""
-    centred = courses.double() - courses.double().mean(0)
+    courses = courses.double() if unmixing is None else courses.double() @ unmixing.T.to(courses.device, torch.float64)
+    centred = courses - courses.mean(0)
     unit = centred / centred.norm(dim=0)
     return unit.T @ unit

@@ -1,15 +1,14 @@
 """nMapping: estimate parcel coefficients straight from k-space, without reconstructing an image."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.coils import principal_coils
 from mrdyn.checks import InputError, public, require_choice, require_finite, require_positive, require_trailing
 from mrdyn.methods.nmapping.connectivity import connectivity, unmixing
 from mrdyn.methods.nmapping.nuisance import ORDERS, FrameFit, Nuisance, nuisance_model
+from mrdyn.methods.nmapping.rows import Rows, choose_rows
 from mrdyn.methods.nmapping.signal_covariance import signal_covariance
 from mrdyn.physics.operator import FieldCorrectedNufft, rates_of
 from mrdyn.physics.parcels import ParcelEncoder, coil_maps_of, encoding_matrix, inverse_overlap
@@ -18,7 +17,8 @@ from mrdyn.sampling.trajectory import Trajectory
 from mrdyn.solvers.implicit import without_derivative
 
 _WORST_CONDITION = 1e4  # an encoding matrix with a larger condition number is refused
-_FEWEST_SAMPLES = 1000  # kept for each virtual coil; with fewer, a typical readout is undersampled along its length
+# With a contrast, this share of the variance is taken to fluctuate without it, as inflow and motion do.
+PLAIN_SHARE = 0.05
 # The signal covariance K is computed to a relative tolerance that keeps its errors this many times below the noise
 # variance, within the two limits that follow.
 _NOISE_OVER_ERROR = 300
@@ -51,6 +51,8 @@ class ParcelDecoder(PhysicsModule):
         motion: whether the fit of the field includes a small rigid motion.
         reference: k-space of one or more frames, `(..., coils, samples)`. The part of it that the fit cannot explain
             is taken for the error of `mean` and the maps, and is kept out of the fit of every frame.
+        contrast: `(samples,)`, by which the fluctuations are multiplied in each sample. For changes of R2* it is the
+            sample's time over an echo time. The coefficients then have the right changes, but an arbitrary offset.
 
     Attributes:
         condition_number: the ratio of the encoding matrix's largest singular value to its smallest.
@@ -59,7 +61,8 @@ class ParcelDecoder(PhysicsModule):
 
     matrix: Tensor
     offset: Tensor | None
-    _unmixing: Tensor | None
+    _resolution: Tensor | None
+    _contrast: Tensor | None
     noise_amplification: Tensor
 
     @public
@@ -76,12 +79,16 @@ class ParcelDecoder(PhysicsModule):
         field_order: int | None = None,
         motion: bool = True,
         reference: Tensor | None = None,
+        contrast: Tensor | None = None,
     ) -> None:
         super().__init__()
         require_positive(max_rows=max_rows)
         _check_choices(encoder, variance, noise_std, mean, field_order, reference)
         samples = len(encoder.operator.times)
         maps = coil_maps_of(encoder, dtype)
+        if contrast is not None and (contrast.shape != (samples,) or contrast.is_complex()):
+            raise InputError(f"contrast has shape {tuple(contrast.shape)}; give a real number for each sample.")
+        self._hold("_contrast", None if contrast is None else contrast.to(maps.real))
         self.real = real
         self.kspace_shape = (len(maps), samples)
         mean = None if mean is None else mean.to(maps)
@@ -92,27 +99,32 @@ class ParcelDecoder(PhysicsModule):
                 variance = _checked_variance(variance, encoder)
                 peak = float(variance.detach().max())
                 relative_variance = (variance.detach() / peak).to(maps.real.dtype)
-                rows = _rows(maps.detach(), relative_variance.sqrt(), samples, max_rows)
+                rows = choose_rows(maps.detach(), relative_variance.sqrt(), samples, max_rows)
             elif field_order is not None and mean is not None:
-                rows = _rows(maps.detach(), mean.detach().abs(), samples, 2 * max_rows)
+                rows = choose_rows(maps.detach(), mean.detach().abs(), samples, 2 * max_rows)
+            self._rows = rows
             if rows is not None:
                 maps = torch.tensordot(rows.mixing, maps, 1)
             # One pass gives both E and, for minimum variance, the same matrix weighted by the variance.
             gains = maps if variance is None else torch.cat([maps, maps * relative_variance])
             kept_samples = slice(None) if rows is None else rows.samples
             columns = encoding_matrix(encoder, gains, kept_samples).to(torch.complex128)
+            kept_contrast = None if self._contrast is None else self._contrast[kept_samples]
+            columns = columns if kept_contrast is None else columns * kept_contrast[:, None]
             encoding = columns[: len(maps)].flatten(0, 1)
             gram = encoding.mH @ encoding
             gram = gram.real.to(gram.dtype) if real else gram
             self.condition_number = _condition_number(gram.detach(), encoder)
-            self._hold("_unmixing", None)
+            self._hold("_resolution", None)
             if variance is None or rows is None:
                 matrix = torch.linalg.solve(gram, encoding.mH)
             else:
                 cross = columns[len(maps) :].flatten(0, 1)
                 relative_noise = float(noise_std) ** 2 / peak
-                matrix = _minimum_variance(encoder, maps, rows.samples, cross, relative_variance, relative_noise)
-                self._unmixing = unmixing(matrix, encoding.detach())
+                matrix = _minimum_variance(
+                    encoder, maps, rows.samples, cross, relative_variance, relative_noise, kept_contrast
+                )
+                self._resolution = (matrix @ encoding.detach()).real
                 sources = (variance, noise_std) if isinstance(noise_std, Tensor) else (variance,)
                 matrix = without_derivative("The minimum-variance decoder", matrix, encoding, *sources)
             self._hold("noise_amplification", (matrix.norm(dim=1) * encoding.norm(dim=0)).detach().to(dtype.to_real()))
@@ -171,8 +183,7 @@ class ParcelDecoder(PhysicsModule):
         undone before Pearson's correlation is taken. Least squares mixes nothing.
         """
         require_trailing("courses", courses, self.noise_amplification.shape, "parcels")
-        values = courses.real.double()
-        return connectivity(values if self._unmixing is None else values @ self._unmixing.T.to(values))
+        return connectivity(courses.real, None if self._resolution is None else unmixing(self._resolution))
 
     def _coefficients(self, rows: Tensor, matrix: Tensor) -> Tensor:
         coefficients = rows @ matrix.to(rows).T
@@ -205,7 +216,7 @@ def restored(state: dict[str, Tensor]) -> ParcelDecoder:
     """Rebuild a decoder of real coefficients from the tensors of `stored`, without repeating its set-up."""
     decoder = ParcelDecoder.__new__(ParcelDecoder)
     PhysicsModule.__init__(decoder)
-    vars(decoder).update({"offset": None, "_unmixing": None, "real": True} | state)
+    vars(decoder).update({"offset": None, "_resolution": None, "real": True} | state)
     coils, samples = state["shape"].long().tolist()
     decoder.kspace_shape = (coils, samples)
     decoder.condition_number = float(state["condition"])
@@ -268,35 +279,6 @@ def _condition_number(gram: Tensor, encoder: ParcelEncoder) -> float:
     return math.sqrt(highest / lowest)
 
 
-class Rows(NamedTuple):
-    """The part of k-space that a decoder uses. Its rows are the kept samples of each virtual coil in turn.
-
-    Attributes:
-        mixing: the coil compression matrix, `(virtual coils, coils)`.
-        samples: the indices of the kept samples.
-    """
-
-    mixing: Tensor
-    samples: Tensor
-
-    def of(self, kspace: Tensor) -> Tensor:
-        """Reduce k-space, `(..., coils, samples)`, to `(..., rows)`."""
-        return (self.mixing.to(kspace) @ kspace[..., self.samples.to(kspace.device)]).flatten(-2)
-
-    def spread(self, matrix: Tensor, samples: int) -> Tensor:
-        """Expand `matrix`, `(parcels, rows)`, to one that acts on all of k-space, `(parcels, coils * samples)`."""
-        whole = matrix.new_zeros((len(matrix), self.mixing.shape[1], samples))
-        whole[:, :, self.samples] = self.mixing.T.to(matrix) @ matrix.unflatten(1, (len(self.mixing), -1))
-        return whole.flatten(1)
-
-
-def _rows(maps: Tensor, importance: Tensor, samples: int, max_rows: int) -> Rows:
-    """Choose at most `max_rows` rows: evenly spaced samples of the principal coils, weighted by `importance`."""
-    coils = max(1, min(len(maps), max_rows // min(samples, _FEWEST_SAMPLES)))
-    kept = torch.linspace(0, samples - 1, min(samples, max_rows // coils), device=maps.device).round().long()
-    return Rows(principal_coils((maps * importance).flatten(1), coils).to(maps.dtype), kept)
-
-
 def _checked_variance(variance: Tensor, encoder: ParcelEncoder) -> Tensor:
     require_trailing("variance", variance, encoder.grid.shape, "the grid")
     require_finite("variance", variance)
@@ -307,7 +289,13 @@ def _checked_variance(variance: Tensor, encoder: ParcelEncoder) -> Tensor:
 
 @torch.no_grad()
 def _minimum_variance(
-    encoder: ParcelEncoder, maps: Tensor, samples: Tensor, cross: Tensor, variance: Tensor, noise_variance: float
+    encoder: ParcelEncoder,
+    maps: Tensor,
+    samples: Tensor,
+    cross: Tensor,
+    variance: Tensor,
+    noise_variance: float,
+    contrast: Tensor | None,
 ) -> Tensor:
     """Compute the minimum-variance decoding matrix, `(parcels, rows)`.
 
@@ -326,6 +314,9 @@ def _minimum_variance(
     tolerance = min(max(noise_variance / signal / _NOISE_OVER_ERROR, _TIGHTEST_TOLERANCE), _LOOSEST_TOLERANCE)
     # K takes millions of points, each used once, for which finufft on the host beats tables on any device.
     covariance = signal_covariance(thinned.cpu(), variance.cpu(), tolerance).to(device)
+    if contrast is not None:
+        by_row = contrast.repeat(len(maps))
+        covariance *= torch.outer(by_row, by_row) + PLAIN_SHARE
     # The floor covers the error of K's entries, so that K stays positive definite even without noise.
     floor = _DIAGONAL_FLOOR * tolerance * float(covariance.diagonal().real.mean())
     covariance.diagonal().add_(max(noise_variance, floor))

@@ -12,7 +12,6 @@ from mrdyn.checks import InputError
 from mrdyn.io.images.nifti import read_nifti
 from mrdyn.io.raw.skipping import kept_frames
 from mrdyn.methods.nmapping.connectivity import connectivity
-from mrdyn.methods.nmapping.decoder import restored
 from mrdyn.methods.nmapping.parcels import (
     TITLE,
     Decoder,
@@ -96,7 +95,7 @@ def experiment_job(request: Request, files: ParcelFiles) -> Job:
         ],
         remarks=of_series + of_atlas + Remarks(facts={"Noise": f"{settings.relative_noise:g} of the k = 0 sample"}),
         confounds=[bad_frame_columns],
-        reviews=[review_frames, review_decoder, partial(_review_correlation, decoding)],
+        reviews=[review_frames, partial(review_decoder, decoding), partial(_review_correlation, decoding)],
         tables=partial(parcel_tables, decoding, extent.repetition_time),
     )
 
@@ -106,8 +105,11 @@ def make_decoder(experiment: Experiment, step: Step) -> Decoder:
     frames = [
         frame for frame in step.results.load(FrameQuality).good_frames if frame < experiment.decoding.first_scored
     ]
-    calibration_series = experiment.series[frames].to(step.device)
-    return Decoder(factored_decoder(experiment.decoding, experiment.encoder, calibration_series, experiment.noise_std))
+    series = experiment.series[frames].to(step.device)
+    state, response = factored_decoder(
+        experiment.decoding, experiment.encoder, series.mean(0), series, experiment.noise_std
+    )
+    return Decoder({"0": state}, response.reliability)
 
 
 def sample_and_decode(experiment: Experiment, step: Step) -> TimeCourses:
@@ -116,7 +118,7 @@ def sample_and_decode(experiment: Experiment, step: Step) -> TimeCourses:
     kspace = experiment.encoder.operator(images).to(torch.complex64)
     generators = (torch.Generator().manual_seed(frame) for frame in step.frames)
     noise = torch.stack([torch.randn(kspace.shape[1:], dtype=kspace.dtype, generator=own) for own in generators])
-    courses = restored(step.earlier(Decoder).state)(kspace + experiment.noise_std * noise.to(step.device))
+    courses = step.earlier(Decoder).main(kspace + experiment.noise_std * noise.to(step.device))
     return TimeCourses(courses, parcel_means=experiment.encoder.project(images))
 
 

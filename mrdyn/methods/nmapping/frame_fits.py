@@ -10,7 +10,7 @@ from torch import Tensor
 from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.io.derivatives import Column, outlier_columns
 from mrdyn.io.geometry import Geometry
-from mrdyn.methods.nmapping.decoder import restored, static_misfit
+from mrdyn.methods.nmapping.decoder import static_misfit
 from mrdyn.methods.nmapping.nuisance import RADIUS, FrameFit, harmonic_names
 from mrdyn.methods.nmapping.parcels import Decoder, TimeCourses
 from mrdyn.motion.confounds import motion_columns
@@ -67,7 +67,7 @@ def review_fit(fit: FieldFit, results: Results) -> Remarks:
             f"{len(flagged)} of {results.frames} frames are not explained by the fit, and are left out of the "
             "connectivity. Likely causes: motion beyond about 1 mm, a spike, or a field above method.field_order."
         )
-    missed = static_misfit(restored(results.load(Decoder, 0).state))
+    missed = static_misfit(results.load(Decoder, 0).main)
     if missed > _POOR_MODEL and fit.order:
         remarks.warnings.append(
             f"The mean image and the maps miss {missed:.0%} of the static signal, so the fit of the field is poor; "

@@ -15,8 +15,11 @@ from mrdyn.io.derivatives import Column
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.atlases import Atlas, read_atlas
 from mrdyn.io.images.nifti import read_nifti, resample
+from mrdyn.methods.nmapping.connectivity import connectivity, unmixing
 from mrdyn.methods.nmapping.decoder import ParcelDecoder, restored, stored
+from mrdyn.methods.nmapping.echoes import EchoCombination
 from mrdyn.methods.nmapping.nuisance import ORDERS, FrameFit
+from mrdyn.methods.nmapping.reliability import Response, predicted_response
 from mrdyn.physics.parcels import ParcelEncoder
 from mrdyn.sampling.trajectory import Trajectory
 from mrdyn.workflow.bad_frames import bad_frame_columns
@@ -27,6 +30,7 @@ from mrdyn.workflow.results import Results
 
 TITLE = "nMapping: parcel time courses from k-space"
 _File = str | Path
+_POOR = 0.7  # a reliability below which under half of a course's variance is its own parcel's
 
 
 @dataclass
@@ -60,6 +64,8 @@ class ParcelSeries:
         condition_number: of the encoding matrix.
         confounds: the columns of the confounds table by name, each `(frames,)`; none if no field is fitted.
         flagged: the bad frames, such as those before the steady state, and those that the model does not explain.
+        reliability: `(parcels,)`, the correlation with the true parcel mean that the model predicts.
+        r2star: `(frames, parcels)` in 1/s, if there are several echoes; None otherwise.
     """
 
     parcels: list[int]
@@ -69,6 +75,8 @@ class ParcelSeries:
     condition_number: float
     confounds: dict[str, Tensor] = field(default_factory=dict)
     flagged: list[int] = field(default_factory=list)
+    reliability: Tensor
+    r2star: Tensor | None = None
 
 
 class ParcelFiles(NamedTuple):
@@ -81,10 +89,42 @@ class ParcelFiles(NamedTuple):
 
 @dataclass(frozen=True)
 class Decoder:
-    """The `state` of a factored `ParcelDecoder` and, for acquired k-space, the `mixing` into its virtual coils."""
+    """The factored decoders of a scan.
 
-    state: dict[str, Tensor]
+    Attributes:
+        states: of each echo's `ParcelDecoder`, by its number as text.
+        reliability: `(parcels,)`, as `ParcelSeries` has it.
+        mixing: into the virtual coils of acquired k-space.
+        combination: of the echoes, if there are several.
+    """
+
+    states: dict[str, dict[str, Tensor]]
+    reliability: Tensor
     mixing: Tensor | None = None
+    combination: EchoCombination | None = None
+
+    @property
+    def of_echoes(self) -> list[ParcelDecoder]:
+        """Each echo's."""
+        return [restored(state) for state in self.states.values()]
+
+    @property
+    def main_echo(self) -> int:
+        """The echo that counts most. Its field, pose and noise amplification are the ones reported."""
+        return 0 if self.combination is None else int(self.combination.weights.sum(1).argmax())
+
+    @property
+    def main(self) -> ParcelDecoder:
+        """That echo's decoder."""
+        return self.of_echoes[self.main_echo]
+
+    def connectivity(self, courses: Tensor) -> Tensor:
+        """As `ParcelDecoder.connectivity`. Each echo mixes the parcels in its own way."""
+        resolutions = [own._resolution for own in self.of_echoes if own._resolution is not None]
+        if self.combination is None or not resolutions:
+            return self.main.connectivity(courses)
+        weights = self.combination.weights[..., None]
+        return connectivity(courses, unmixing((weights * torch.stack(resolutions)).sum(0)))
 
 
 @dataclass(frozen=True)
@@ -95,11 +135,13 @@ class TimeCourses:
         values: `(frames, parcels that were acquired)`.
         fit: the field and the pose that were removed from each frame, if any were fitted.
         parcel_means: like `values`, the true means, if the k-space was made from a BOLD series.
+        r2star: like `values`, in 1/s, if there are several echoes.
     """
 
     values: Tensor
     fit: FrameFit | None = None
     parcel_means: Tensor | None = None
+    r2star: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,7 +150,7 @@ class Decoding:
 
     Attributes:
         atlas: on the scan's grid.
-        trajectory: with all echoes as one readout.
+        trajectory: of the first echo.
         uses_variance: whether the estimate is that of minimum variance, and not least squares.
         first_scored: the first frame that the calibration series has not seen.
         confounds: gives the columns of what was fitted to each frame.
@@ -165,49 +207,72 @@ def open_atlas(
 
 
 def factored_decoder(
-    decoding: Decoding, encoder: ParcelEncoder, series: Tensor | None, noise_std: float, **field_fit: Any
-) -> dict[str, Tensor]:
-    """The state of the decoder. It uses the calibration `series` if the estimator does, and any `field_fit` options."""
-    options: dict[str, Any] = {}
+    decoding: Decoding, encoder: ParcelEncoder, image: Tensor, series: Tensor | None, noise_std: float, **options: Any
+) -> tuple[dict[str, Tensor], Response]:
+    """The state of the decoder of a head with this mean `image`, and how it will respond.
+
+    It uses the calibration `series` if the estimator does, and any further `options` of `ParcelDecoder`.
+    """
     if series is not None and decoding.uses_variance:
-        options = {"variance": series.var(0), "mean": series.mean(0), "noise_std": noise_std}
-    return stored(ParcelDecoder(encoder, **(options | field_fit)))
+        options = {"variance": series.var(0), "mean": series.mean(0), "noise_std": noise_std} | options
+    decoder = ParcelDecoder(encoder, **options)
+    return stored(decoder), predicted_response(decoder, encoder, image, series, noise_std)
 
 
-def review_decoder(results: Results) -> Remarks:
-    """State the condition number."""
-    condition = restored(results.load(Decoder, 0).state).condition_number
-    return Remarks(facts={"Condition number": f"{condition:.3g}"}, sidecar={"ConditionNumber": condition})
+def review_decoder(decoding: Decoding, results: Results) -> Remarks:
+    """State the condition number, and warn of the parcels that will be decoded poorly."""
+    decoder = results.load(Decoder, 0)
+    condition, reliability = decoder.main.condition_number, decoder.reliability
+    acquired = [label for label in decoding.atlas.parcels if label not in decoding.atlas.missing]
+    poor = [label for label, value in zip(acquired, reliability.tolist()) if value < _POOR]
+    remarks = Remarks(
+        facts={
+            "Condition number": f"{condition:.3g}",
+            "Predicted reliability": f"{reliability.median():.2f} (median), {reliability.min():.2f} at worst",
+        },
+        sidecar={"ConditionNumber": condition, "UnreliableParcels": poor},
+    )
+    if poor:
+        mend = "acquire an early echo too, or shim" if decoding.trajectory.times.min() > 0.01 else "merge them"
+        remarks.warnings.append(
+            f"{len(poor)} of {len(acquired)} parcels are predicted to correlate with their true course by less than "
+            f"{_POOR}: {', '.join(map(str, poor))}. Leave them out, or {mend}."
+        )
+    return remarks
 
 
 def parcel_series(decoding: Decoding, results: Results) -> ParcelSeries:
     """The results with a column for every label of the atlas, NaN for those that were not acquired."""
-    labels = decoding.atlas.parcels
-    decoder = restored(results.load(Decoder, 0).state)
+    labels, decoder = decoding.atlas.parcels, results.load(Decoder, 0)
     decoded = results.series(TimeCourses, lambda block: block.values, 0)
     columns = np.flatnonzero(~np.isin(labels, decoding.atlas.missing)).tolist()
-    courses = decoded.new_full((results.frames, len(labels)), torch.nan)
-    courses[:, columns] = decoded
-    amplification = torch.full_like(courses[0], torch.nan)
-    amplification[columns] = decoder.noise_amplification.to(decoded)
+
+    def for_every_label(values: Tensor) -> Tensor:
+        whole = decoded.new_full((*values.shape[:-1], len(labels)), torch.nan)
+        whole[..., columns] = values.to(decoded)
+        return whole
+
     flagged = sorted({*decoding.flagged(results), *results.load(FrameQuality).bad_frames})
     matrix = decoded.new_full((len(labels),) * 2, torch.nan, dtype=torch.float64)
     matrix[np.ix_(columns, columns)] = decoder.connectivity(decoded[sorted(set(range(results.frames)) - set(flagged))])
+    r2star = [block.r2star for _, block in results.stream(TimeCourses, 0) if block.r2star is not None]
     return ParcelSeries(
         parcels=labels,
-        courses=courses,
+        courses=for_every_label(decoded),
         connectivity=matrix,
-        noise_amplification=amplification,
-        condition_number=decoder.condition_number,
+        noise_amplification=for_every_label(decoder.main.noise_amplification),
+        condition_number=decoder.main.condition_number,
         confounds={
             name: column.values for name, column in (decoding.confounds(results) | bad_frame_columns(results)).items()
         },
         flagged=flagged,
+        reliability=for_every_label(decoder.reliability),
+        r2star=for_every_label(torch.cat(r2star)) if r2star else None,
     )
 
 
 def parcel_tables(decoding: Decoding, repetition_time: float | None, results: Results, remarks: Remarks) -> list[Table]:
-    """The time courses and their correlations."""
+    """The time courses, their correlations and their reliability, and with several echoes the courses of R2*."""
     found = parcel_series(decoding, results)
     noise = zip(found.parcels, found.noise_amplification.tolist())
     of_courses = {
@@ -220,7 +285,17 @@ def parcel_tables(decoding: Decoding, repetition_time: float | None, results: Re
         "RelationshipMeasure": "Pearson correlation; rows are in the order of the columns",
         "Description": f"Of the frames that are not flagged{unmixed}",
     }
-    return [
+    of_reliability = {
+        "reliability": {"Description": "The correlation with the true parcel mean that the model predicts"}
+    }
+    reliability = torch.stack([torch.tensor(found.parcels), found.reliability.cpu().double()], 1)
+    tables = [
         Table("desc-nmapping_timeseries", found.parcels, found.courses, remarks.sidecar | of_courses),
         Table("desc-nmapping_relmat", found.parcels, found.connectivity, remarks.sidecar | of_matrix),
+        Table("desc-nmapping_reliability", ["parcel", "reliability"], reliability, remarks.sidecar | of_reliability),
     ]
+    if found.r2star is not None:
+        description = "R2* of each parcel; its change since the first frames, unless a multi-echo prior gave its start"
+        sidecar = remarks.sidecar | of_courses | {"Units": "1/s", "Description": description}
+        tables.append(Table("desc-R2star_timeseries", found.parcels, found.r2star, sidecar))
+    return tables

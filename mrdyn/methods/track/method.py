@@ -71,7 +71,7 @@ def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
     job = Job(
         title="Dynamic R2* and field maps",
         inputs=tracking,
-        extent=series.extent(is_thread_safe=True),
+        extent=series.extent(),
         stages=stages,
         remarks=series.remarks_without_phase_terms + Remarks(sidecar={"InflowSeparated": separates_inflow(tracking)}),
         reviews=[

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from mrdyn.methods.nmapping.connectivity import connectivity
-from mrdyn.methods.nmapping.decoder import restored
 from mrdyn.methods.nmapping.experiment import parcel_means
 from mrdyn.methods.nmapping.parcels import Decoder, Decoding, TimeCourses, parcel_series
 from mrdyn.report import plots
@@ -36,9 +35,17 @@ def sections(display: Display) -> list[Section]:
         padded = torch.cat([torch.full_like(values[:, :1], torch.nan), values], 1)
         return padded[:, torch.searchsorted(parcels, labels.contiguous(), right=True)][None]
 
-    amplification = painted(restored(results.load(Decoder, 0).state).noise_amplification[None])
+    decoder = results.load(Decoder, 0)
+    amplification = painted(decoder.main.noise_amplification[None])
     amplification_scale = Scale.magnitude(amplification.numpy(), "relative to a lone parcel", "magma")
-    on_brain = [("Noise amplification", amplification, amplification_scale)]
+    on_brain = [
+        ("Predicted reliability", painted(decoder.reliability[None]), Scale("viridis", 0, 1, "correlation")),
+        ("Noise amplification", amplification, amplification_scale),
+    ]
+    if decoder.combination is not None:
+        weights = decoder.combination.weights.clamp_min(0)
+        share = painted(weights[:1] / weights.sum(0))
+        on_brain.append(("Weight of the first echo", share, Scale("magma", 0, 1, "share")))
     matrices = {}
     if (truth := parcel_means(results)) is not None:
         courses = {"Parcel means": truth[first_scored:]} | courses
@@ -57,7 +64,7 @@ def sections(display: Display) -> list[Section]:
     duration = float(trajectory.times.max() - trajectory.times.min())
     summary = {
         "finding": f"{len(parcels)} parcels are decoded in {results.frames} frames, by {remarks.facts['Estimator']}.",
-        "caveat": "Each time course holds some of its neighbours', most where the noise amplification is high.",
+        "caveat": "Each time course holds some of its neighbours', most where the predicted reliability is low.",
     }
     if "MeanCorrelation" in remarks.sidecar:
         summary["finding"] += f" They correlate {remarks.sidecar['MeanCorrelation']:.2f} with the true parcel means."

@@ -1,0 +1,68 @@
+"""Combine several echoes for each parcel, by what each still holds of it.
+
+A change of R2* alters a sample in proportion to its time. So each echo has a decoder of its own, which expects that
+contrast, and all give a parcel's relative change as it would be at `CONTRAST_TIME`. A late echo has the most contrast,
+and an early one still holds the parcels that the static field has dephased by then.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrdyn.methods.nmapping.decoder import PLAIN_SHARE
+from mrdyn.methods.nmapping.reliability import Response
+
+CONTRAST_TIME = 0.03  # s; the usual echo time of BOLD, which a calibration series is taken to have
+# For the course of R2*, the magnetisation is allowed to fluctuate as much as the BOLD signal, so that it is kept out
+# wherever two echoes hold the parcel.
+_PLAIN_SHARE_BESIDE_R2STAR = 1.0
+
+
+@dataclass(frozen=True)
+class EchoCombination:
+    """From each echo's decoded values to the parcels' courses. Unless stated, the tensors are `(echoes, parcels)`.
+
+    Attributes:
+        at_rest: the decoded values of the first good frames.
+        levels: the parcel means of the mean image, in the units of those values.
+        weights: of each echo's relative change in the time course.
+        r2star_weights: likewise in the course of R2*.
+        r2star: `(parcels,)`, at rest in 1/s; zeros if the reference scan does not give it.
+    """
+
+    at_rest: Tensor
+    levels: Tensor
+    weights: Tensor
+    r2star_weights: Tensor
+    r2star: Tensor
+
+    def courses(self, decoded: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and the R2* in 1/s, each `(frames, parcels)`, from `decoded`, `(frames, echoes, parcels)`."""
+        changes = (decoded - self.at_rest) / self.levels
+        values = self.levels[0] * (1 + (self.weights * changes).sum(1))
+        return values, self.r2star - (self.r2star_weights * changes).sum(1) / CONTRAST_TIME
+
+
+def combined(
+    responses: Sequence[Response], at_rest: Tensor, levels: Tensor, r2star: Tensor
+) -> tuple[EchoCombination, Tensor]:
+    """The combination with the least expected error, and the reliability of its time courses, `(parcels,)`."""
+    variance, gain, error, plain_gain = (torch.stack(parts) for parts in zip(*responses))
+    levels = levels.double().clamp_min(1e-6 * levels.max())
+    relative = Response((variance / levels.square()).mean(0), gain, error / levels.square(), plain_gain)
+    weights, r2star_weights = (_wiener_weights(relative, share) for share in (PLAIN_SHARE, _PLAIN_SHARE_BESIDE_R2STAR))
+    total = Response(
+        relative.variance, (weights * gain).sum(0), (weights.square() * relative.error).sum(0), plain_gain.sum(0)
+    )
+    parts = (own.to(at_rest) for own in (levels, weights, r2star_weights, r2star))
+    return EchoCombination(at_rest, *parts), total.reliability
+
+
+def _wiener_weights(response: Response, plain_share: float) -> Tensor:
+    """`(echoes, parcels)`, where the magnetisation has `plain_share` of the variance that R2* causes."""
+    gain, plain = response.gain.T, response.plain_gain.T
+    covariance = gain[:, :, None] * gain[:, None] + plain_share * plain[:, :, None] * plain[:, None]
+    covariance = covariance + (response.error / response.variance + 1e-9).T.diag_embed()
+    return torch.linalg.solve(covariance, gain).T
