@@ -42,7 +42,12 @@ _HOST_ONLY = {
     "tables": (sampler, "plan_nufft"),
     "look-ups": (sampler.Samplers, "__init__"),
 }
-_WAITS = ("_local_scalar_dense", "is_nonzero", "nonzero", "equal", "masked_select")
+_READS = ("_local_scalar_dense", "is_nonzero", "equal")
+_SIZED_BY_VALUES = ("nonzero", "masked_select", "bincount", "_unique2", "unique_dim", "repeat_interleave")
+_CHECKED_ON_THE_HOST = ("_linalg_eigh", "_linalg_svd", "_linalg_check_errors")
+# A tensor that is made from a list or an array is a blocking upload. Those that stay on the host are counted too.
+_UPLOADS = ("lift_fresh",)
+_WAITS = (*_READS, *_SIZED_BY_VALUES, *_CHECKED_ON_THE_HOST, *_UPLOADS)
 
 
 class Counter(TorchDispatchMode):

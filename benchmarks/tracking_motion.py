@@ -37,11 +37,15 @@ def simulated(data: Path, motion: float, in_plane: bool, **protocol: float) -> S
     return subject.in_memory(progress=False)
 
 
-def scores(scan: SimulatedScan, r2star: Tensor, slices: slice) -> tuple[Tensor, float]:
-    """The false changes in the brain beside the active region, `(frames, voxels)`, and the response's amplitude."""
+def scores(scan: SimulatedScan, r2star: Tensor, slices: slice, rim: int = 0) -> tuple[Tensor, float]:
+    """The false changes in the brain beside the active region, `(frames, voxels)`, and the response's amplitude.
+
+    The brain's outermost `rim` voxels are left out.
+    """
     truth, changes = scan.truth, (r2star - r2star[:, :1])[slices].transpose(0, 1)[1:]
     brain, active = truth.brain[slices, 0] > 0.5, truth.active[slices, 0]
-    is_quiet = brain & (functional.max_pool2d(active, 5, 1, 2) == 0)
+    is_inner = functional.max_pool2d((~brain).float(), 2 * rim + 1, 1, rim) == 0
+    is_quiet = is_inner & (functional.max_pool2d(active, 5, 1, 2) == 0)
     expected = task_regressor(truth.events, r2star.shape[1], scan.scan.repetition_time).float()
     response = -(expected / expected.max())[1:]
     response -= response.mean()
@@ -50,15 +54,15 @@ def scores(scan: SimulatedScan, r2star: Tensor, slices: slice) -> tuple[Tensor, 
 
 def stack(data: Path, frames: int) -> None:
     """Eight slices, still and at 2 mm and 2°. The two at the ends see tissue that the first frame does not hold."""
-    print_headings(["Head", "Poses", "False ΔR2* (1/s)", "With the end slices", "Amplitude"])
-    for name, motion, choices in (("still", 0, [True]), ("2 mm and 2°", 2, [True, False])):
+    print_headings(["Head", "Poses", "False ΔR2* (1/s)", "Two voxels inside the brain", "Amplitude"])
+    for name, motion in (("2 mm and 2°", 2), ("still", 0)):
         scan = simulated(data, motion, False, slices=8, frames=frames, repetition_time=3.0)
         calibration = calibrate(scan.prior)
-        for follows in choices:
+        for follows in (True, False):
             r2star = track_series(scan.scan, calibration, motion=follows).realigned_r2star
             false, amplitude = scores(scan, r2star, slice(1, -1))
-            everywhere = scores(scan, r2star, slice(None))[0]
-            print_row(name, "estimated" if follows else "none", rms(false), rms(everywhere), amplitude)
+            inner = scores(scan, r2star, slice(1, -1), rim=2)[0]
+            print_row(name, "estimated" if follows else "none", rms(false), rms(inner), amplitude)
 
 
 def long(data: Path, frames: int) -> None:

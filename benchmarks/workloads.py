@@ -9,7 +9,18 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from mrdyn import FieldCorrectedNufft, Grid, Roughness, ScanFile, Trajectory, calibrate, reconstruct, spiral, yarn_ball
+from mrdyn import (
+    FieldCorrectedNufft,
+    Grid,
+    Proximity,
+    Roughness,
+    ScanFile,
+    Trajectory,
+    calibrate,
+    reconstruct,
+    spiral,
+    yarn_ball,
+)
 from mrdyn.physics.intensity import typical
 from mrdyn.physics.operator import mean_diagonal
 from mrdyn.sampling.lines import echo_planar
@@ -30,6 +41,7 @@ class Problem:
     kspace: Tensor
     weight: float = 0.01
     delta: float | None = None
+    order: int = 2
 
     def to(self, device: torch.device) -> "Problem":
         """The same problem on another device."""
@@ -46,10 +58,12 @@ class Problem:
         maps = {"field_map": self.field_maps, "coil_maps": self.coil_maps, "mask": self.mask}
         return FieldCorrectedNufft(self.grid, self.trajectory, **maps, **options)
 
-    def penalty(self) -> Roughness:
-        """Second differences, with `weight` relative to the diagonal of AᴴA."""
+    def penalty(self) -> Roughness | Proximity:
+        """Differences of this `order`, where 0 is Tikhonov's penalty; `weight` is relative to the diagonal of AᴴA."""
         weight = self.weight * float(mean_diagonal(self.operator()))
-        return Roughness(weight, potential="fair" if self.delta else "quadratic", delta=self.delta)
+        if not self.order:
+            return Proximity(weight, torch.zeros(self.grid.shape))
+        return Roughness(weight, order=self.order, potential="fair" if self.delta else "quadratic", delta=self.delta)
 
     def exact(self, tolerance: float = 1e-6) -> Tensor:
         """The minimiser in float64. The tests hold the operator to the direct sum at this tolerance."""
@@ -102,15 +116,39 @@ def _resampled(problem: Problem, trajectory: Trajectory) -> Problem:
 
 def volume() -> Problem:
     """64 x 64 x 48, 16 coils, a yarn ball of 60 ms, and a field of -25 to 45 Hz."""
-    grid, trajectory = Grid((64, 64, 48), (0.224, 0.224, 0.168)), yarn_ball(radius=143.0, turns=80.3)
+    grid, points, image, mask = _ball()
+    problem = _simulated(grid, yarn_ball(radius=143.0, turns=80.3), 1, points, image, mask, (-25, 45), 1, 16, 0)
+    return dataclasses.replace(problem, weight=0.1)
+
+
+def large_spiral(has_field: bool) -> Problem:
+    """220 x 220, 16 coils and four spirals of 40 ms. Without a field it has Tikhonov's penalty, as BART has."""
+    grid = Grid((220, 220), (0.22, 0.22))
+    trajectory = spiral(grid, direction="out", shots=4, max_slew=100)
+    points = torch.cat([grid.coordinates(dtype=torch.float32) * 1e3, torch.zeros(220, 220, 1)], -1)
+    image = Head(100000).slice_at(points, 3.0, torch.zeros(6)).magnetization
+    mask = (points[..., :2] / torch.tensor([80.0, 100.0])).norm(dim=-1) <= 1
+    problem = _simulated(grid, trajectory, 4, points, image, mask, (-60, 175) if has_field else (0, 0), 1, 16, 0)
+    return problem if has_field else dataclasses.replace(problem, order=0, weight=0.1)
+
+
+def cartesian_volume() -> Problem:
+    """The volume's head with every second line along both phase encodings, and no field; Tikhonov's penalty."""
+    grid, points, image, mask = _ball()
+    x, y, z = (torch.arange(0, size, step) - size // 2 for size, step in zip(grid.shape, (1, 2, 2)))
+    k = torch.cartesian_prod(z, y, x).flip(1).double() / torch.tensor(grid.fov, dtype=torch.float64)
+    trajectory = Trajectory(k, 1e-5 * (x - x[0]).double().repeat(len(y) * len(z)))
+    problem = _simulated(grid, trajectory, len(y) * len(z), points, image, mask, (0, 0), 1, 16, 0)
+    return dataclasses.replace(problem, order=0)
+
+
+def _ball() -> tuple[Grid, Tensor, Tensor, Tensor]:
+    """A grid of 64 x 64 x 48, its points in mm, a textured ellipsoid, and a mask round it."""
+    grid = Grid((64, 64, 48), (0.224, 0.224, 0.168))
     points = grid.coordinates(dtype=torch.float32) * 1e3
     radius = (points / torch.tensor([80.0, 100.0, 75.0])).norm(dim=-1)
-    image = torch.sigmoid((0.9 - radius) * 40) * (
-        1 + 0.3 * torch.cos(points[..., 0] / 8) * torch.cos(points[..., 2] / 11)
-    )
-    return dataclasses.replace(
-        _simulated(grid, trajectory, 1, points, image, radius <= 1, (-25, 45), 1, 16, 0), weight=0.1
-    )
+    texture = 1 + 0.3 * torch.cos(points[..., 0] / 8) * torch.cos(points[..., 2] / 11)
+    return grid, points, torch.sigmoid((0.9 - radius) * 40) * texture, radius <= 1
 
 
 def phantom_settings(folder: Path) -> dict[str, object]:

@@ -9,6 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mrdyn
+from benchmarks.launches import Counter
 from mrdyn.physics.devices import SIZES
 from mrdyn.sampling.lines import echo_planar
 from mrdyn.training import DataSettings, Population, Task, TaskSettings
@@ -198,16 +199,21 @@ def test_no_image_goes_to_the_host_within_a_solve():
     assert max(device.to_host, default=0) < 10
 
 
-class HostTraffic(TorchDispatchMode):
-    """Counts what would make a GPU wait: reading a number, or an operation whose size depends on values."""
-
-    count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        name = function.__name__.split(".")[0]
-        by_mask = name == "index" and any(part is not None and part.dtype == torch.bool for part in arguments[1])
-        self.count += by_mask or name in ("_local_scalar_dense", "is_nonzero", "nonzero", "equal", "masked_select")
-        return function(*arguments, **(keywords or {}))
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda x: x.new_tensor([1.0, 2.0]),
+        lambda x: x[[0, 2]],
+        lambda x: torch.linalg.eigh(x),
+        lambda x: torch.bincount(x.long().flatten()),
+        lambda x: x[x > 0],
+    ],
+)
+def test_uploads_and_the_waits_within_operations_are_counted(work):
+    values = torch.eye(3)
+    with Counter() as counter:
+        work(values)
+    assert counter.waits == 1
 
 
 @pytest.mark.parametrize("form", ["forward_adjoint", "toeplitz", "dense"])
@@ -220,10 +226,10 @@ def test_a_solver_waits_for_the_host_once_in_four_iterations(monkeypatch, form, 
     penalty = mrdyn.Roughness(1e-3, potential="fair" if delta else "quadratic", delta=delta)
     y, counts = random_complex(2, 3, len(trajectory.k)), []
     for iterations in (16, 8, 16):
-        with HostTraffic() as traffic:
+        with Counter() as traffic:
             solution = mrdyn.reconstruct(A, y, penalty=penalty, tolerance=0, max_iterations=iterations)
         assert solution.iterations.max() == iterations
-        counts.append(traffic.count)
+        counts.append(traffic.waits)
     assert counts[2] - counts[1] == 2
 
 

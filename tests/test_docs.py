@@ -44,7 +44,7 @@ def test_python_blocks(code, tmp_path, monkeypatch, request):
         command = next(
             (b.values[0] for b in blocks("bash") if marker and "rawdata_spiral" in b.values[0]), "mrdyn-recon"
         )
-        recon(*shlex.split(command.replace("\\\n", " "))[1:], "output=command")
+        recon(*shlex.split(command.replace("\\\n", " "))[1:], "output=command", "device=cpu")
         assert_equals_output(names["series"], tmp_path / "command")
 
 

@@ -5,4 +5,5 @@ defaults:
 
 hydra:
   launcher:
+    gpus_per_node: ${trainer.devices}  # submitit hides every other GPU
     timeout_min: 720

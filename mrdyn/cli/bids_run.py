@@ -20,6 +20,7 @@ from mrdyn.io.bids.runs import Run, functional_runs
 from mrdyn.io.derivatives import Derivatives
 from mrdyn.io.text import read_text
 from mrdyn.report.index import Outcome, record_outcome, report_path, write_index
+from mrdyn.workflow.faults import is_accelerator_fault, is_out_of_memory
 from mrdyn.workflow.folder import BusyError, SharedRun
 from mrdyn.workflow.ranks import Ranks
 
@@ -59,7 +60,8 @@ def correct_dataset(runs: Sequence[Run], root: Path, output: Path, config: Recon
         except BusyError:
             log.info("Another job is working on it.")
         except Exception as error:
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            is_disk_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+            if is_disk_full or (is_accelerator_fault(error) and not is_out_of_memory(error)):
                 raise
             reason = one_line(error if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
             log.warning(f"{run.name} failed: {reason}")

@@ -13,7 +13,7 @@ import torch
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from tqdm.auto import tqdm
@@ -21,6 +21,7 @@ from yaml import YAMLError
 
 from mrdyn.checks import InputError, require_choice, require_positive
 from mrdyn.cli.launch import log, own_code, own_module
+from mrdyn.cli.termination import end_terminated_run
 from mrdyn.cli.train_config import TrainConfig
 from mrdyn.cli.train_network import build_network, initial_weights
 from mrdyn.networks.field_map_net import FieldMapNet
@@ -32,7 +33,7 @@ from mrdyn.training.checkpoints import KeepGood, SafeCheckpoints
 from mrdyn.training.data import ExampleData
 from mrdyn.training.task import Task
 from mrdyn.workflow.folder import RunFolder
-from mrdyn.workflow.ranks import is_first
+from mrdyn.workflow.ranks import device_name, is_first
 
 # The files and folders that a training run writes into its output folder.
 _PRODUCTS = (
@@ -61,8 +62,11 @@ _LABELS_FOR_LOSS = {
     "unrolled": ("images",),
     "ssdu": ("samples", "images"),
 }
-# Lightning's advice that does not apply: the data is in memory, and its order follows from the step.
-_IGNORED_WARNINGS = ".*(many workers|is not resumable|isinstance.treespec|is not empty|persistent_workers)"
+# Lightning's advice that does not apply: the data is in memory, its order follows from the step, and the log
+# names the device.
+_IGNORED_WARNINGS = (
+    ".*(many workers|is not resumable|isinstance.treespec|is not empty|persistent_workers|available but not used)"
+)
 
 
 def fit(config: TrainConfig) -> None:
@@ -97,7 +101,11 @@ def fit(config: TrainConfig) -> None:
             task.network = load_network(checkpoint).train()
         log.info(f"{'Resuming' if resumes else 'Training'} in {folder.path}")
         trainer = _trainer(config, folder.path, KeepGood(checkpoint, best, config.seed, data.trained_on))
-        trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resumes else None)
+        log.info(f"Working on {device_name(trainer.strategy.root_device)}.")
+        try:
+            trainer.fit(task, datamodule=data, ckpt_path=checkpoint if resumes else None)
+        except SIGTERMException:
+            end_terminated_run(checkpoint, trainer.global_step)
         if trainer.global_step < config.trainer.max_steps and not trainer.should_stop:
             raise KeyboardInterrupt
         trainer.save_checkpoint(checkpoint, weights_only=False)
@@ -162,6 +170,24 @@ def _instances(key: str, configs: list[Any]) -> list[Any]:
     return [own_module(item["_target_"], {k: v for k, v in item.items() if k != "_target_"}) for item in configs]
 
 
+def _accelerator(name: str) -> str:
+    """Lightning's own choice might be Apple's MPS, which lacks the double precision that the physics needs."""
+    if name == "mps":
+        raise InputError("Apple's MPS has no double precision; set trainer.accelerator=cpu.")
+    return {"auto": "cuda" if torch.cuda.is_available() else "cpu", "gpu": "cuda"}.get(name, name)
+
+
+def _require_task_layout() -> None:
+    """Lightning joins Slurm's tasks as one for each GPU, and must know how they are spread over the nodes."""
+    tasks = int(os.environ.get("SLURM_NTASKS", 1))
+    is_batch_job = os.environ.get("SLURM_JOB_NAME") not in ("bash", "interactive") and "RANK" not in os.environ
+    if tasks > 1 and is_batch_job and "SLURM_NTASKS_PER_NODE" not in os.environ:
+        raise InputError(
+            f"This Slurm job has -n {tasks}, which starts {tasks} trainings. For CPU cores, ask for -n 1 "
+            f"--cpus-per-task={tasks}; for several GPUs, ask for --ntasks-per-node equal to trainer.devices."
+        )
+
+
 def _trainer(config: TrainConfig, folder: Path, keeper: KeepGood) -> lightning.Trainer:
     settings = config.trainer
     # The "true" half precisions would cast the physics' tensors as well as the network's.
@@ -172,9 +198,10 @@ def _trainer(config: TrainConfig, folder: Path, keeper: KeepGood) -> lightning.T
     plugins: list[Any] = [SafeCheckpoints()]
     if os.environ.get("SLURM_NTASKS") == "1" and "RANK" not in os.environ:
         plugins.append(LightningEnvironment())  # Slurm has started no other process, so Lightning must
+    _require_task_layout()
     try:
         return lightning.Trainer(
-            accelerator=settings.accelerator,
+            accelerator=_accelerator(settings.accelerator),
             devices=settings.devices,
             num_nodes=settings.num_nodes,
             strategy=settings.strategy or ("ddp" if settings.devices * settings.num_nodes > 1 else "auto"),

@@ -14,13 +14,13 @@ import hydra
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from torch import OutOfMemoryError
 
 from mrdyn.checks import InputError, one_line
 from mrdyn.cli import config_files
 from mrdyn.cli.about import CONFIGS
 from mrdyn.cli.arguments import explained, for_hydra, unknown_keys
 from mrdyn.cli.typos import no_such_setting
+from mrdyn.workflow.faults import is_accelerator_fault, is_out_of_memory
 from mrdyn.workflow.ranks import is_first
 
 log = logging.getLogger("mrdyn")
@@ -32,8 +32,11 @@ def launch(command: str, task: Callable[[Any], None]) -> None:
     _keep_freed_memory()
     config_files.register()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
 
     def run(config: DictConfig) -> None:
+        if visible is not None and os.environ.get("SUBMITIT_EXECUTOR") == "local":
+            os.environ["CUDA_VISIBLE_DEVICES"] = visible  # submitit would count from GPU 0, which may be another user's
         for key in unknown_keys(config):
             sys.exit(f"Error: {one_line(no_such_setting(key, command))}")
         with plain_errors():
@@ -65,8 +68,12 @@ def plain_errors() -> Iterator[None]:
         yield
     except (InputError, OmegaConfBaseException) as error:
         sys.exit(f"Error: {one_line(error)}")
-    except (MemoryError, OutOfMemoryError):
-        sys.exit("Error: Out of memory; start a new run with a lower memory_gib or data.batch_size.")
+    except (MemoryError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            sys.exit("Error: Out of memory; start a new run with a lower memory_gib or data.batch_size.")
+        if is_accelerator_fault(error):
+            sys.exit(f"Error: The GPU failed ({one_line(error)}); check the node, and run the same command to resume.")
+        raise
     except OSError as error:
         mend = "free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "mend that"
         sys.exit(f"Error: {one_line(error)}; {mend} and run the same command to resume.")

@@ -22,7 +22,7 @@ from mrdyn.storage import file_digest, write_text
 from mrdyn.workflow.executor import execute
 from mrdyn.workflow.folder import RunFolder
 from mrdyn.workflow.job import Job
-from mrdyn.workflow.ranks import Ranks, choose_device, joined
+from mrdyn.workflow.ranks import Ranks, choose_device, device_name, joined
 from mrdyn.workflow.remarks import Remarks
 from mrdyn.workflow.request import Method, Request
 from mrdyn.workflow.results import Results
@@ -116,6 +116,7 @@ def complete(request: Request, job: Job, outputs: Outputs, stamps: Stamps, ranks
     if ranks.number == 0:
         results.forget_failures()
         _log(job.remarks)
+        log.info(f"Working on {device_name(request.device)}.")
     ranks.wait()
     hidden = None if ranks.number == 0 else True
     try:

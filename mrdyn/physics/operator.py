@@ -56,7 +56,8 @@ class FieldCorrectedNufft(LinearOperator):
             field camera or concomitant fields give it. Linear terms are cheaper in the trajectory.
         phase_basis: b, `(terms, *grid.shape)`. Each product c b is in cycles.
         tolerance: relative error against the sum above; at best about 1e-5 in complex64.
-        backend: "finufft" (CPU only), "torchkbnufft", or "auto": the second on a GPU, and the faster on the CPU.
+        backend: "finufft" (CPU only), "torchkbnufft" (tables like that library's), or "auto": the second on a GPU,
+            and the faster on the CPU.
         normal_form: "dense", "toeplitz", "forward_adjoint", or "auto" for the fastest that fits.
         memory_budget: bytes that the normal operator may keep.
 

@@ -7,6 +7,7 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from mrdyn.checks import InputError
 from mrdyn.storage import load_tree, save_tree
@@ -28,10 +29,10 @@ class SafeCheckpoints(CheckpointIO):
 
 
 class KeepGood(lightning.Callback):
-    """Saves checkpoints after each validation, and stops a run that diverges.
+    """Saves checkpoints after each validation and on SIGTERM, and stops a run that diverges.
 
     Args:
-        latest: the file of the last checkpoint, from which training resumes exactly.
+        latest: the file of the last checkpoint, from which training resumes.
         best: the file of the checkpoint with the lowest validation loss.
         seed: with the step and the process's rank, it seeds torch's random numbers at each step.
         trained_on: the marks of the subjects that the run sees, which go into each checkpoint.
@@ -78,6 +79,11 @@ class KeepGood(lightning.Callback):
             self.best_loss = loss
             trainer.save_checkpoint(self.best, weights_only=False)
         trainer.save_checkpoint(self.latest, weights_only=False)
+
+    def on_exception(self, trainer: lightning.Trainer, module: Any, exception: BaseException) -> None:
+        # Lightning raises this between two batches, and in every process.
+        if isinstance(exception, SIGTERMException):
+            trainer.save_checkpoint(self.latest, weights_only=False)
 
     def _require_no_divergence(self, trainer: lightning.Trainer, loss: float) -> None:
         if not math.isfinite(loss) or (self.first_loss and loss > _MOST_GROWTH * self.first_loss):

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from mrdyn.physics.devices import in_groups
 from mrdyn.physics.operator_cache import OperatorCache
+from mrdyn.workflow.faults import is_accelerator_fault, is_out_of_memory
 from mrdyn.workflow.job import Job
 from mrdyn.workflow.ranks import Ranks
 from mrdyn.workflow.remarks import Remarks
@@ -22,9 +23,6 @@ from mrdyn.workflow.threads import side_by_side
 
 # A group is a batch of sets, and a set holds slices that were acquired together.
 Group = Sequence[Sequence[int]]
-
-# These are the machine's fault and no slice's, so they end the run.
-_FATAL = (OSError, MemoryError, torch.OutOfMemoryError)
 
 
 def run_in_memory(job: Job, progress: bool) -> tuple[Results, Remarks]:
@@ -127,7 +125,10 @@ def _work_on_group(
 
 
 def _attempt(stage: Stage, step: Step, bar: tqdm, group: Group) -> None:
-    """Run a stage on those sets of a group that lack its result. If a batch fails, its sets are tried one by one."""
+    """Run a stage on those sets of a group that lack its result.
+
+    If a batch fails or runs out of memory, its halves are tried. A fault of the machine ends the run.
+    """
     results, failed = step.results, step.results.failures()
     missing = [
         indices
@@ -139,14 +140,19 @@ def _attempt(stage: Stage, step: Step, bar: tqdm, group: Group) -> None:
         return
     try:
         _compute(stage, step, bar, _slices_of(missing))
-    except _FATAL:
-        raise
+        return
     except Exception as error:
-        if len(missing) == 1:
+        if is_out_of_memory(error):
+            if len(missing) == 1:
+                raise
+        elif isinstance(error, OSError) or is_accelerator_fault(error):
+            raise
+        elif len(missing) == 1:
             results.fail(missing[0], error)
             return
-        for indices in missing:
-            _attempt(stage, step, bar, [indices])
+    # The error holds the batch's tensors, so they are free only here.
+    for half in in_groups(missing, (len(missing) + 1) // 2):
+        _attempt(stage, dataclasses.replace(step, cache=OperatorCache()), bar, half)
 
 
 def _compute(stage: Stage, step: Step, bar: tqdm, indices: Sequence[int]) -> None:

@@ -42,7 +42,15 @@ def choose_device(name: str) -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.complex128, device=name).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"device={name} is not available here; use device=auto or device=cpu.") from error
+        cause = str(error).strip().partition("\n")[0]
+        raise InputError(
+            f"device={name} is not available here ({cause}); choose another, such as device=cpu."
+        ) from error
+
+
+def device_name(device: torch.device) -> str:
+    """The device in words, for the log."""
+    return f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else f"the {device.type.upper()}"
 
 
 def is_first() -> bool:

@@ -92,7 +92,7 @@ def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):
         write_mrd(tmp_path / f"{name}.h5", entries, xml)
     settings = "trajectory_unit=cycles/m matrix=[10,12,8] fov=[0.1,0.12,0.08]"
     files = [f"data.kspace={tmp_path}/scan.h5", f"data.prior={tmp_path}/prior.h5", f"data.bold={tmp_path}/bold.nii"]
-    recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()))
+    recon(*arguments, *files, *(f"data.{setting}" for setting in settings.split()), "device=cpu")
     courses = np.genfromtxt(only(tmp_path / "out", "*nmapping_timeseries.tsv"), skip_header=1)[:, [0, 2]]
     np.testing.assert_allclose(courses / courses.mean(0), means / means.mean(0), atol=0.01)
     options = {"trajectory_unit": "cycles/m", "matrix": GRID.shape, "fov": GRID.fov}

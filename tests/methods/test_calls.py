@@ -45,7 +45,7 @@ def calibration(simulated):
 @pytest.mark.slow
 def test_the_simulator_and_each_call_equal_the_command(simulated, calibration, tmp_path):
     physiology = [f"simulation.physiology.{key}={value}" for key, value in vars(demonstration().physiology).items()]
-    recon(*TINY_SCAN, *physiology, f"output={tmp_path}/a")
+    recon(*TINY_SCAN, *physiology, f"output={tmp_path}/a", "device=cpu")
     assert_equals_output(mrdyn.reconstruct_series(simulated.scan, calibration), tmp_path / "a")
     assert error(simulated.truth.field_maps, written(tmp_path / "a", "truth_fieldmap.nii.gz")) < 1e-6
 
@@ -53,11 +53,11 @@ def test_the_simulator_and_each_call_equal_the_command(simulated, calibration, t
     files, network = [f"data.kspace={scan}", f"data.prior={prior}"], mrdyn.UnrolledNetwork(stages=1)
     from_files = ScanFile(scan), calibrate(ScanFile(prior))
     mrdyn.save_network(network, tmp_path / "weights")
-    recon("method=mbir", *files, "method.weight=0.2", f"output={tmp_path}/b")
+    recon("method=mbir", *files, "method.weight=0.2", f"output={tmp_path}/b", "device=cpu")
     assert_equals_output(mrdyn.reconstruct_static(*from_files, weight=0.2), tmp_path / "b")
-    recon("method=unrolled", *files, f"method.checkpoint={tmp_path}/weights", f"output={tmp_path}/c")
+    recon("method=unrolled", *files, f"method.checkpoint={tmp_path}/weights", f"output={tmp_path}/c", "device=cpu")
     assert_equals_output(mrdyn.reconstruct_unrolled(*from_files, network=network), tmp_path / "c")
-    recon("method=fieldmap", f"data.kspace={prior}", f"output={tmp_path}/d")
+    recon("method=fieldmap", f"data.kspace={prior}", f"output={tmp_path}/d", "device=cpu")
     maps = mrdyn.fit_echoes(ScanFile(prior)).field_map[:, 0].movedim(0, 2)
     assert error(maps, torch.from_numpy(volume(tmp_path / "d", "*_fieldmap.nii.gz"))) < 1e-4
 
@@ -68,7 +68,7 @@ def test_tracking_equals_the_command_and_works_from_a_later_baseline(tmp_path, f
     times = sample.trajectory.times.numpy().reshape(2, -1) + np.array([0, 0.003])[:, None, None, None]
     sample.kspace[:] = sample.kspace[:, :1] * np.exp(-2j * np.pi * np.arange(3).reshape(3, 1, 1, 1, 1) * times)
     scan = ScanFile(write_mrd(tmp_path / "a.h5", readouts(sample)))
-    recon("method=track", f"data.kspace={tmp_path}/a.h5", f"output={tmp_path}/out")
+    recon("method=track", f"data.kspace={tmp_path}/a.h5", f"output={tmp_path}/out", "device=cpu")
     maps = mrdyn.track_series(scan, None if frame is None else calibrate(scan, frame=frame))
     if not frame:
         assert error(maps.field_map, written(tmp_path / "out", "*track_fieldmap.nii.gz")) < 1e-4
@@ -125,7 +125,7 @@ def test_the_work_is_done_on_the_device_that_is_asked_for():
 def test_the_command_runs_on_another_device(tmp_path, method):
     write_mrd(tmp_path / "scan.h5", readouts(make_sample(slices=1, frames=2)))
     settings = f"method={method}", f"data.kspace={tmp_path / 'scan.h5'}"
-    recon(*settings, f"output={tmp_path / 'here'}")
+    recon(*settings, f"output={tmp_path / 'here'}", "device=cpu")
     with OtherDevice():
         recon(*settings, f"output={tmp_path / 'there'}", f"device={OTHER}")
     maps = sorted((tmp_path / "here").rglob("*fieldmap.nii.gz"))

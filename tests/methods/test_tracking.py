@@ -1,9 +1,10 @@
+import cmath
 import math
 
 import pytest
 import torch
 
-from mrdyn import FieldCorrectedNufft, Grid, Tracker, Trajectory, spiral, track
+from mrdyn import FieldCorrectedNufft, Grid, InputError, Tracker, Trajectory, spiral, track
 from tests.truth import direct_sum, error, make_case, phantom, positions, random_complex
 
 GRID = Grid((20, 18), (0.22, 0.2))
@@ -104,3 +105,84 @@ def test_gradients_match_finite_differences(single_step):
             for sign in (1, -1)
         ]
         assert error((gradient.conj() * direction).real.sum(), (ends[0] - ends[1]) / 2) < 1e-3
+
+
+def moving_series(poses, gains=(0.0,) * 4, echo_times=(0.025, 0.045)):
+    """A head in closed form, whose R2* falls by 1 /s in the last frame. `gains` raise its magnetisation at the back."""
+    grid = Grid((32, 32), (0.22, 0.22))
+    trajectory = Trajectory.concatenate([spiral(grid, echo_time=time, dwell_time=1e-5) for time in echo_times])
+    coil_maps, r, frames, heads = phantom(grid, 2)["coil_maps"], positions(grid), [], []
+    for frame, ((*shift, angle), gain) in enumerate(zip(poses.tolist(), gains)):
+        place = torch.view_as_complex((r - torch.tensor(shift)).contiguous()) * cmath.exp(-1j * angle)
+        x, y = place.real, place.imag
+        image = torch.exp(-(((x / 0.075) ** 2 + (y / 0.085) ** 2) ** 3)) * (1 + 0.2 * (90 * x).cos() * (70 * y).sin())
+        r2star = 20 + 40 * x - float(frame == len(poses) - 1)
+        field_map = 40 * torch.exp(-(x**2 + (y - 0.04) ** 2) / 0.04**2) + 0.5 * frame
+        image = image * (1 + gain * torch.exp(-((y + 0.03) ** 2) / 0.06**2))
+        heads.append((image, r2star, field_map))
+        frames.append(direct_sum(grid, trajectory, image, field_map=field_map, r2star=r2star, coil_maps=coil_maps))
+    image, r2star, field_map = heads[0]
+    # The baseline has errors, as an estimated one does.
+    maps = {"field_map": field_map + 0.3, "r2star": r2star + 2 * (60 * r[..., 1]).sin(), "coil_maps": coil_maps}
+    operator = FieldCorrectedNufft(grid, trajectory, **maps, mask=r.norm(dim=-1) < 0.105)
+    return operator, image, torch.stack(frames), image > 0.7
+
+
+POSES = torch.tensor([[0, 0, 0], [0.002, -0.001, 0.02], [-0.003, 0.002, -0.035], [0.001, 0.003, 0.03]]).double()
+
+
+@pytest.mark.parametrize("echo_times", [(0.025, 0.045), (0.03,)])
+def test_with_poses_motion_is_no_change_of_r2star_and_a_response_stays(echo_times, device):
+    A, image, y, inside = moving_series(POSES, echo_times=echo_times)
+    maps = track(A.to(device), image.to(device), y.cfloat().to(device), poses=POSES.to(device))
+    changes = (maps.realigned_r2star - maps.realigned_r2star[0]).cpu()[:, inside]
+    assert not maps.flagged.any()
+    assert changes[1:3].square().mean().sqrt() < 0.15
+    assert changes[3].mean() == pytest.approx(-1, abs=0.05)
+
+
+@pytest.mark.parametrize("gain", [0.04, 0.2])
+def test_inflow_is_not_taken_for_r2star(gain):
+    A, image, y, inside = moving_series(0 * POSES, gains=(0, gain, 0, gain))
+    maps, constant = (track(A, image, y.cfloat(), inflow_width=width) for width in (1.5, None))
+    changes = (maps.r2star - maps.r2star[0])[:, inside]
+    assert not maps.flagged.any()
+    assert changes[1].abs().mean() < 2.5 * gain
+    assert (changes[3] + 1).abs().mean() < 2.5 * gain
+    assert constant.flagged[1] or (constant.r2star[1] - constant.r2star[0])[inside].mean() < -15 * gain
+
+
+@pytest.mark.slow
+def test_gradients_by_the_poses_and_the_magnetisation_match_finite_differences():
+    A, image, y, inside = moving_series(POSES[:2])
+    A.tolerance, probe = 1e-9, torch.randn(image.shape).double() * inside
+
+    def loss(pose, image):
+        poses = torch.stack([POSES[0], pose])
+        return (
+            track(A, image, y, poses=poses, step_tolerance=1e-8, max_linearizations=40).realigned_r2star[1] * probe
+        ).sum()
+
+    inputs = [POSES[1], image + 0.01 * torch.rand_like(image)]
+    leaves = [part.clone().requires_grad_() for part in inputs]
+    for place, gradient in enumerate(torch.autograd.grad(loss(*leaves), leaves)):
+        step = 1e-6 * torch.randn_like(inputs[place])
+        ends = [
+            loss(*(part + sign * step if i == place else part for i, part in enumerate(inputs))) for sign in (1, -1)
+        ]
+        assert error((gradient * step).sum(), (ends[0] - ends[1]) / 2) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("poses", "message"),
+    [
+        (1e3 * POSES, "m and radians"),
+        (POSES[:3], "each of the 4"),
+        (POSES + 0.01, "not zero"),
+        (POSES[:, :2], "3 real"),
+    ],
+)
+def test_poses_of_a_wrong_form_are_named(poses, message):
+    A, image, y, *_ = series(frames=4)
+    with pytest.raises(InputError, match=message):
+        track(A, image, y, poses=poses)

@@ -6,10 +6,10 @@ from functools import partial
 import pytest
 import torch
 
+from benchmarks.device_speeds import measured
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, Trajectory, reconstruct, spiral
 from mrdyn.physics.nufft.stacks import StackedNufft
 from mrdyn.physics.operator import model_of
-from mrdyn.physics.speeds import measured
 from mrdyn.sampling.lines import echo_planar
 from tests.truth import direct_matrix, error, make_case, phantom, random_complex
 

@@ -15,6 +15,7 @@ _UNEXPLAINED_SHARE = 0.025
 # Chance may raise the squared residual over the usual one by the factor margin + spread / sqrt(values in a frame).
 _CHANCE_MARGIN = 1.1
 _CHANCE_SPREAD = 8
+_LEFT_OF_MOTION = 0.5  # the share of a movement's effect that may stay unexplained, as detail within the voxels does
 _LARGEST_SHIFT = 0.25  # of the field of view; more is a translation in mm
 _LARGEST_TURN = math.pi / 4  # more is a rotation in degrees
 
@@ -42,11 +43,14 @@ def checked_pose(grid: Grid, pose: Tensor) -> Tensor:
     return pose
 
 
-def is_unexplained(misfit: Tensor, usual: Tensor | None) -> bool:
-    """Whether a `misfit` relative to the first frame's norm is too large beside the `usual` norm. A NaN is."""
+def is_unexplained(misfit: Tensor, usual: Tensor | None, moved: Tensor | float = 0.0) -> bool:
+    """Whether a `misfit` relative to the first frame's norm is too large beside the `usual` norm. A NaN is.
+
+    `moved` is the share of the magnetisation that the frame's pose has changed.
+    """
     if usual is None:
         # With no history, the noise is read from each coil's median, which spikes and motion hardly move.
         # For complex Gaussian noise, the squared median magnitude is ln 2 times the variance.
         usual = (misfit.abs().median(1).values.square().sum() * misfit.shape[1] / math.log(2)).sqrt()
     chance = _CHANCE_MARGIN + _CHANCE_SPREAD / math.sqrt(misfit.numel())
-    return not misfit.norm().square() <= chance * usual.square() + _UNEXPLAINED_SHARE**2
+    return not misfit.norm().square() <= chance * usual.square() + (_UNEXPLAINED_SHARE + _LEFT_OF_MOTION * moved) ** 2

@@ -14,6 +14,7 @@ from torch import Tensor
 from mrdyn.maps.smoothing import blur
 from mrdyn.physics.encoding.derivatives import Model
 from mrdyn.physics.intensity import typical
+from mrdyn.physics.precision import squared_magnitude
 
 _LEAST_SPREAD = 0.25  # of the echo times, as a share of the last; closer echoes would multiply the noise by over 7
 _FLOOR = 2e-3  # of the typical determinant; where the echoes hold less, the magnetisation is taken as constant
@@ -47,6 +48,8 @@ class Inflow:
         times = baseline.timing(magnetization)
         self.times = times / times.detach().abs().max()
         self.moments = self._local_sums(baseline, magnetization, baseline.forward(magnetization), 3)
+        self.power = self._local_power(baseline, magnetization)
+        self.least_power = 0.01 * typical(self.power) + 1e-30
         zeroth, first, second = self.moments
         determinant = (zeroth * second - first.square()).clamp_min(0)
         self.determinant = determinant + _FLOOR * typical(determinant) + 1e-30
@@ -57,7 +60,13 @@ class Inflow:
         """Fit the k-space `misfit` that `model` leaves after its rates were fitted."""
         plain, timed = self._local_sums(model, magnetization, misfit, 2)
         gain = (self.moments[2] * plain - self.moments[1] * timed) / self.determinant * model.plan.mask
+        # The moments are those of the baseline, and the signal has changed since.
+        gain = gain * (self.power + self.least_power) / (self._local_power(model, magnetization) + self.least_power)
         return InflowFit(gain, gain * self.false_rate)
+
+    def _local_power(self, model: Model, magnetization: Tensor) -> Tensor:
+        decay = torch.exp(-2 * model.times.mean() * model.rates.real).to(magnetization.real.dtype)
+        return blur(squared_magnitude(magnetization) * decay, self.width, magnetization.ndim)
 
     def _local_sums(self, model: Model, magnetization: Tensor, kspace: Tensor, powers: int) -> Tensor:
         """Each neighbourhood's part of Re <signal, tᵖ `kspace`>, for the first `powers` values of p."""

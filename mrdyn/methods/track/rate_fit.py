@@ -82,6 +82,11 @@ class RateFit:
         fit.magnetization = magnetization / self.scale * self.plan.mask
         return fit
 
+    def changed_share(self, magnetization: Tensor) -> Tensor:
+        """How far another `magnetization` is from that of this fit, relative to its norm."""
+        difference = magnetization / self.scale * self.plan.mask - self.magnetization
+        return (difference.norm() / self.magnetization.norm().clamp_min(1e-30)).detach()
+
     def model_at(self, change: Tensor, base: Model | None = None) -> Model:
         """Return the operator with `change`, in 1/s, added to the rates of `base`, by default the baseline."""
         base = base or self.baseline

@@ -205,13 +205,14 @@ class Tracker:
     def _step(self, kspace: Tensor, moved: MovedBaseline | None) -> TrackedMaps:
         kspace = checked_frame(self._operator, kspace).to(self._change)
         anchor = self._anchor
+        share = 0.0 if moved is None else self._moving_fit.changed_share(moved.magnetization)
         solution, inflow_r2star = self._solve(kspace, anchor, moved)
-        if self._flagged_kspace is not None and is_unexplained(solution.residual, self._usual_residual):
+        if self._flagged_kspace is not None and is_unexplained(solution.residual, self._usual_residual, share):
             # Two unexplained frames in a row may mean that the head moved and stayed there. If this frame fits
             # against the previous one, that becomes the anchor.
             anchor = self._anchored(self._flagged_kspace, tissue_change(self), moved)
             solution, inflow_r2star = self._solve(kspace, anchor, moved)
-        flagged = is_unexplained(solution.residual, self._usual_residual)
+        flagged = is_unexplained(solution.residual, self._usual_residual, share)
         residual = solution.residual.norm()
         self._flagged_kspace = kspace if flagged else None
         if not flagged:

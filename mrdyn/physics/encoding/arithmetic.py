@@ -19,6 +19,8 @@ _KEPT_FACTOR_BYTES = 2**27  # spatial factors exp(-τ z) of up to this size are 
 _FEWEST_TRANSFORMS = 8  # NUFFTs in one block; fewer would leave vector lanes and threads idle
 # A block has fewer NUFFTs than that if it would exceed this size. On the oversampled grid it is several times as large.
 _LARGEST_BLOCK_BYTES = 2**27
+_WORKSPACES = 16  # that fit the memory budget
+_LEAST_WORKSPACE = 2**20  # bytes
 _SINGLE_PRECISION_TOLERANCE = 1e-4  # below this relative error, the line transform's phases are in double precision
 # The line transform's work beside its matrix products, in units of `Speeds.stream`:
 _HYBRID_ENTRY_COST = 10  # for each entry of an image in hybrid space (readout position by line)
@@ -39,8 +41,10 @@ class Encoding:
         rates: z = R2* + i 2 pi f, `(frames, *grid.shape)`, complex128, in 1/s; one group after another.
         coil_maps: `(groups, coils, *grid.shape)`.
         masks: `(groups, *grid.shape)`, boolean.
+        memory_budget: bytes, which bound the temporary arrays and the NUFFT's tables.
 
     Attributes:
+        workspace: the bytes of one block of images. Its arrays on the oversampled grid are several times as large.
         crop: the index that cuts the box out of an image.
         box: the shape of the box.
         voxels: the flat grid indices of the voxels that lie in any mask, `(voxels,)`.
@@ -54,8 +58,12 @@ class Encoding:
 
     has_phase_terms = False
 
-    def __init__(self, sampler: Sampler, rates: Tensor, coil_maps: Tensor, masks: Tensor) -> None:
+    def __init__(
+        self, sampler: Sampler, rates: Tensor, coil_maps: Tensor, masks: Tensor, memory_budget: float = math.inf
+    ) -> None:
         self.sampler = sampler
+        self.memory_budget = memory_budget
+        self.workspace = int(min(sampler.sizes.workspace_bytes, max(_LEAST_WORKSPACE, memory_budget / _WORKSPACES)))
         self.grid = sampler.grid
         self.masks = masks
         self.groups, self.coils = coil_maps.shape[:2]
@@ -120,9 +128,9 @@ class Encoding:
 
         The encoding keeps its own reference, since the sampler's cache holds only a few.
         """
-        key = self.sampler.backend_for(shape, transforms), shape
+        key = self.sampler.backend_for(shape, transforms, self.memory_budget), shape
         if key not in self._nuffts:
-            self._nuffts[key] = self.sampler.nufft(*key)
+            self._nuffts[key] = self.sampler.nufft(*key, self.memory_budget)
         return self._nuffts[key]
 
     @cached_property
@@ -145,7 +153,7 @@ class Encoding:
 
     @cached_property
     def _spatial(self) -> "SpatialFactors | Tensor":
-        return SpatialFactors(self.segmentation.nodes, self.rates, self.sampler)
+        return SpatialFactors(self.segmentation.nodes, self.rates, self)
 
     def forward(self, images: Tensor) -> Tensor:
         """Return A x: images to k-space."""
@@ -239,7 +247,7 @@ class Encoding:
         coil_maps = self._line_coil_maps
         entries = len(transform.nodes) * self.coils + max(self.box) // values.shape[1]
         image_bytes = entries * max(math.prod(self.box), len(self.sampler.times)) * values.element_size()
-        all_frames, all_copies = tiles(values.shape[:2], max(1, self.sampler.workspace // image_bytes))
+        all_frames, all_copies = tiles(values.shape[:2], max(1, self.workspace // image_bytes))
         for frames in all_frames:
             factors = transform.factors(self.rates[frames], self.of_frames(coil_maps, frames))
             yield from ((factors, (frames, copies)) for copies in all_copies)
@@ -275,8 +283,10 @@ class Encoding:
         """
         transform_bytes = (math.prod(self.box) + len(self.sampler.times)) * values.element_size()
         sizes = (*values.shape[:2], count, self.coils)
-        fewest = min(_FEWEST_TRANSFORMS, _LARGEST_BLOCK_BYTES // transform_bytes)
-        frames, copies, terms, coils = tiles(sizes, max(1, fewest, self.sampler.workspace // transform_bytes))
+        fewest = min(
+            _FEWEST_TRANSFORMS, int(min(_LARGEST_BLOCK_BYTES, self.memory_budget / _WORKSPACES)) // transform_bytes
+        )
+        frames, copies, terms, coils = tiles(sizes, max(1, fewest, self.workspace // transform_bytes))
         return ((block, terms) for block in itertools.product(frames, copies, coils))
 
 
@@ -287,14 +297,15 @@ class SpatialFactors:
     computed at each indexing.
     """
 
-    def __init__(self, nodes: Tensor, rates: Tensor, sampler: Sampler) -> None:
+    def __init__(self, nodes: Tensor, rates: Tensor, encoding: Encoding) -> None:
+        sampler = encoding.sampler
         self.nodes = per_frame(nodes.to(sampler.phase_dtype), rates.ndim - 1)
         self.dtype = sampler.dtype
         self.rates = rates.to(sampler.phase_dtype.to_complex())
         self.stored: Tensor | None = None
         frame_bytes = len(nodes) * rates[0].numel() * self.dtype.itemsize
-        if len(rates) * frame_bytes <= _KEPT_FACTOR_BYTES:
-            (blocks,) = tiles((len(rates),), sampler.workspace // (4 * frame_bytes))
+        if len(rates) * frame_bytes <= min(_KEPT_FACTOR_BYTES, encoding.memory_budget / 4):
+            (blocks,) = tiles((len(rates),), encoding.workspace // (4 * frame_bytes))
             self.stored = torch.cat([self[frames, :] for frames in blocks])
 
     def __getitem__(self, key: tuple[slice, slice]) -> Tensor:

@@ -21,8 +21,10 @@ class PhaseTermEncoding(Encoding):
 
     has_phase_terms = True
 
-    def __init__(self, sampler: Sampler, rates: Tensor, coil_maps: Tensor, masks: Tensor, basis: Tensor) -> None:
-        super().__init__(sampler, rates, coil_maps, masks)
+    def __init__(
+        self, sampler: Sampler, rates: Tensor, coil_maps: Tensor, masks: Tensor, memory_budget: float, basis: Tensor
+    ) -> None:
+        super().__init__(sampler, rates, coil_maps, masks, memory_budget)
         self.basis = basis
 
     @cached_property

@@ -35,7 +35,7 @@ class Plan:
         mask: `(..., *grid.shape)`, boolean.
         basis: of the phase terms, `(terms, *grid.shape)`, float64; there may be none.
         normal_form: a key of `FORMS`, or "auto".
-        memory_budget: bytes that the normal operators may keep.
+        memory_budget: bytes that the normal operators may keep. It bounds the workspace and the NUFFT's tables too.
     """
 
     def __init__(
@@ -91,6 +91,7 @@ class Plan:
                 part[:, 0],
                 torch.stack([all_coil_maps[coils] for _, coils, _ in keys]),
                 torch.stack([masks[support] for *_, support in keys]),
+                memory_budget,
             )
             for keys, part in zip(by_encoding.values(), self.split(self.rates, ndim, self.leading))
         ]

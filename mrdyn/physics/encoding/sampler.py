@@ -25,6 +25,7 @@ from mrdyn.sampling.trajectory import Trajectory, centre_sample, require_match
 _Value = TypeVar("_Value")
 _CACHE_ENTRIES = 24  # the most NUFFT plans, and the most time segmentations, that a sampler keeps
 _POOLED_BYTES = 2**28  # above this size, a pool drops its least recently used samplers
+_TABLE_ENTRY_BYTES = 16  # an index and a weight, for the interpolation and for its transpose
 _PLANES = "planes of "  # the prefix of a backend that transforms a stack plane by plane
 # For each library, the cost of one grid point that a sample touches, in units of `Speeds.stream`.
 _TAP_COST = {"finufft": 1.1, "torchkbnufft": 0.2}
@@ -74,23 +75,26 @@ class Sampler:
         self.speeds = speeds_of(k.device)
         self.duration = float(times.max() - times.min())
         self.sizes = sizes_for(self.device)
-        self.workspace = self.sizes.workspace_bytes
         self.phase_dtype = dtype.to_real() if tolerance >= _SINGLE_PHASE_TOLERANCE else torch.float64
         self._nuffts: OrderedDict[Hashable, Any] = OrderedDict()
         self._segmentations: OrderedDict[Hashable, Any] = OrderedDict() if twin is None else twin._segmentations
 
-    def backend_for(self, shape: tuple[int, ...], transforms: int) -> str:
+    def backend_for(self, shape: tuple[int, ...], transforms: int, budget: float = math.inf) -> str:
         """Name the backend for arrays of `shape`, `transforms` at a time.
 
         It is "fft" if the samples lie on the Cartesian grid, "planes of " and a plane's backend for a stack, and
-        otherwise a NUFFT library.
+        otherwise a NUFFT library. Tables that would exceed `budget` bytes are not made; finufft then runs on the host.
         """
-        if self.backend == "auto" and all(map(operator.le, shape, self.grid.shape)) and self._cells is not None:
+        if self.backend == "auto" and all(map(operator.le, shape, self.grid.shape)) and self.cells is not None:
             return "fft"
         if self._stack is not None:
             planes, plane = self._stack
-            return _PLANES + plane.backend_for(planes.across(shape), transforms * len(planes.heights))
-        return choose_backend(shape, self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
+            return _PLANES + plane.backend_for(planes.across(shape), transforms * len(planes.heights), budget)
+        chosen = choose_backend(shape, self.omega, self.dtype, self.nufft_tolerance, transforms, self.backend)
+        if chosen == self.backend or chosen == "finufft":
+            return chosen
+        _, taps = grid_and_taps(choose_kernels(shape, len(self.times), self.dtype, self.nufft_tolerance))
+        return chosen if len(self.times) * taps * _TABLE_ENTRY_BYTES <= budget else "finufft"
 
     @cached_property
     def echo_time(self) -> Tensor:
@@ -114,7 +118,7 @@ class Sampler:
         return planes, Sampler(grid, k, self.times[first], self.dtype, self.tolerance, self.backend)
 
     @cached_property
-    def _cells(self) -> Tensor | None:
+    def cells(self) -> Tensor | None:
         """Where each sample lies on the Cartesian grid, or None if the samples are not on it."""
         return grid_cells(self.omega, self.grid.shape, self.nufft_tolerance)
 
@@ -132,19 +136,26 @@ class Sampler:
         tap = _TAP_COST[self.backend_for(shape, transforms)] * self.speeds.stream
         return 2 * self.speeds.fft * points * math.log2(points) + tap * taps * len(self.times)
 
-    def nufft(self, backend: str, shape: tuple[int, ...]) -> Nufft:
-        """Return the NUFFT for arrays of `shape` with the grid's voxel size, by a `backend` from `backend_for`."""
-        if backend == "fft" and self._cells is not None:
-            return CartesianFft(shape, self.omega, self._cells, self.grid.shape, self.dtype)
+    def nufft(self, backend: str, shape: tuple[int, ...], budget: float) -> Nufft:
+        """Return the NUFFT for arrays of `shape` with the grid's voxel size, by a `backend` from `backend_for`.
+
+        Older tables are dropped while all together exceed `budget` bytes.
+        """
+        if backend == "fft" and self.cells is not None:
+            return CartesianFft(shape, self.omega, self.cells, self.grid.shape, self.dtype)
         if backend.startswith(_PLANES) and self._stack is not None:
             planes, plane = self._stack
-            inner = plane.nufft(backend.removeprefix(_PLANES), planes.across(shape))
+            inner = plane.nufft(backend.removeprefix(_PLANES), planes.across(shape), budget)
             return StackedNufft(shape, planes, inner, self.dtype)
-        return _cached(
-            self._nuffts,
-            (backend, shape),
-            lambda: plan_nufft(shape, self.omega, self.dtype, self.nufft_tolerance, backend),
-        )
+        plan = partial(plan_nufft, shape, self.omega, self.dtype, self.nufft_tolerance, backend)
+        nufft = _cached(self._nuffts, (backend, shape), plan)
+        while len(self._nuffts) > 1 and self._table_bytes > budget:
+            self._nuffts.popitem(last=False)
+        return nufft
+
+    @property
+    def _table_bytes(self) -> int:
+        return sum(nufft.nbytes for nufft in self._nuffts.values() if isinstance(nufft, GriddingNufft))
 
     def segmentation(self, rectangle: Rectangle, lines: Separable | None = None) -> Segmentation:
         """Return the time segmentation for rates within `rectangle`.
@@ -171,9 +182,8 @@ class Sampler:
     @property
     def nbytes(self) -> int:
         """Roughly the bytes that the trajectory, its NUFFT tables and its segmentations hold."""
-        tables = sum(nufft.nbytes for nufft in self._nuffts.values() if isinstance(nufft, GriddingNufft))
         weights = sum(part.weights.nbytes for part in self._segmentations.values())
-        return 3 * self.k.nbytes + self.phase_coefficients.nbytes + tables + weights
+        return 3 * self.k.nbytes + self.phase_coefficients.nbytes + self._table_bytes + weights
 
 
 # Samplers by grid, settings, device and trajectory, from the least to the most recently used.

@@ -75,7 +75,7 @@ def data_term_from(
     offsets = fields.new_zeros(len(segments.images)) if offsets is None else offsets
     if ((fields.amin(1) - offsets < low) | (fields.amax(1) - offsets > high)).any():
         return None
-    factors = SpatialFactors(segments.nodes, encoding.voxel_rates.conj(), encoding.sampler)[:, :]
+    factors = SpatialFactors(segments.nodes, encoding.voxel_rates.conj(), encoding)[:, :]
     turns = torch.exp(-2j * math.pi * offsets[..., None, None] * segments.nodes).to(factors.dtype)
     packed = turns @ (segments.images * factors)
     back_projection = unpack(encoding, packed.flatten(0, -3))[:, 0].unflatten(0, offsets.shape)

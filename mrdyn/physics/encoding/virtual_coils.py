@@ -17,11 +17,13 @@ from mrdyn.physics.precision import full_precision, squared_magnitude
 
 _FEWEST_COILS = 5  # with fewer coils, compression is not worth trying
 _SMALLEST_TOLERANCE = 1e-5  # an operator with a tighter tolerance keeps all its coils
-# With at least as many samples as voxels no coil is needed to unfold the image, and the share of the coils' power that
-# is dropped may be this many times the tolerance.
+# With full sampling no coil is needed to unfold the image, and the share of the coils' power that is dropped may be
+# this many times the tolerance.
 _FULLY_SAMPLED_ALLOWANCE = 3
+_FULL_SAMPLING = 0.75  # samples for each voxel; a spiral covers π/4 of k-space
 _LARGEST_KEPT_SHARE = 0.85  # if more than this share of the coils is needed, they are left as they are
 _FEWEST_BLOCK_SAMPLES = 256  # the fewest samples that are mixed at a time
+_ENOUGH_VOXELS = 2**13
 _TINY = 1e-30  # the floor of a divisor that may be zero
 
 
@@ -39,18 +41,24 @@ def with_virtual_coils(model: Model, kspace: Tensor) -> tuple[Model, Tensor]:
     if coils < _FEWEST_COILS or tolerance < _SMALLEST_TOLERANCE or not kspace.numel():
         return model, kspace
     broadcast_leading(kspace=kspace.shape[:-2], coil_maps=maps.shape[: -ndim - 1])
-    spare_power = tolerance * (_FULLY_SAMPLED_ALLOWANCE if kspace.shape[-1] >= planner.grid.size else 1)
+    is_fully_sampled = kspace.shape[-1] >= _FULL_SAMPLING * planner.grid.size
+    spare_power = tolerance * (_FULLY_SAMPLED_ALLOWANCE if is_fully_sampled else 1)
 
-    rows = maps.flatten(-ndim)  # `(..., coils, voxels)`
-    inside = model.mask.flatten(-ndim)[..., None, :]
+    # Coil maps are smooth, so every few voxels of a large image show all their components.
+    stride = 1
+    if planner.grid.size > 2 * _ENOUGH_VOXELS:
+        stride = (int(model.mask.flatten(-ndim).sum(-1).min()) // _ENOUGH_VOXELS) | 1
+    rows = maps.flatten(-ndim)[..., ::stride]  # `(..., coils, voxels)`
+    inside = model.mask.flatten(-ndim)[..., None, ::stride]
     # A voxel counts if it is in any of the masks that go with these coil maps.
     rows = rows * (torch.broadcast_tensors(inside, rows[..., :1, :])[0].sum_to_size(rows[..., :1, :].shape) > 0)
     # Each voxel's sensitivities are scaled to unit norm, so that it counts alike however weak its coils are.
     rows = rows / torch.view_as_real(rows).abs().amax((-3, -1)).clamp_min(_TINY)[..., None, :]
     rows = rows * squared_magnitude(rows).sum(-2, keepdim=True).clamp_min(1).rsqrt()
-    powers, modes = torch.linalg.eigh(rows @ rows.mH)
-    mixing = modes.flip(-1).mH.resolve_conj()  # the strongest virtual coil first
-    powers = powers.flip(-1).clamp_min(0)
+    # One release of cuSOLVER gives wrong eigenvectors for batches in single precision (PyTorch's issue 192483).
+    powers, modes = torch.linalg.eigh((rows @ rows.mH).to(torch.complex128))
+    mixing = modes.flip(-1).mH.resolve_conj().to(rows.dtype)  # the strongest virtual coil first
+    powers = powers.flip(-1).clamp_min(0).to(rows.real.dtype)
 
     # A virtual coil's power times the energy of its data is the square of what it adds to Aᴴy. So data that the maps do
     # not explain, such as noise, keeps more virtual coils.

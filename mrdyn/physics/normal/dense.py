@@ -43,7 +43,7 @@ class DenseNormal:
         table = _KernelTable(encoding, point_spread(encoding, weights * sample_weights))
         offset_nodes, betas = _offset_segmentation(encoding, nodes, table)
         self.terms = len(betas)
-        factors = encoding.grouped(SpatialFactors(offset_nodes, encoding.offsets, sampler)[:, :])
+        factors = encoding.grouped(SpatialFactors(offset_nodes, encoding.offsets, encoding)[:, :])
         self.offsets = factors.transpose(1, 2).contiguous()[:, :, :, None]
         spatial = exponential(nodes, encoding.mean_rates[..., None]).to(sampler.dtype)
         self.matrices = _gram_matrices(encoding, table, spatial, betas.to(sampler.dtype))
@@ -155,7 +155,7 @@ def _gram_matrices(encoding: Encoding, table: _KernelTable, spatial: Tensor, bet
         displacements = table.rows[start:stop, None] - table.columns[start:]
         strip = strip.unflatten(0, (groups, -1))
         row_bytes = groups * (count - start) * terms * spatial.element_size()
-        block_rows = max(_FEWEST_BLOCK_ROWS, encoding.sampler.workspace // 2 // row_bytes)
+        block_rows = max(_FEWEST_BLOCK_ROWS, encoding.workspace // 2 // row_bytes)
         coupling = coil_maps[..., start:stop].mH @ coil_maps[..., start:]
         for first in range(0, stop - start, block_rows):
             block = slice(first, first + block_rows)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mrdyn.checks import InputError
 from mrdyn.physics.encoding.arithmetic import Encoding
+from mrdyn.physics.normal.cartesian import CartesianNormal, is_plain_cartesian
 from mrdyn.physics.normal.costs import costs
 from mrdyn.physics.normal.dense import DenseNormal
 from mrdyn.physics.normal.toeplitz import ToeplitzNormal
@@ -26,9 +27,12 @@ class ComposedNormal:
     def __init__(self, encoding: Encoding, sample_weights: Tensor) -> None:
         self.encoding = encoding.for_normal()
         self.sample_weights = sample_weights.to(encoding.sampler.dtype.to_real())
+        self._cartesian = CartesianNormal(encoding, sample_weights) if is_plain_cartesian(encoding) else None
 
     def __call__(self, images: Tensor) -> Tensor:
         """Apply AᴴWA to `images`, `(frames, copies, *grid.shape)`."""
+        if self._cartesian is not None:
+            return self._cartesian(images)
         return self.encoding.adjoint(self.encoding.forward(images).mul_(self.sample_weights))
 
 

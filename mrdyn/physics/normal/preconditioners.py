@@ -45,7 +45,7 @@ def factored_inverse(normal: DenseNormal, curvatures: Sequence[Curvature]) -> Ap
 
     inverse = cholesky_inverse(hessians, sampler.tolerance)
     # A frame differs from the mean mostly by the phase that its own map has built up at the echo.
-    echo_phases = SpatialFactors(sampler.echo_time[None], 1j * encoding.offsets.imag, sampler)[:, :]
+    echo_phases = SpatialFactors(sampler.echo_time[None], 1j * encoding.offsets.imag, encoding)[:, :]
 
     def solve(images: Tensor) -> Tensor:
         rows = pack(encoding, images).mul_(echo_phases)
@@ -136,7 +136,7 @@ def circulant_inverse(
     def solve(images: Tensor) -> Tensor:
         stack = images.reshape(encoding.groups, -1, *encoding.grid.shape)
         result = torch.zeros_like(stack)
-        (blocks,) = tiles(stack.shape[1:2], encoding.sampler.workspace // (8 * inverse.nbytes))
+        (blocks,) = tiles(stack.shape[1:2], encoding.workspace // (8 * inverse.nbytes))
         for block in blocks:
             spectra = torch.fft.fftn(stack[:, block][encoding.crop] * scale, s=periods, dim=axes).mul_(inverse)
             result[:, block][encoding.crop] = torch.fft.ifftn(spectra, dim=axes)[inside] * conjugate

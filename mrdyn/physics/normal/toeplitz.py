@@ -34,7 +34,7 @@ def point_spread(encoding: Encoding, weights: Tensor, shape: tuple[int, ...] | N
     sampler = encoding.sampler
     shape = shape or padded_shape(encoding.box)
     nufft = encoding.nufft(shape, transforms=1)
-    at_once = sampler.workspace // (_KERNEL_BYTES_PER_POINT * math.prod(shape))
+    at_once = encoding.workspace // (_KERNEL_BYTES_PER_POINT * math.prod(shape))
     rows = (weights / encoding.grid.size).to(sampler.dtype)
     return torch.cat([nufft.adjoint(part) for part in rows.split(max(_FEWEST_KERNELS, at_once))])
 
@@ -52,7 +52,7 @@ class ToeplitzNormal:
         self.encoding = encoding
         nodes, weights = encoding.sampler.segmentation(encoding.pair_rectangles[0])
         self.spectra = spectrum(point_spread(encoding, weights * sample_weights), encoding.grid.ndim)
-        self.spatial = SpatialFactors(nodes, encoding.rates, encoding.sampler)
+        self.spatial = SpatialFactors(nodes, encoding.rates, encoding)
 
     def __call__(self, images: Tensor) -> Tensor:
         """Apply AᴴWA to `images`, `(frames, copies, *grid.shape)`."""
@@ -62,7 +62,7 @@ class ToeplitzNormal:
         inside = (..., *map(slice, encoding.box))
         result = torch.zeros_like(images)
         sizes = (*images.shape[:2], len(self.spectra), encoding.coils)
-        limit = encoding.sampler.workspace // (2 * math.prod(padded) * images.element_size())
+        limit = encoding.workspace // (2 * math.prod(padded) * images.element_size())
         for frames, copies, terms, coils in itertools.product(*tiles(sizes, max(_FEWEST_FFTS, limit))):
             spatial = self.spatial[frames, terms][:, None]
             coil_maps = encoding.of_frames(encoding.coil_maps[:, None, None, coils], frames)

@@ -1,4 +1,4 @@
-"""One small NUFFT interface over finufft and torchkbnufft."""
+"""One small NUFFT interface over finufft, interpolation tables and the plain FFT."""
 
 import math
 import os
@@ -94,7 +94,7 @@ class CartesianFft:
 
 
 class _Finufft:
-    """A `Nufft` by finufft, on the CPU."""
+    """A `Nufft` by finufft, on the CPU. A GPU's tensors go there and back."""
 
     def __init__(self, shape: tuple[int, ...], omega: Tensor, dtype: torch.dtype, tolerance: float) -> None:
         # Rounding the coordinates costs accuracy in proportion to the size; single precision may not do.
@@ -104,7 +104,7 @@ class _Finufft:
         self.shape = shape
         self.dtype = dtype
         self.tolerance = max(tolerance, rounding * torch.finfo(dtype).eps)
-        self.points = list(omega.T.to(dtype.to_real()).contiguous().numpy())
+        self.points = list(omega.T.to(dtype.to_real()).contiguous().cpu().numpy())
         # A small oversampled grid pays where samples are few, but its wider kernel amplifies rounding.
         small_grid_is_accurate = tolerance >= (max(1e-4, 1e-6 * rounding) if dtype == torch.complex64 else 1e-8)
         self.oversampling = 1.25 if small_grid_is_accurate and len(omega) < 1.5 * math.prod(shape) else 2.0
@@ -137,7 +137,7 @@ class _Finufft:
             )
             plan.setpts(*self.points)
             self.plans[key] = plan
-        result = values.new_empty((count, *shape), dtype=self.dtype)
-        source = values.to(self.dtype).resolve_conj().contiguous()
+        result = torch.empty((count, *shape), dtype=self.dtype, device="cpu")
+        source = values.to("cpu", self.dtype).resolve_conj().contiguous()
         self.plans[key].execute(source.numpy(), out=result.numpy())
-        return result.to(values.dtype)
+        return result.to(values.device, values.dtype)

@@ -1,4 +1,4 @@
-"""A NUFFT from torchkbnufft's precomputed Kaiser-Bessel interpolation.
+"""A NUFFT by Kaiser-Bessel interpolation from tables, as in torchkbnufft, after which its backend is named.
 
 With the image centred on an even oversampled grid the coefficients are real, and interpolation is a weighted
 sum of rows. `embedding_bag` does that for many transforms at once, on every device.
@@ -9,20 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
+from scipy import sparse, special
 from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn import functional
 
-from mrdyn.checks import ignoring_warnings
 from mrdyn.sampling.grid import image_axes
 
 _OVERSAMPLINGS = (1.25, 1.33, 1.4, 1.5, 2.0)  # the grid oversampling factors to choose from; the last is the fallback
 _WIDEST_KERNEL = 16  # grid points
 _SMALL_SHARE = 0.3  # if the samples reach less than this share of the oversampled grid, small DFTs replace the FFT
 _TAP_COST = 0.2  # the cost of one entry of the interpolation table, relative to one point in one stage of an FFT
-# The deapodisation of each kernel is kept, since it does not depend on the trajectory and is only one row.
-_SCALINGS: dict["Kernel", np.ndarray] = {}
 
 
 class Kernel(NamedTuple):
@@ -131,10 +128,17 @@ class GriddingNufft:
             for dft in reversed(self.dfts):
                 images = (dft @ images.flatten(0, -2).T).unflatten(1, images.shape[:-1])
             return self.interpolate(images.flatten(0, -2)).T
-        grid = images.new_zeros((len(images), *self.padded))
-        torch.mul(images, self.scaling, out=grid[self.inside])
+        # The FFT goes axis by axis, so that no line of padding is transformed.
+        spectra = images
+        for axis, part, length in reversed(list(zip(self.axes, self.inside[1:], self.padded))):
+            shape = list(spectra.shape)
+            shape[axis] = length
+            grid = images.new_zeros(shape)
+            middle = grid.narrow(axis, part.start, part.stop - part.start)
+            torch.mul(images, self.scaling, out=middle) if spectra is images else middle.copy_(spectra)
+            spectra = torch.fft.fft(grid, dim=axis)
         # The grid's axes are flattened only after the transpose: torch copies a plain matrix's transpose on one thread.
-        spectra = torch.fft.fftn(grid, dim=self.axes).movedim(0, -1).contiguous()
+        spectra = spectra.movedim(0, -1).contiguous()
         return self.interpolate(spectra.flatten(0, -2)).T
 
     def adjoint(self, samples: Tensor) -> Tensor:
@@ -152,21 +156,16 @@ class GriddingNufft:
 
 def _axis_table(kernel: Kernel, omega: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each sample's grid points and their weights, `(samples, width)`, and the deapodisation, `(size,)`."""
-    # An odd size puts the centre of the scaling on a voxel.
-    layout: dict[str, Any] = {"im_size": [kernel.size | 1], "grid_size": [kernel.padded]}
-    layout |= {"numpoints": kernel.width, "kbwidth": kernel.shape_factor}
-    with ignoring_warnings("Sparse |torch.sparse|`torch.jit.script`"), torch.device("cpu"):
-        import torchkbnufft  # slow to import, and not always needed
-
-        real, imaginary = torchkbnufft.calc_tensor_spmatrix(omega[None], **layout)
-        if kernel not in _SCALINGS:
-            scaling = torchkbnufft.KbNufft(**layout, table_oversamp=2, dtype=torch.float64).scaling_coef.real
-            _SCALINGS[kernel] = scaling[: kernel.size].numpy()
-    samples, points = real._indices().numpy()
-    order = np.argsort(samples, kind="stable").reshape(-1, kernel.width)
+    width, beta = kernel.width, kernel.shape_factor * kernel.width
+    places = omega.double().numpy()[:, None] * (kernel.padded / math.tau)
+    points = np.floor(places - width / 2) + np.arange(1, width + 1)
+    weights = special.i0(beta * np.sqrt((1 - (2 / width * (places - points)) ** 2).clip(0)))
+    # The deapodisation is the inverse of the kernel's Fourier transform, which is known in closed form.
+    root = np.emath.sqrt(beta**2 - (math.pi * width * (np.arange(kernel.size) - kernel.size // 2) / kernel.padded) ** 2)
+    transform = width * np.sinc(1j * root / math.pi).real
+    neighbours = points.astype(np.int32) % kernel.padded
     # Alternating signs move the image from the grid's corner to its centre.
-    weights = np.hypot(real._values().numpy(), imaginary._values().numpy()) * (1 - 2 * (points % 2))
-    return points[order].astype(np.int32), weights[order], _SCALINGS[kernel]
+    return neighbours, weights * (1 - 2 * (neighbours % 2)) / special.i0(beta), special.i0(beta) / transform
 
 
 class _SparseMatrix:
