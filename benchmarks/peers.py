@@ -9,12 +9,14 @@ import math
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from benchmarks.tuning import Reduction
 from benchmarks.workloads import Problem
 
 Apply = Callable[[Tensor], Tensor]
@@ -65,31 +67,33 @@ def mri_nufft(problem: Problem, terms: int, tolerance: float) -> Peer:
     return _segmented(problem, terms, forward, adjoint)
 
 
-def mrpro(problem: Problem, terms: int, tolerance: float) -> Peer:
-    """MRpro's time-segmented operator."""
-    from mrpro.data import KTrajectory
-    from mrpro.operators import NonUniformFastFourierOp, TimeSegmentedFourierOp
+def mrpro(problem: Problem, terms: int, tolerance: float, *, toeplitz: bool = False) -> Peer:
+    """MRpro's time-segmented operator; without a field, its plain one, or the Gram form of that."""
+    from mrpro.data import KTrajectory, SpatialDimension
+    from mrpro.operators import FourierOp, NonUniformFastFourierOp, TimeSegmentedFourierOp
     from pytorch_finufft import functional
 
     # It has no setting for the tolerance, and finufft 2.6 refuses its 1e-6 in single precision.
+    module = sys.modules[NonUniformFastFourierOp.__module__]
     for name in ("finufft_type1", "finufft_type2"):
-        setattr(
-            sys.modules[NonUniformFastFourierOp.__module__], name, partial(getattr(functional, name), eps=tolerance)
-        )
+        setattr(module, name, partial(getattr(functional, name), eps=tolerance))
     shape, times = problem.grid.shape, problem.trajectory.times.float()
     volume = (1, *shape)[-3:]
-    k = (
-        (problem.trajectory.k * problem.trajectory.k.new_tensor(problem.grid.fov))
-        .float()
-        .T.reshape(-1, 1, 1, 1, 1, len(times))
-    )
+    k = (problem.trajectory.k * problem.trajectory.k.new_tensor(problem.grid.fov)).float()
+    k = (k.round() if problem.is_cartesian else k).T.reshape(-1, 1, 1, 1, 1, len(times))
     trajectory = KTrajectory(*[k.new_zeros(1, 1, 1, 1, 1), *k][-3:])
-    nufft = NonUniformFastFourierOp((-3, -2, -1)[-len(shape) :], shape, shape, trajectory, oversampling=0.0)
-    operator = TimeSegmentedFourierOp(nufft, problem.field_maps[0].reshape(volume), times, n_segments=terms)
+    if problem.is_cartesian:
+        operator = FourierOp(SpatialDimension(*volume), SpatialDimension(*volume), trajectory)
+    else:
+        operator = NonUniformFastFourierOp((-3, -2, -1)[-len(shape) :], shape, shape, trajectory, oversampling=0.0)
+    if problem.has_field:
+        operator = TimeSegmentedFourierOp(operator, problem.field_maps[0].reshape(volume), times, n_segments=terms)
     maps = problem.coil_maps.reshape(1, -1, *volume)
-    return _composed(
+    gram = operator.gram if toeplitz else operator.H @ operator
+    return Peer(
         lambda x: operator(maps * x)[0].reshape(-1, len(times)),
         lambda y: (maps.conj() * operator.H(y[None, :, None, None])[0]).sum(1).reshape(shape),
+        lambda x: (maps.conj() * gram(maps * x)[0]).sum(1).reshape(shape),
     )
 
 
@@ -122,18 +126,47 @@ PEERS: dict[str, Callable[[Problem, int, float], Peer]] = {
     "MIRTorch, Toeplitz": partial(mirtorch, toeplitz=True),
     "mri-nufft": mri_nufft,
     "MRpro": mrpro,
+    "MRpro, Gram": partial(mrpro, toeplitz=True),
     "sigpy": sigpy,
     "torchkbnufft": torchkbnufft,
 }
 
 
+def build(name: str, problem: Problem, terms: int, tolerance: float, coils: int | None = None) -> Peer:
+    """A peer's operator for `problem`: as it comes, or tuned, in so many virtual `coils` and on a cropped grid."""
+    if coils is not None:
+        reduction = Reduction(problem, coils, crop=not problem.is_cartesian)
+        small = build(name, reduction.problem, terms, tolerance)
+        return Peer(
+            lambda x: reduction.expanded(small.forward(reduction.cropped(x))),
+            lambda y: reduction.padded(small.adjoint(reduction.compressed(y))),
+            lambda x: reduction.padded(small.normal(reduction.cropped(x))),
+        )
+    if problem.band_phases is None:
+        return PEERS[name](problem, terms, tolerance)
+    factors = torch.exp(1j * problem.band_phases)
+    bands = [PEERS[name](problem.band(index), terms, tolerance) for index in range(len(factors))]
+    return _composed(
+        lambda x: sum(factor * band.forward(own) for factor, band, own in zip(factors, bands, x)),
+        lambda y: torch.stack([band.adjoint(factor.conj() * y) for factor, band in zip(factors, bands)]),
+    )
+
+
 def installed(names: Iterable[str]) -> list[str]:
-    """`names`, without MRpro if that does not import; it needs torchvision, which not every build of torch has."""
+    """`names`, without MRpro if that is not installed."""
+    # MRpro imports torchvision for a phantom alone, and not every build of torch has one that suits it.
+    for part in ("", ".transforms", ".transforms.functional"):
+        sys.modules.setdefault(f"torchvision{part}", ModuleType(f"torchvision{part}"))
     try:
         importlib.import_module("mrpro")
-    except (ImportError, RuntimeError):
+    except ImportError:
         print("  MRpro does not import here, so it is left out.")
-        return [name for name in names if name != "MRpro"]
+        return [name for name in names if not name.startswith("MRpro")]
+    finally:
+        for name in [
+            name for name, module in sys.modules.items() if name.startswith("torchvision") and not module.__spec__
+        ]:
+            del sys.modules[name]
     return list(names)
 
 
@@ -161,6 +194,8 @@ def _composed(forward: Apply, adjoint: Apply) -> Peer:
 
 def _segmented(problem: Problem, terms: int, nufft: Apply, nufft_adjoint: Apply) -> Peer:
     times, field, maps = problem.trajectory.times, problem.field_maps[0].double(), problem.coil_maps
+    if not problem.has_field:
+        return _composed(lambda x: nufft(maps * x), lambda y: (maps.conj() * nufft_adjoint(y)).sum(0))
     nodes = torch.linspace(0, float(times.max()), terms).to(times)
     bins = torch.linspace(float(field[problem.mask].min()), float(field[problem.mask].max()), 128).to(times)
     at_nodes, at_times = (torch.exp(-2j * math.pi * bins[:, None] * t) for t in (nodes, times))

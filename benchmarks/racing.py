@@ -1,15 +1,24 @@
 """Time mrdyn and the peers to one accuracy, each at the loosest settings that reach it."""
 
+import json
+import os
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from safetensors.torch import save_file
 from torch import Tensor
 
 from benchmarks.common import error
-from benchmarks.peers import PEERS, Peer
+from benchmarks.peers import Peer, build
+from benchmarks.tuning import Reduction
 from benchmarks.workloads import Problem
 from mrdyn import reconstruct
 from mrdyn.solvers.penalties import Layout
@@ -43,6 +52,7 @@ class PeerSettings(NamedTuple):
     terms: int
     tolerance: float
     iterations: int
+    coils: int | None = None
 
 
 class Row(NamedTuple):
@@ -97,12 +107,18 @@ def ours(problem: Problem, exact: Tensor, checked: list[int], repeats: int) -> R
     raise RuntimeError(f"mrdyn did not come within {ACCURACY} of the exact minimiser")
 
 
-def screen(problem: Problem, exact: Tensor, names: list[str]) -> dict[str, tuple[int, float]]:
-    """For each peer, the fewest terms that model the first frame to 1 %, and the time of one normal operator."""
+def screen(problem: Problem, exact: Tensor, names: list[str], coils: int | None = None) -> dict[str, tuple[int, float]]:
+    """For each peer, the fewest terms that model the first frame to 1 %, and the time of one normal operator.
+
+    With `coils`, the peers are tuned as `build` does it.
+    """
     image, results = exact.cfloat(), {}
     operator = problem.frames(slice(1)).operator()
     signal, duration = operator(image)[0], float(problem.trajectory.times.max())
-    field = problem.field_maps[0][problem.mask]
+    if coils is not None:
+        reduction = Reduction(problem, coils)
+        signal = reduction.expanded(reduction.compressed(signal))
+    field = problem.field_maps[0][..., problem.mask]
     fewest = 1 + int(float(field.max() - field.min()) * duration)
 
     def misfit(peer: Peer) -> float:
@@ -111,7 +127,7 @@ def screen(problem: Problem, exact: Tensor, names: list[str]) -> dict[str, tuple
 
     for name in names:
         terms = fewest
-        while misfit(peer := PEERS[name](problem, terms, PEER_SETTINGS[0][1])) > 1e-2:
+        while misfit(peer := build(name, problem, terms, PEER_SETTINGS[0][1], coils)) > 1e-2:
             terms += 1
             if terms > _MOST_TERMS:
                 raise RuntimeError(f"{name} does not model the signal; have its conventions changed?")
@@ -120,14 +136,15 @@ def screen(problem: Problem, exact: Tensor, names: list[str]) -> dict[str, tuple
     return results
 
 
-def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int) -> Result:
+def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int, coils: int | None = None) -> Result:
     """A peer on the first frame. The clock stops at the first iteration within the accuracy."""
     for more, tolerance in PEER_SETTINGS:
-        scale, errors = scale_of(PEERS[name](problem, terms + more, tolerance), problem, exact), []
+        set_up = partial(build, name, problem, terms + more, tolerance, coils)
+        scale, errors = scale_of(set_up(), problem, exact), []
 
         def race() -> None:
             errors.clear()
-            for image in iterate(problem, PEERS[name](problem, terms + more, tolerance), scale):
+            for image in iterate(problem, set_up(), scale):
                 errors.append(error(image, exact))
                 if errors[-1] <= ACCURACY or (len(errors) > 8 and errors[-1] > 0.95 * errors[-6]):
                     break
@@ -135,7 +152,7 @@ def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int)
         seconds = timed(race)[0]
         if errors[-1] <= ACCURACY:
             others = [timed(race)[0] for _ in range(repeats - 1)]
-            settings = PeerSettings(terms + more, tolerance, len(errors))
+            settings = PeerSettings(terms + more, tolerance, len(errors), coils)
             return Result(statistics.median([seconds, *others]), errors[-1], settings)
     raise RuntimeError(f"{name} did not come within {ACCURACY} of the exact minimiser")
 
@@ -143,8 +160,9 @@ def theirs(problem: Problem, exact: Tensor, name: str, terms: int, repeats: int)
 def iterate(problem: Problem, peer: Peer, scale: float) -> Iterator[Tensor]:
     """The iterates of (nonlinear) conjugate gradients on a peer's operator, times `scale`, for the same cost."""
     mask = problem.mask
-    (term,) = problem.penalty()._terms(Layout(problem.grid.ndim, mask, torch.complex64, ()))
     data_residual = scale * peer.adjoint(problem.kspace[0]) * mask
+    bands = data_residual.shape[: -mask.ndim]
+    (term,) = problem.penalty()._terms(Layout(mask.ndim, mask, torch.complex64, bands))
     image, residual, direction = torch.zeros_like(data_residual), data_residual, data_residual
     while True:
         response = scale**2 * peer.normal(direction) * mask
@@ -160,3 +178,19 @@ def scale_of(peer: Peer, problem: Problem, image: Tensor) -> float:
     """The factor that takes a peer's normalisation to ours."""
     own, signal = peer.forward(image.cfloat()), problem.frames([0]).operator()(image.cfloat())[0]
     return float((own.conj() * signal).real.sum() / own.norm() ** 2)
+
+
+def in_release(checkout: Path, problem: Problem, exact: Tensor, repeats: int) -> Result:
+    """The mrdyn of another checkout on the first frame, in a process of its own, and by the rules of `ours`."""
+    tensors = {"k": problem.trajectory.k, "times": problem.trajectory.times, "mask": problem.mask, "exact": exact}
+    tensors |= {"field_map": problem.field_maps[:1], "coil_maps": problem.coil_maps, "kspace": problem.kspace[:1]}
+    tensors = {
+        name: (torch.view_as_real(own) if own.is_complex() else own).contiguous() for name, own in tensors.items()
+    }
+    facts = {"fov": problem.grid.fov, "weight": float(problem.penalty().weight), "order": problem.order}
+    facts |= {"settings": OUR_SETTINGS, "accuracy": ACCURACY, "repeats": repeats}
+    paths = os.pathsep.join([str(checkout.resolve()), *sys.path])
+    with tempfile.NamedTemporaryFile() as file:
+        save_file(tensors, file.name, {"facts": json.dumps(facts)})
+        command = [sys.executable, "-P", Path(__file__).with_name("in_release.py"), file.name]
+        return Result(*json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": paths})))

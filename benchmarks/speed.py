@@ -3,9 +3,11 @@
 import argparse
 import dataclasses
 import math
+import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,37 +15,80 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.profiler import profile
 
-from benchmarks import racing, workloads
+from benchmarks import bart, racing, workloads
 from benchmarks.common import error, hardware, print_headings, print_row, public_data, rms
 from benchmarks.peers import PEERS, installed
-from benchmarks.racing import Row, timed
+from benchmarks.racing import ACCURACY, Result, Row, timed
 from benchmarks.tracking import Experiment
 from benchmarks.training_step import training_step
+from benchmarks.tuning import fewest_coils
 from benchmarks.workloads import Problem
 from mrdyn import estimate_coil_maps, reconstruct, track
 from mrdyn.methods.track.rate_fit import RateFit
 
 _TRACKED = 60  # frames, over which the set-up is spread
 _SHARED = "one trajectory for all"
+_RELEASE = "the other release"
+_QUICK = ["MIRTorch", "MIRTorch, Toeplitz", "mri-nufft", "MRpro"]  # sigpy and torchkbnufft lose the first row by far
+_SHARE_OF_COILS = 0.8  # of the allowed error, which a peer's coil compression may use up
 
 
-def race(name: str, problem: Problem, peers: list[str], repeats: int, tolerance: float = 1e-6) -> Iterator[Row]:
-    """mrdyn on all frames, against the fastest of `peers` on the first, whose time counts for each frame."""
-    frames = len(problem.kspace)
-    checked = sorted({0, frames - 1})
-    exact = problem.frames(checked).exact(tolerance)
-    screened = racing.screen(problem, exact[0], installed(peers))
-    best = min(screened, key=lambda peer: screened[peer][1])
-    theirs = racing.theirs(problem, exact[0], best, screened[best][0], repeats)
-    listed = ", ".join(f"{peer} {seconds * 1e3:.0f} ms" for peer, (_, seconds) in screened.items())
-    print(f"  {name}: one normal operator takes {listed}; {best} used {theirs.settings}")
-    cases = [(name, problem, checked)] + [("one frame from cold", problem.frames([0]), [0])] * (
-        name.endswith("quadratic")
-    )
-    for label, part, which in cases:
-        ours = racing.ours(part, exact, which, repeats)
-        remark = f"errors {ours.error:.2%} and {theirs.error:.2%}; tolerances {ours.settings}"
-        yield Row(label, ours.seconds, best, theirs.seconds * len(part.kspace), remark)
+@dataclasses.dataclass(frozen=True)
+class Races:
+    """Runs mrdyn on all frames of a problem, and each other side on the first, whose time counts for every frame."""
+
+    device: torch.device
+    repeats: int
+    beside: Path | None
+
+    def series(self, name: str, problem: Problem, *, as_they_come: bool = False) -> Iterator[Row]:
+        """Against the fastest tuned peer. With `as_they_come`, also against the fastest untuned, and for one frame."""
+        problem, frames = problem.to(self.device), len(problem.kspace)
+        exact = problem.frames([0, frames - 1]).exact()
+        ours = racing.ours(problem, exact, [0, frames - 1], self.repeats)
+        rivals = [self._tuned(problem, exact[0], _QUICK)]
+        if as_they_come:
+            every_peer = [peer for peer in PEERS if peer != "MRpro, Gram"]
+            rivals.append(self._fastest(problem, exact[0], every_peer, None))
+            alone = racing.ours(problem.frames([0]), exact, [0], self.repeats)
+            yield from (_row("one frame of that slice", alone, *rival) for rival in rivals)
+        yield from (_row(name, ours, *rival, frames) for rival in rivals)
+
+    def image(self, name: str, problem: Problem, *, with_release: bool = False) -> Iterator[Row]:
+        """Against the fastest tuned peer, BART where it has the model, and the checkout `beside`."""
+        problem = problem.to(self.device)
+        exact = problem.exact(5e-6)
+        ours = racing.ours(problem, exact, [0], self.repeats)
+        peers = _QUICK if problem.has_field else ["MRpro, Gram"] + ["MRpro", "mri-nufft"] * (not problem.is_cartesian)
+        peer, theirs = self._tuned(problem, exact[0], peers)
+        yield _row(name, ours, peer, theirs)
+        if not problem.has_field and shutil.which("bart"):
+            result = bart.pics(problem, exact[0], theirs.settings.coils, ACCURACY, self.repeats)
+            yield _row(name, ours, "BART, tuned", Result(*result))
+        if with_release and self.beside:
+            now, then = (racing.in_release(each, problem, exact[0], self.repeats) for each in (Path(), self.beside))
+            yield _row(name, now, _RELEASE, then)
+
+    def _tuned(self, problem: Problem, exact: Tensor, peers: list[str]) -> tuple[str, Result]:
+        return self._fastest(problem, exact, peers, fewest_coils(problem, exact, _SHARE_OF_COILS * ACCURACY))
+
+    def _fastest(self, problem: Problem, exact: Tensor, peers: list[str], coils: int | None) -> tuple[str, Result]:
+        """Those whose normal operator is nearly the fastest run the whole solve, since their set-up differs too."""
+        screened = racing.screen(problem, exact, installed(peers), coils)
+        print("  one normal operator:", ", ".join(f"{peer} {own[1] * 1e3:.0f} ms" for peer, own in screened.items()))
+        least = min(seconds for _, seconds in screened.values())
+        results = {
+            peer: racing.theirs(problem, exact, peer, terms, self.repeats, coils)
+            for peer, (terms, seconds) in screened.items()
+            if seconds <= least * (1.15 if problem.has_field else 3)
+        }
+        best = min(results, key=lambda peer: results[peer].seconds)
+        return f"{best.split(',')[0]}, {'as it comes' if coils is None else 'tuned'}", results[best]
+
+
+def _row(name: str, ours: Result, peer: str, theirs: Result, frames: int = 1) -> Row:
+    print(f"  {name}: mrdyn used {ours.settings}, and {peer} {theirs.settings}")
+    return Row(name, ours.seconds, peer, theirs.seconds * frames, f"errors {ours.error:.2%} and {theirs.error:.2%}")
 
 
 def turning(shared: Problem, repeats: int) -> Iterator[Row]:
@@ -131,34 +176,42 @@ def arithmetic_rate(problem: Problem) -> None:
 
 def chart(rows: list[Row], path: str) -> None:
     """The ratios as bars."""
-    figure = Figure((7.5, 0.42 * len(rows) + 0.8), layout="constrained")
+    figure = Figure((8.5, 0.3 * len(rows) + 0.8), layout="constrained")
+    labels = [f"{row.workload.replace('`', '')} ({row.peer})" for row in rows]
     axes, ratios = figure.subplots(), [row.theirs / row.ours for row in rows]
-    axes.bar_label(axes.barh([row.workload.replace("`", "") for row in rows], ratios, log=True), fmt="%.1fx", padding=3)
+    axes.bar_label(axes.barh(labels, ratios, log=True), fmt="%.1fx", padding=3)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set(xlabel="the other side's time / mrdyn's time", xlim=(0.5, 3 * max(ratios)), ylim=(len(rows) - 0.5, -0.5))
     figure.savefig(path, dpi=100)
 
 
 def main() -> None:
-    names = ["slice", "fair", "epi", "phantom", "volume", "training", "turning", "track", "jsense", "rate"]
+    names = ["slice", "fair", "epi", "multiband", "spiral", "no_field", "cartesian", "phantom", "volume"]
+    names += ["training", "turning", "track", "jsense", "rate"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=names, default=names)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--device", type=torch.device, default="cpu")
+    parser.add_argument(
+        "--beside", type=Path, help="the checkout of another release, for the spiral and cartesian rows"
+    )
     parser.add_argument("--chart", help="a PNG file for the ratios")
     arguments, data = parser.parse_args(), public_data()
     warnings.simplefilter("ignore")  # the peers' own
     device, repeats = arguments.device, arguments.repeats
     print(hardware(device))
-    paper = workloads.paper_slice().to(device)
-    quick = [name for name in PEERS if name not in ("sigpy", "torchkbnufft")]  # those lose the first row by far
+    paper, races = workloads.paper_slice().to(device), Races(device, repeats, arguments.beside)
     makers: dict[str, Callable[[], Iterator[Row]]] = {
-        "slice": lambda: race("the paper's slice, quadratic", paper, list(PEERS), repeats),
-        "fair": lambda: race("the paper's slice, Fair", dataclasses.replace(paper, delta=0.05), quick, repeats),
-        "epi": lambda: race("EPI series", workloads.echo_planar_slice().to(device), quick, repeats),
+        "slice": lambda: races.series("the paper's slice", paper, as_they_come=True),
+        "fair": lambda: races.series("the paper's slice, Fair penalty", dataclasses.replace(paper, delta=0.05)),
+        "epi": lambda: races.series("EPI series", workloads.echo_planar_slice()),
+        "multiband": lambda: races.image("multiband EPI", workloads.multiband_set()),
+        "spiral": lambda: races.image("large spiral", workloads.large_spiral(True), with_release=True),
+        "no_field": lambda: races.image("large spiral, no field", workloads.large_spiral(False)),
+        "cartesian": lambda: races.image("3D Cartesian", workloads.cartesian_volume(), with_release=True),
+        "phantom": lambda: races.image("measured phantom", workloads.measured_phantom(data)),
+        "volume": lambda: races.image("3D yarn ball", workloads.volume()),
         "turning": lambda: turning(workloads.paper_slice(frames=24, coils=8).to(device), repeats),
-        "phantom": lambda: race("measured phantom", workloads.measured_phantom(data).to(device), quick, repeats, 5e-6),
-        "volume": lambda: race("3D yarn ball", workloads.volume().to(device), quick, repeats, 5e-6),
         "training": lambda: training_step(paper, repeats),
         "track": lambda: tracking(device, repeats),
         "jsense": lambda: jsense(paper, repeats),
@@ -172,7 +225,7 @@ def main() -> None:
     for row in rows:
         print_row(*row[:4], row.theirs / row.ours, row.remark)
     if arguments.chart:
-        chart([row for row in rows if row.peer != _SHARED], arguments.chart)
+        chart([row for row in rows if row.peer not in (_SHARED, _RELEASE)], arguments.chart)
     if "rate" in arguments.rows:
         arithmetic_rate(paper)
 

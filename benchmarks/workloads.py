@@ -12,6 +12,8 @@ from torch import Tensor
 from mrdyn import (
     FieldCorrectedNufft,
     Grid,
+    LinearOperator,
+    Multiband,
     Proximity,
     Roughness,
     ScanFile,
@@ -30,7 +32,10 @@ from mrdyn.simulation.head import Head
 
 @dataclass
 class Problem:
-    """`field_maps` and `kspace` have frames first. Each shot's times start at 0, as some peers need."""
+    """`field_maps` and `kspace` have frames first. Each shot's times start at 0, as some peers need.
+
+    With `band_phases`, `(bands, samples)`, it is a multiband scan, and its maps and images have an axis of bands.
+    """
 
     grid: Grid
     trajectory: Trajectory
@@ -42,6 +47,18 @@ class Problem:
     weight: float = 0.01
     delta: float | None = None
     order: int = 2
+    is_cartesian: bool = False
+    band_phases: Tensor | None = None
+
+    @property
+    def has_field(self) -> bool:
+        """Whether there is any off-resonance to model."""
+        return bool(self.field_maps.any())
+
+    def band(self, index: int) -> "Problem":
+        """One slice of a multiband scan."""
+        maps = {"field_maps": self.field_maps[:, index], "coil_maps": self.coil_maps[index]}
+        return dataclasses.replace(self, **maps, band_phases=None)
 
     def to(self, device: torch.device) -> "Problem":
         """The same problem on another device."""
@@ -53,14 +70,16 @@ class Problem:
         """Some of the frames."""
         return dataclasses.replace(self, field_maps=self.field_maps[chosen], kspace=self.kspace[chosen])
 
-    def operator(self, **options: float | str) -> FieldCorrectedNufft:
+    def operator(self, **options: float | str) -> LinearOperator:
         """mrdyn's operator."""
         maps = {"field_map": self.field_maps, "coil_maps": self.coil_maps, "mask": self.mask}
-        return FieldCorrectedNufft(self.grid, self.trajectory, **maps, **options)
+        operator = FieldCorrectedNufft(self.grid, self.trajectory, **maps, **options)
+        return operator if self.band_phases is None else Multiband(operator, self.band_phases)
 
     def penalty(self) -> Roughness | Proximity:
         """Differences of this `order`, where 0 is Tikhonov's penalty; `weight` is relative to the diagonal of AᴴA."""
-        weight = self.weight * float(mean_diagonal(self.operator()))
+        single_band = self if self.band_phases is None else self.band(0)
+        weight = self.weight * float(mean_diagonal(single_band.operator()))
         if not self.order:
             return Proximity(weight, torch.zeros(self.grid.shape))
         return Roughness(weight, order=self.order, potential="fair" if self.delta else "quadratic", delta=self.delta)
@@ -139,7 +158,28 @@ def cartesian_volume() -> Problem:
     k = torch.cartesian_prod(z, y, x).flip(1).double() / torch.tensor(grid.fov, dtype=torch.float64)
     trajectory = Trajectory(k, 1e-5 * (x - x[0]).double().repeat(len(y) * len(z)))
     problem = _simulated(grid, trajectory, len(y) * len(z), points, image, mask, (0, 0), 1, 16, 0)
-    return dataclasses.replace(problem, order=0)
+    return dataclasses.replace(problem, order=0, is_cartesian=True)
+
+
+def multiband_set() -> Problem:
+    """Three slices 30 mm apart under one EPI train of 40 ms, with a CAIPI shift of a third and 16 coils."""
+    grid = Grid((80, 80), (0.24, 0.24))
+    train = echo_planar(grid, 0.03, 5e-4, 1)
+    train, plane = train.shifted(float(train.times.min())), grid.coordinates(dtype=torch.float32) * 1e3
+    mask, bands = (plane / torch.tensor([80.0, 100.0])).norm(dim=-1) <= 1, []
+    for height in (-30.0, 0.0, 30.0):
+        points = torch.cat([plane, torch.full((80, 80, 1), height)], -1)
+        image = Head(100000).slice_at(points, 3.0, torch.zeros(6)).magnetization
+        bands.append(_simulated(grid, train, 1, points, image, mask, (-40, 80 - height), 1, 16, 0))
+    phases = 2 * math.pi / 3 * torch.arange(3.0)[:, None] * (torch.arange(80 * 80) // 80)
+    return dataclasses.replace(
+        bands[0],
+        field_maps=torch.stack([band.field_maps for band in bands], 1),
+        coil_maps=torch.stack([band.coil_maps for band in bands]),
+        kspace=sum(band.kspace * torch.exp(1j * phase) for band, phase in zip(bands, phases)),
+        band_phases=phases,
+        weight=0.05,
+    )
 
 
 def _ball() -> tuple[Grid, Tensor, Tensor, Tensor]:
