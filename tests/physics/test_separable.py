@@ -8,6 +8,7 @@ import torch
 
 from benchmarks.device_speeds import measured
 from mrdyn import FieldCorrectedNufft, Grid, Roughness, Trajectory, reconstruct, spiral
+from mrdyn.physics.normal.cartesian import is_plain_cartesian
 from mrdyn.physics.nufft.stacks import StackedNufft
 from mrdyn.physics.operator import model_of
 from mrdyn.sampling.lines import echo_planar
@@ -130,3 +131,20 @@ def test_a_readout_near_the_centre_takes_small_dfts():
     near = Trajectory(trajectory.k / 3, trajectory.times)
     encoding = check(grid, near, maps, 1e-3, torch.complex64, backend="torchkbnufft")[0]
     assert encoding.nufft(encoding.box, 1).dfts
+
+
+@pytest.mark.parametrize("skipped", ["nothing", "lines", "at random"])
+@pytest.mark.parametrize("shape", [(9, 8), (6, 7, 5)])
+def test_the_cartesian_normal_operator_is_that_of_the_direct_sum(shape, skipped):
+    grid = Grid(shape, (0.2,) * len(shape))
+    cells = torch.cartesian_prod(*(torch.arange(size) - size // 2 for size in shape))
+    kept = {"nothing": cells[:, 0] < 99, "lines": cells[:, 1] % 2 == 0, "at random": torch.rand(len(cells)) < 0.6}
+    cells = torch.cat([cells[kept[skipped]], cells[:3]]) if skipped == "at random" else cells[kept[skipped]]
+    trajectory = Trajectory(cells.double() / 0.2, torch.full((len(cells),), 0.01, dtype=torch.float64))
+    mask = torch.ones(shape, dtype=torch.bool).index_fill(1, torch.tensor([0, 1]), False)
+    maps = {"coil_maps": random_complex(3, *shape), "field_map": 30 * torch.randn(shape).double(), "mask": mask}
+    A = FieldCorrectedNufft(grid, trajectory, **maps, normal_form="forward_adjoint", tolerance=1e-6)
+    images = random_complex(2, *shape)
+    matrix = direct_matrix(grid, trajectory.k, trajectory.times, **maps).flatten(0, 1)
+    assert error(A.normal(images).flatten(1), images.flatten(1) @ (matrix.mH @ matrix).T) < 1e-6
+    assert is_plain_cartesian(model_of(A, images).plan.encodings[0])

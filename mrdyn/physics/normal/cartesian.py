@@ -46,7 +46,8 @@ class CartesianNormal:
         for frames in all_frames:
             spatial = self.spatial[frames, :]
             for copies in all_copies:
-                weighted, total = (images[encoding.crop][frames, copies] * spatial)[:, :, None], 0
+                weighted = (images[encoding.crop][frames, copies] * spatial)[:, :, None]
+                total = torch.zeros_like(weighted[:, :, 0])
                 for coils in all_coils:
                     values = weighted * encoding.of_frames(encoding.coil_maps[:, None, coils], frames)
                     if self.axes:
@@ -54,6 +55,6 @@ class CartesianNormal:
                         values = torch.fft.ifftn(spectra, dim=self.axes)[inside]
                     else:
                         values = values * self.density
-                    total = total + (values * encoding.of_frames(self.conjugate_maps[:, None, coils], frames)).sum(2)
+                    total += (values * encoding.of_frames(self.conjugate_maps[:, None, coils], frames)).sum(2)
                 result[frames, copies][encoding.crop] = total * spatial.conj()
         return result
