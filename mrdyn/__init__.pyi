@@ -17,7 +17,7 @@ from .maps.support import support_mask as support_mask
 from .methods.fieldmap import fit_echoes as fit_echoes
 from .methods.fieldmapnet.field_update import update_field_map as update_field_map
 from .methods.fieldmapnet.method import reconstruct_series as reconstruct_series
-from .methods.imaging import Series as Series
+from .methods.imaging_results import Series as Series
 from .methods.mbir.method import reconstruct_static as reconstruct_static
 from .methods.nmapping.decoder import ParcelDecoder as ParcelDecoder
 from .methods.nmapping.decoder import map_parcels as map_parcels

@@ -131,7 +131,7 @@ def calibration_of(reference: Reference, progress: bool = False) -> Calibration:
     """Calibrate every slice of `reference`."""
     reference = reference.on_good_frame(quality_of_kspace(reference.scan, reference.device))
     reference = on_separated_scan(reference)
-    slices = calibrate_all(reference, fit_echoes=True, progress=progress)
+    slices = calibrate_all(reference, progress=progress)
     for message in fallback_warnings(slices):
         warnings.warn(message, stacklevel=4)
 

@@ -97,14 +97,14 @@ def calibrate_slices(
     return unstack_record(stacked, len(indices))
 
 
-def calibrate_all(reference: Reference, *, fit_echoes: bool, progress: bool = False) -> list[SliceCalibration]:
-    """Calibrate every slice, set by set."""
+def calibrate_all(reference: Reference, *, progress: bool = False) -> list[SliceCalibration]:
+    """Calibrate every slice, set by set, with a fit to any echoes."""
     scan, cache, memory_bytes = reference.scan, OperatorCache(), MEMORY_GIB * 2**30
     order = [index for members in scan.slice_sets for index in members]
     found: dict[int, SliceCalibration] = {}
     with tqdm(desc="Calibrating", total=len(order), unit="slice", disable=not progress) as bar:
         for group in in_groups(order, reference.slices_per_group(memory_bytes)):
-            found |= zip(group, calibrate_slices(reference, group, cache, memory_bytes, fit_echoes=fit_echoes))
+            found |= zip(group, calibrate_slices(reference, group, cache, memory_bytes, fit_echoes=True))
             bar.update(len(group))
     return [found[index] for index in sorted(found)]
 

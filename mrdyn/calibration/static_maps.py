@@ -49,7 +49,7 @@ class StaticMaps:
 
 def static_maps_of(reference: Reference) -> StaticMaps:
     """Calibrate `reference`, unless that is done, and gather its maps."""
-    slices, cache = calibrate_all(reference, fit_echoes=True), OperatorCache()
+    slices, cache = calibrate_all(reference), OperatorCache()
     coil_maps = [
         torch.tensordot(torch.linalg.pinv(own.mixing), own.coil_maps, 1) * _phase_at_zero(reference, index, own, cache)
         for index, own in enumerate(slices)

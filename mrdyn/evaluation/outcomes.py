@@ -14,7 +14,8 @@ from mrdyn.evaluation.settings import EvaluationSettings
 from mrdyn.methods.fieldmapnet.from_kspace import kspace_job
 from mrdyn.methods.fieldmapnet.method import dynamic_series
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings
-from mrdyn.methods.imaging import Images, Series
+from mrdyn.methods.imaging import Images
+from mrdyn.methods.imaging_results import Series
 from mrdyn.methods.mbir.method import StaticSettings, static_job
 from mrdyn.methods.unrolled import unrolled_job
 from mrdyn.sampling.trajectory import first_of

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from mrdyn.calibration.frame_quality import FrameQuality
 from mrdyn.methods.frame_frequencies import Frequencies, find_frequencies, frequency_remarks, has_long_readout
-from mrdyn.methods.imaging import Imaging, Series, static_series
+from mrdyn.methods.imaging import Imaging
+from mrdyn.methods.imaging_results import Series, static_series
 from mrdyn.sampling.trajectory import readout_duration
 from mrdyn.workflow.raw_series import RawSeries, RawSlice
 from mrdyn.workflow.remarks import Remarks

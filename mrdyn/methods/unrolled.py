@@ -13,19 +13,8 @@ from mrdyn.calibration.reference import MEMORY_GIB
 from mrdyn.calibration.result import Calibration
 from mrdyn.checks import InputError, public
 from mrdyn.io.raw.scan import Scan
-from mrdyn.methods.imaging import (
-    Images,
-    MbirSettings,
-    Series,
-    SlicePenalty,
-    acquisition_entries,
-    data_reviews,
-    first_echo_misfit,
-    image_outputs,
-    imaging_for,
-    imaging_remarks,
-    preparation_stages,
-)
+from mrdyn.methods.imaging import Images, MbirSettings, SlicePenalty, first_echo_misfit, imaging_for, preparation_stages
+from mrdyn.methods.imaging_results import Series, acquisition_entries, data_reviews, image_outputs, imaging_remarks
 from mrdyn.methods.retuning import known_maps, retuning_stages, review_retuning, series_under_known_maps
 from mrdyn.networks.interface import name_of, reconstructed_images, reconstructs
 from mrdyn.networks.weights import load_network

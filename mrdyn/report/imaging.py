@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrdyn.methods.imaging import Images, Imaging, SliceSolver, solver_status
+from mrdyn.methods.imaging import Images, Imaging, SliceSolver
+from mrdyn.methods.imaging_results import solver_status
 from mrdyn.report import plots
 from mrdyn.report.display import Display, magnitude_scale, object_in
 from mrdyn.report.page import Section, table

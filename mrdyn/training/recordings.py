@@ -19,7 +19,8 @@ from mrdyn.calibration.reference import MEMORY_GIB, CalibrationSettings
 from mrdyn.checks import InputError, one_line, require_choice, require_file
 from mrdyn.io.raw.data import RawData
 from mrdyn.maps.field_map import estimate_field_map
-from mrdyn.methods.imaging import MbirSettings, imaging_for, imaging_remarks
+from mrdyn.methods.imaging import MbirSettings, imaging_for
+from mrdyn.methods.imaging_results import imaging_remarks
 from mrdyn.physics.intensity import typical
 from mrdyn.sampling.trajectory import first_of
 from mrdyn.storage import digest, file_digest

@@ -55,15 +55,17 @@ from mrdyn.methods.imaging import (
     Images,
     Imaging,
     SliceSolver,
+    imaging_for,
+    preparation_stages,
+    reference_image,
+    solved_images,
+)
+from mrdyn.methods.imaging_results import (
     acquisition_entries,
     data_reviews,
     image_outputs,
-    imaging_for,
     imaging_remarks,
-    preparation_stages,
-    reference_image,
     review_solves,
-    solved_images,
 )
 from mrdyn.motion.reference import ReferenceImage
 from mrdyn.networks.field_map_net import FieldMapNet

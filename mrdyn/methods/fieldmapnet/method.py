@@ -18,10 +18,7 @@ from mrdyn.methods.fieldmapnet.results import (
     TransformedKspace,
 )
 from mrdyn.methods.fieldmapnet.settings import FieldMapNetSettings, Network
-from mrdyn.methods.imaging import (
-    Series,
-    static_series,
-)
+from mrdyn.methods.imaging_results import Series, static_series
 from mrdyn.networks.interface import reconstructs
 from mrdyn.networks.weights import load_network
 from mrdyn.workflow.executor import run_in_memory

@@ -14,16 +14,18 @@ from mrdyn.methods.imaging import (
     Images,
     Imaging,
     MbirSettings,
-    Series,
     SliceSolver,
+    imaging_for,
+    preparation_stages,
+    solved_images,
+)
+from mrdyn.methods.imaging_results import (
+    Series,
     acquisition_entries,
     data_reviews,
     image_outputs,
-    imaging_for,
     imaging_remarks,
-    preparation_stages,
     review_solves,
-    solved_images,
 )
 from mrdyn.methods.mbir.across_frames import solve_together
 from mrdyn.methods.retuning import known_maps, retuning_stages, review_retuning, series_under_known_maps

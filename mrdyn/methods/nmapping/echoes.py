@@ -15,9 +15,9 @@ from mrdyn.methods.nmapping.decoder import PLAIN_SHARE
 from mrdyn.methods.nmapping.reliability import Response
 
 CONTRAST_TIME = 0.03  # s; the usual echo time of BOLD, which a calibration series is taken to have
-# For the course of R2*, the magnetisation is allowed to fluctuate as much as the BOLD signal, so that it is kept out
-# wherever two echoes hold the parcel.
-_PLAIN_SHARE_BESIDE_R2STAR = 1.0
+# For the course of R2*, the magnetisation is allowed to fluctuate twice as much as the BOLD signal, so that it is kept
+# out wherever two echoes hold the parcel.
+_PLAIN_SHARE_BESIDE_R2STAR = 4.0
 
 
 @dataclass(frozen=True)
