@@ -8,9 +8,9 @@ validation:
   nav: {omitted_files: warn}
 nav:
   - index.md
-  - Paths: [correcting.md, protocols.md, bad-days.md, training.md, evaluation.md, differentiating.md, operators.md]
+  - Guides: [images.md, correcting.md, protocols.md, bad-days.md, training.md, evaluation.md, differentiating.md, operators.md]
   - Methods: [fieldmapnet.md, tracking.md, nmapping.md, reconstruction.md, penalties.md, epi.md]
-  - Look-up: [conventions.md, data.md, outputs.md, settings.md, pipelines.md, performance.md, upgrading.md, architecture.md]
+  - Look-up: [glossary.md, conventions.md, data.md, outputs.md, settings.md, pipelines.md, performance.md, comparison.md, upgrading.md, architecture.md]
   - API: [api.md, reference.md]
 plugins:
   - search
