@@ -99,13 +99,14 @@ def test_eigenvectors_are_found_in_double_precision():
 
     class Spy(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-            seen.extend([arguments[0].dtype] * ("eigh" in function.__name__))
+            if "eigh" in function.__name__:
+                seen.append(arguments[0].dtype)
             return function(*arguments, **(keywords or {}))
 
     grid, trajectory, _ = make_case("in")
     A = mrdyn.FieldCorrectedNufft(grid, trajectory, coil_maps=random_complex(2, 6, *grid.shape).cfloat())
     with Spy():
-        mrdyn.reconstruct(A, A(torch.ones(grid.shape)), penalty=mrdyn.LowRank(0.1), max_iterations=1)
+        mrdyn.reconstruct(A, A(torch.rand(3, 1, *grid.shape)), penalty=mrdyn.LowRank(0.1), max_iterations=1)
     assert set(seen) == {torch.complex128}
 
 

@@ -130,7 +130,8 @@ def centre_sample(k: Tensor, times: Tensor) -> Tensor:
     is_central = radius < radius.min() + 0.3 * (radius.max() - radius.min())
     breaks = (is_central[1:] != is_central[:-1]) | (times.diff() < 0)
     visit = torch.cat([breaks.new_zeros(1), breaks]).cumsum(0)
-    stay = torch.bincount(visit)[visit] * (radius <= radius.min() + 0.02 * radius.max())
+    lengths = torch.zeros_like(visit).scatter_add(0, visit, torch.ones_like(visit))
+    stay = lengths[visit] * (radius <= radius.min() + 0.02 * radius.max())
     return torch.where(stay >= 0.8 * stay.max(), radius, torch.inf).argmin()
 
 

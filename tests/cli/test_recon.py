@@ -147,7 +147,7 @@ def test_a_map_of_the_wrong_sign_gets_the_same_warning_from_the_command_and_the_
     write_subject(tmp_path, Simulation(protocol=Protocol(slices=1, frames=1, coils=2)))
     files = f"data.kspace={tmp_path}/scan.h5", f"data.field_map={tmp_path}/truth_prior_fieldmap.nii.gz"
     for sign in (1, -1):
-        recon("method=mbir", *files, f"sign={sign}", f"output={tmp_path}/{sign}")
+        recon("method=mbir", *files, f"sign={sign}", f"output={tmp_path}/{sign}", "device=cpu")
         log = capsys.readouterr().err.splitlines()
         with warnings.catch_warnings(record=True, action="always") as caught:
             scan = mrdyn.ScanFile(tmp_path / "scan.h5")
@@ -156,7 +156,7 @@ def test_a_map_of_the_wrong_sign_gets_the_same_warning_from_the_command_and_the_
         of_library = [f"Warning: {warning.message}" for warning in caught]
         assert of_library == [line for line in log if line.startswith("Warning: ")]
         assert any("its sign may be wrong" in line for line in of_library) == (sign == -1)
-        assert sign == -1 or series.notes == [line for line in log if not line.startswith("Warning: ")]
+        assert sign == -1 or series.notes == [line for line in log if not line.startswith(("Warning: ", "Working on"))]
     with pytest.warns(UserWarning, match="its sign may be wrong"):
         mrdyn.reconstruct_static(scan, mrdyn.calibrate(scan).with_maps(field_map=field_map))
 
@@ -197,7 +197,7 @@ def test_track_flags_a_spike_in_log_report_and_sidecar(tmp_path, capsys):
     assert json.loads(only(tmp_path / "out", "*track_R2starmap.json").read_text())["FlaggedFrames"] == {"0": [3]}
     assert "frame(s) 3" in capsys.readouterr().err
     assert "frame(s) 3" in (tmp_path / "out/report.html").read_text()
-    assert np.ptp(volume(tmp_path / "out", "*track_R2starmap.nii.gz"), axis=3).max() < 0.01
+    assert np.ptp(volume(tmp_path / "out", "*track_R2starmap.nii.gz"), axis=3).max() < 0.02  # a fifth of a step
 
 
 @pytest.mark.parametrize(
@@ -205,7 +205,7 @@ def test_track_flags_a_spike_in_log_report_and_sidecar(tmp_path, capsys):
     [
         (["method=mbir", "data.kspace=gone.h5"], "There is no file gone.h5"),
         (["method.wieght=1"], "wieght"),
-        (["method=mbir", "device=cuda:99"], "device=auto"),
+        (["method=mbir", "device=cuda:99"], "such as device=cpu"),
     ],
 )
 def test_bad_commands_end_without_a_traceback(tmp_path, arguments, message):

@@ -74,7 +74,7 @@ class Encoding:
         spans = [_span(pair, size, sampler.sizes.box_step) for pair, size in zip(ends, self.grid.shape)]
         self.crop: tuple[Any, ...] = (..., *spans)
         self.box = tuple(span.stop - span.start for span in spans)
-        self.positions = voxels - voxels.new_tensor([span.start for span in spans])
+        self.positions = torch.stack([column - span.start for column, span in zip(voxels.unbind(1), spans)], 1)
         self.voxels = flat_index(voxels, self.grid.shape)
         inside = flat_index(self.positions, self.box)
         # Outside its mask a frame takes the rate of its first voxel inside, so that no more time segments are needed.
@@ -147,7 +147,7 @@ class Encoding:
         shift = [
             part.start + length // 2 - size // 2 for part, length, size in zip(self.crop[1:], self.box, self.grid.shape)
         ]
-        angle = self.sampler.omega @ self.sampler.omega.new_tensor(shift)
+        angle = torch.stack([column * voxels for column, voxels in zip(self.sampler.omega.unbind(1), shift)]).sum(0)
         phase = torch.complex(angle.cos(), -angle.sin()) / math.sqrt(self.grid.size)
         return (weights * phase).to(self.sampler.dtype)
 
@@ -345,5 +345,7 @@ def tiles(sizes: tuple[int, ...], limit: int) -> list[list[slice]]:
 
 def flat_index(positions: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Return the row-major indices of `positions`, `(count, dims)`, in an array of `shape`."""
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    return (positions * positions.new_tensor(strides)).sum(-1)
+    index = positions[:, 0]
+    for column, size in zip(positions.unbind(1)[1:], shape[1:]):
+        index = index * size + column
+    return index

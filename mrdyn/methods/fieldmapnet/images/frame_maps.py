@@ -109,11 +109,22 @@ class FrameMapper:
 
 
 def frame_mapper(
-    series: ImageSeries, source: PhaseSource, estimator: FieldEstimator, first_map: Tensor, follows_motion: bool
+    series: ImageSeries,
+    source: PhaseSource,
+    estimator: FieldEstimator,
+    first_map: Tensor,
+    *,
+    is_given: bool,
+    follows_motion: bool,
 ) -> tuple[FrameMapper, Remarks]:
-    """Prepare the reference. `first_map`, `(nx, ny, nz)` in Hz, is the field of the first frame with phase."""
+    """Prepare the reference. `first_map`, `(nx, ny, nz)` in Hz, is the field of the first frame with phase.
+
+    One that `is_given` is the field at the start of the series, even if a fault spoils the phase there.
+    """
     first, good = series.first_with_phase, series.quality.good_frames[0]
     frequencies, remarks = _frame_frequencies(series, source)
+    first_map = first_map + float(frequencies[first]) * is_given
+    frequencies = frequencies - frequencies[first]
     at_rest = ReferenceImage(source(series.read([first]))[0], first_map, first_map)
     mapper = FrameMapper(series=series, source=source, estimator=estimator, frequencies=frequencies, at_rest=at_rest)
     if good != first:
@@ -146,6 +157,6 @@ def _frame_frequencies(series: ImageSeries, source: PhaseSource) -> tuple[Tensor
     frames = is_shown.nonzero().flatten().tolist()
     found = unwrap_in_time(phasors[frames], source.time, frames)
     values, is_unsure = spread_over_frames(found, frames, series.extent.frames)
-    values = values - values[series.first_with_phase]
+    values = values - values[frames[0]]
     facts = {"Frequency": f"from {values.min():+.1f} to {values.max():+.1f} Hz since the first frame"}
     return values, Remarks(facts=facts) + unsure_steps(is_unsure, source.time)

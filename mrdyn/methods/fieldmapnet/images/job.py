@@ -55,7 +55,9 @@ def image_job(request: Request, network: Network | None) -> Job:
     if series.has_phase:
         source = PhaseSource.of(series, data.has_static_map)
         estimator, of_weights = field_estimator(extent, source.time, settings.estimator, network)
-        mapper, of_frequencies = frame_mapper(series, source, estimator, static.distorted, follows_motion)
+        mapper, of_frequencies = frame_mapper(
+            series, source, estimator, static.distorted, is_given=data.has_static_map, follows_motion=follows_motion
+        )
         remarks += of_weights + of_frequencies
     elif network is not None:
         raise InputError("A field-map network reads the phase; give data.phase too, or leave method.checkpoint out.")
