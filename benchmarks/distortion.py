@@ -5,43 +5,26 @@ python -m benchmarks.distortion measured|series|memory
 
 import argparse
 import json
-import os
-import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import nibabel
 import numpy as np
 from scipy import ndimage
 
 from benchmarks.common import print_headings, print_row, public_data
+from benchmarks.processes import Cost, cost_of
 from benchmarks.scanner.images import EpiScanner, Frame
 from benchmarks.scanner.signal import measured_head, phantom
 
 ECHO_TIMES = (0.014, 0.032, 0.05)
 
 
-class Cost(NamedTuple):
-    """CPU `seconds` and peak memory in `gigabytes`."""
-
-    seconds: float
-    gigabytes: float
-
-
 def run(*words: object) -> Cost:
     """Run a program on one thread."""
-    environment = os.environ | {"OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "FSLOUTPUTTYPE": "NIFTI_GZ"}
-    with tempfile.TemporaryFile("w+") as output:
-        process = subprocess.Popen(list(map(str, words)), env=environment, stdout=output, stderr=output)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = status
-        output.seek(0)
-        if status:
-            raise RuntimeError(output.read())
-    return Cost(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6)
+    return cost_of(*words, OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", FSLOUTPUTTYPE="NIFTI_GZ")
 
 
 def recon(output: Path, **files: Path | Sequence[Path]) -> Cost:

@@ -1,20 +1,17 @@
 """Time and peak memory of whole runs, each in a process of its own."""
 
 import argparse
-import os
 import pstats
 import re
-import subprocess
 import sys
 import tempfile
-import time
 from functools import cache
-from multiprocessing import get_context
 from pathlib import Path
 
 import torch
 
 from benchmarks.common import print_headings, print_row
+from benchmarks.processes import cost_of
 from benchmarks.workloads import paper_slice
 from mrdyn import reconstruct
 from mrdyn.io.geometry import Geometry
@@ -29,12 +26,8 @@ _ARITHMETIC = re.compile("fft|linalg|embedding_bag|conv2d|dense.py|hermitian.py"
 
 def measure(*arguments: object, **environment: str) -> tuple[float, float]:
     """Wall time in s and peak memory in GB of a Python process."""
-    start = time.perf_counter()
-    command, silent = [sys.executable, *map(str, arguments)], subprocess.DEVNULL
-    process = subprocess.Popen(command, stdout=silent, stderr=silent, env=os.environ | environment)
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    assert process.returncode == 0, arguments
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+    cost = cost_of(sys.executable, *arguments, **environment)
+    return cost.wall_seconds, cost.gigabytes
 
 
 def write_scan(folder: Path, protocol: Protocol, whole_head: bool = False) -> list[str]:
@@ -153,9 +146,7 @@ if __name__ == "__main__":
             tables[chosen.table](Path(scratch))
         else:
             spacing = {"slice_spacing": 0.24 / chosen.slices} if chosen.head else {}
-            # A child's peak memory starts at its parent's, so the simulation gets a process of its own.
-            with get_context("spawn").Pool(1) as pool:
-                scan = pool.apply(write_scan, (Path(scratch), Protocol(slices=chosen.slices, **spacing), chosen.head))
+            scan = write_scan(Path(scratch), Protocol(slices=chosen.slices, **spacing), chosen.head)
             if chosen.beside is None:
                 paper(Path(scratch), scan)
             else:

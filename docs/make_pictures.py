@@ -1,20 +1,33 @@
-"""Make the manual's pictures of reports, from simulated scans: python -m docs.make_pictures [NAME ...]
+"""Make pictures for the manual, from simulated scans: python -m docs.make_pictures [NAME ...]
 
-It needs the `test` extra and Chromium.
+It needs the `test` extra and Chromium. The others come from the examples, `mrdyn-train` and `benchmarks.speed`.
 """
 
+import re
 import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from benchmarks.scanner.images import EpiScanner
+from mrdyn import (
+    FieldCorrectedNufft,
+    Grid,
+    Roughness,
+    TemporalSmoothness,
+    TotalVariation,
+    Trajectory,
+    reconstruct,
+    spiral,
+)
 from mrdyn.simulation.head import Head
 
 PICTURES = Path(__file__).parent / "pictures"
@@ -63,15 +76,63 @@ def photograph(report: Path, title: str | None, path: Path) -> None:
     Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(path, optimize=True)
 
 
+def of_report(name: str, scratch: Path, path: Path) -> None:
+    """One of `RUNS`."""
+    settings, title = RUNS[name]
+    if name == "images":
+        write_images(scratch)
+    log = subprocess.check_output(["mrdyn-recon", *settings], cwd=scratch, text=True)
+    photograph(scratch / log.split("Report: ")[1].strip(), title, path)
+
+
+def evaluation(scratch: Path, path: Path) -> None:
+    """The field maps that the page's first command draws."""
+    subprocess.run(["mrdyn-evaluate", "conditions=[motion]", "output=scores"], cwd=scratch, check=True)
+    shutil.copy(next(scratch.glob("scores/pictures/*field-maps.png")), path)
+
+
+def operators(scratch: Path, path: Path) -> None:
+    """The slopes of the page's first example."""
+    names: dict = {}
+    exec(re.findall(r"```python\n(.*?)```", (PICTURES.parent / "operators.md").read_text(), re.DOTALL)[0], names)
+    figure = Figure((5, 2.4), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(5, color="grey", linestyle="--", label="true")
+    axes.plot(names["slopes"], "o-", label="learned")
+    axes.set(xlabel="step", ylabel="slope (rad/m)")
+    axes.legend()
+    figure.savefig(path, dpi=100)
+
+
+def penalties(scratch: Path, path: Path) -> None:
+    """One of six frames of a spiral that is undersampled threefold, and turned from frame to frame."""
+    grid = Grid((80, 80), (0.24, 0.24))
+    points = torch.nn.functional.pad(1e3 * grid.coordinates(dtype=torch.float32), (0, 1))
+    head = Head(100000).slice_at(points, 3.0, torch.zeros(6)).magnetization.abs()
+    arm = spiral(grid, undersampling=3)
+    k = torch.view_as_complex(arm.k.contiguous()) * torch.exp(2.4j * torch.arange(6))[:, None]
+    operator = FieldCorrectedNufft(grid, Trajectory(torch.view_as_real(k), arm.times))
+    kspace, images = operator(head), {"truth": head}
+    for name, penalty in {
+        "Roughness": Roughness(0.01),
+        "TotalVariation": TotalVariation(0.003, delta=0.01),
+        "+ TemporalSmoothness": TotalVariation(0.003, delta=0.01) + TemporalSmoothness(1.0),
+    }.items():
+        images[name] = reconstruct(operator, kspace, penalty=penalty, tolerance=1e-3).value[2].abs()
+    figure = Figure((9, 2.6), layout="constrained")
+    for axes, (name, image) in zip(figure.subplots(1, 4), images.items()):
+        axes.imshow(image.T, "gray", vmin=0, vmax=float(head.max()), origin="lower")
+        axes.set(title=name, xticks=[], yticks=[])
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     """Make the pictures that the command line names, or all."""
+    makers = {name: partial(of_report, name) for name in RUNS}
+    makers |= {maker.__name__: maker for maker in (evaluation, operators, penalties)}
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or RUNS:
-            settings, title = RUNS[name]
-            if name == "images":
-                write_images(Path(scratch))
-            log = subprocess.check_output(["mrdyn-recon", *settings], cwd=scratch, text=True)
-            photograph(Path(scratch, log.split("Report: ")[1].strip()), title, PICTURES / f"{name}.png")
+        for name in sys.argv[1:] or makers:
+            makers[name](Path(scratch), PICTURES / f"{name}.png")
 
 
 if __name__ == "__main__":

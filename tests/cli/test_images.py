@@ -142,12 +142,12 @@ def test_the_glm_recipe_finds_an_activation(tmp_path):
 
 def test_memory_does_not_grow_with_the_frames(scans, tmp_path):
     image, peaks = nibabel.load(scans["GRE"]["magnitude"]), []
-    for frames in (90, 450):
+    for frames in (64, 320):
         values = np.asarray(image.dataobj)[..., np.arange(frames) % 2]
         path = SCANNER.save(f"{tmp_path}/long", values, PhaseEncodingDirection="j", TotalReadoutTime=0.0301)
         peaks.append(distortion.recon(tmp_path / "out", magnitude=path, field_map=scans["GRE"]["field_map"]).gigabytes)
-    # The further frames are 0.05 GB in float32, for each of the input and the three series that are written.
-    assert peaks[1] - peaks[0] < 0.05
+    # The further frames are 0.036 GB in float32, for each of the input and the three series that are written.
+    assert peaks[1] - peaks[0] < 0.036
 
 
 def test_the_measured_pair_agrees_after_correction(public_data, tmp_path):

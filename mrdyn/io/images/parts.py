@@ -105,6 +105,8 @@ def _looks_like_phase(values: np.ndarray) -> bool:
     first = np.nan_to_num(values[..., 0], posinf=0, neginf=0)
     if (first < -0.1 * np.abs(first).max()).mean() > _MOST_NEGATIVE:
         return True
+    if ((first > 0) & (first < 0.05 * first.max())).mean() > _LEAST_BACKGROUND:
+        return False  # the noise of a magnitude is dark, where that of a phase fills its range
     steps = np.abs(np.diff(first, axis=0)) / max(float(np.ptp(first)), 1e-30)
     # The sharp edges of a phantom jump too, but have few steps of a middle size.
     jumps, middling = np.count_nonzero(steps > 0.7), np.count_nonzero((steps > 0.3) & (steps <= 0.7))

@@ -164,8 +164,9 @@ def make_decoder(inputs: AcquiredDecoding, step: Step) -> Decoder:
         labels, power = inputs.decoding.atlas.labels.to(step.device), model.image.abs().square()
         project = ParcelEncoder(series.grid, inputs.decoding.trajectory, labels).project
         r2star = project(power * model.maps["r2star"]) / project(power).clamp_min(1e-30)
+    offsets = torch.stack([echo.state.get("offset", 0 * own).real for echo, own in zip(echoes, at_rest)])
     levels = torch.stack([echo.levels for echo in echoes])
-    combination, reliability = combined([echo.response for echo in echoes], at_rest, levels, r2star)
+    combination, reliability = combined([echo.response for echo in echoes], at_rest, offsets, levels, r2star)
     return Decoder(states, reliability, model.mixing, combination)
 
 

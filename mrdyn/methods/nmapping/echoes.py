@@ -46,23 +46,22 @@ class EchoCombination:
 
 
 def combined(
-    responses: Sequence[Response], at_rest: Tensor, levels: Tensor, r2star: Tensor
+    responses: Sequence[Response], at_rest: Tensor, offsets: Tensor, levels: Tensor, r2star: Tensor
 ) -> tuple[EchoCombination, Tensor]:
-    """The combination with the least expected error, and the reliability of its time courses, `(parcels,)`."""
-    variance, gain, error, plain_gain = (torch.stack(parts) for parts in zip(*responses))
+    """The combination with the least expected error, and the reliability of its time courses, `(parcels,)`.
+
+    `offsets` are what each decoder adds to its values. The rest of `at_rest` scales with the magnetisation.
+    """
+    variance, gain, leaks, noise = (torch.stack(parts) for parts in zip(*responses))
     levels = levels.double().clamp_min(1e-6 * levels.max())
-    relative = Response((variance / levels.square()).mean(0), gain, error / levels.square(), plain_gain)
-    weights, r2star_weights = (_wiener_weights(relative, share) for share in (PLAIN_SHARE, _PLAIN_SHARE_BESIDE_R2STAR))
-    total = Response(
-        relative.variance, (weights * gain).sum(0), (weights.square() * relative.error).sum(0), plain_gain.sum(0)
+    variance, leaks, noise = (variance / levels.square()).mean(0), leaks / levels[:, None], noise / levels.square()
+    errors = torch.einsum("eip,fip->pef", leaks, leaks) / leaks.shape[1] + noise.T.diag_embed()
+    of_r2star, of_magnetization = (own.T[:, :, None] * own.T[:, None] for own in (gain, (at_rest - offsets) / levels))
+    covariance = of_r2star + errors / variance[:, None, None] + 1e-9 * torch.eye(len(gain), device=gain.device)
+    weights, r2star_weights = (
+        torch.linalg.solve(covariance + share * of_magnetization, gain.T).T
+        for share in (PLAIN_SHARE, _PLAIN_SHARE_BESIDE_R2STAR)
     )
+    total = Response(variance, (weights * gain).sum(0), (weights[:, None] * leaks).sum(0), (weights**2 * noise).sum(0))
     parts = (own.to(at_rest) for own in (levels, weights, r2star_weights, r2star))
     return EchoCombination(at_rest, *parts), total.reliability
-
-
-def _wiener_weights(response: Response, plain_share: float) -> Tensor:
-    """`(echoes, parcels)`, where the magnetisation has `plain_share` of the variance that R2* causes."""
-    gain, plain = response.gain.T, response.plain_gain.T
-    covariance = gain[:, :, None] * gain[:, None] + plain_share * plain[:, :, None] * plain[:, None]
-    covariance = covariance + (response.error / response.variance + 1e-9).T.diag_embed()
-    return torch.linalg.solve(covariance, gain).T

@@ -23,25 +23,25 @@ _USUAL_WIDTH = 0.006  # m
 
 
 class Response(NamedTuple):
-    """How a decoder passes each parcel's fluctuation. All are `(parcels,)`.
+    """How a decoder passes each parcel's fluctuation. Unless stated, the tensors are `(parcels,)`.
 
     Attributes:
         variance: of the true parcel mean.
         gain: from that to the decoded value.
-        error: the variance of what else the decoded value holds: other voxels' fluctuations, and noise.
-        plain_gain: the gain without the decoder's `contrast`, as a change of the magnetisation has it.
+        leaks: `(probes, parcels)`, what the decoded value holds of other voxels' fluctuations. Echoes share much of it.
+        noise: the variance that the noise adds.
     """
 
     variance: Tensor
     gain: Tensor
-    error: Tensor
-    plain_gain: Tensor
+    leaks: Tensor
+    noise: Tensor
 
     @property
     def reliability(self) -> Tensor:
         """The correlation between the decoded value and the parcel mean."""
         signal = self.gain.clamp_min(0).square() * self.variance
-        return (signal / (signal + self.error).clamp_min(1e-300)).sqrt()
+        return (signal / (signal + self.leaks.square().mean(0) + self.noise).clamp_min(1e-300)).sqrt()
 
 
 @torch.no_grad()
@@ -70,9 +70,9 @@ def predicted_response(
     kspace, truth = thinned(probes.to(maps)), encoder.project(probes.real.double())
     variance = truth.square().mean(0).clamp_min(1e-300)
     with_contrast = kspace if decoder._contrast is None else kspace * decoder._contrast[samples]
-    decoded, plain = ((own.flatten(1) @ matrix.flatten(1).T).real.double() for own in (with_contrast, kspace))
-    gain, plain_gain = ((own * truth).mean(0) / variance for own in (decoded, plain))
-    return Response(variance, gain, (decoded - gain * truth).square().mean(0) + noise, plain_gain)
+    decoded = (with_contrast.flatten(1) @ matrix.flatten(1).T).real.double()
+    gain = (decoded * truth).mean(0) / variance
+    return Response(variance, gain, decoded - gain * truth, noise)
 
 
 def _fluctuations(series: Tensor) -> Tensor:
