@@ -1,5 +1,6 @@
 """Time mrdyn and the peers to one accuracy, each at the loosest settings that reach it."""
 
+import itertools
 import json
 import os
 import statistics
@@ -126,11 +127,13 @@ def screen(problem: Problem, exact: Tensor, names: list[str], coils: int | None 
         return error(own * signal.norm() / own.norm(), signal)
 
     for name in names:
-        terms = fewest
-        while misfit(peer := build(name, problem, terms, PEER_SETTINGS[0][1], coils)) > 1e-2:
-            terms += 1
-            if terms > _MOST_TERMS:
-                raise RuntimeError(f"{name} does not model the signal; have its conventions changed?")
+        # Some peers' loosest NUFFT errs by over 1 % itself.
+        for tolerance, terms in itertools.product((1e-2, 2e-3), range(fewest, _MOST_TERMS + 1)):
+            if misfit(peer := build(name, problem, terms, tolerance, coils)) <= 1e-2:
+                break
+        else:
+            print(f"  {name} does not model this signal to 1 % with {_MOST_TERMS} terms, so it is left out.")
+            continue
         peer.normal(image)
         results[name] = terms, timed(lambda: peer.normal(image), 3)[0]
     return results

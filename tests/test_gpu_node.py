@@ -169,7 +169,7 @@ def test_a_local_sweep_sees_its_gpus(tiny, tmp_path, visible, expected):  # noqa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("state", ["RUNNING", "CANCELLED"])
+@pytest.mark.parametrize("state", ["COMPLETING Reason=TimeLimit", "COMPLETING Reason=None PreemptTime=None"])
 def test_sigterm_saves_requeues_and_resumes_to_the_same_weights(tiny, tmp_path, state):  # noqa: F811
     scontrol = tmp_path / "scontrol"
     scontrol.write_text(f'#!/bin/sh\necho "$@" >> {tmp_path}/calls\necho JobState={state}\n')
@@ -184,8 +184,8 @@ def test_sigterm_saves_requeues_and_resumes_to_the_same_weights(tiny, tmp_path, 
     log = process.communicate(timeout=200)[0]
     step = load_tree(tmp_path / "a/checkpoint.safetensors", "checkpoint")["global_step"]
     assert process.returncode == 143 and f"Terminated at step {step}" in log and "resume" in log
-    assert ("requeue 77" in (tmp_path / "calls").read_text()) == (state == "RUNNING")
-    if state == "RUNNING":
+    assert ("requeue 77" in (tmp_path / "calls").read_text()) == ("TimeLimit" in state)
+    if "TimeLimit" in state:
         for name in "ab":
             train(*settings, f"output={tmp_path}/{name}")
         assert torch.equal(weights(tmp_path / "a"), weights(tmp_path / "b"))

@@ -1,6 +1,7 @@
 """What a training run does on SIGTERM, by which a scheduler takes its node away."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -12,6 +13,8 @@ from mrdyn.cli.launch import log
 from mrdyn.workflow.ranks import is_first
 
 _PATIENCE = 20  # s for an answer from Slurm
+# A job that is being cancelled is COMPLETING, as is one that is timed out or preempted. Only those two say why.
+_WANTED_BACK = re.compile(r"JobState=RUNNING|Reason=TimeLimit|PreemptTime=\d")
 
 
 def end_terminated_run(checkpoint: Path, step: int) -> NoReturn:
@@ -28,7 +31,7 @@ def _requeued() -> bool:
     if {"SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID"} <= set(os.environ):
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     with suppress(OSError, subprocess.TimeoutExpired):
-        if job and "JobState=CANCELLED" not in _scontrol("show", "job", job).stdout:
+        if job and _WANTED_BACK.search(_scontrol("show", "job", job).stdout):
             return _scontrol("requeue", job).returncode == 0
     return False
 

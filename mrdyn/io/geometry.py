@@ -59,12 +59,12 @@ class Geometry:
         return volume if self.grid.ndim == 3 else volume[..., index]
 
     def by_slice(self, volume: Tensor) -> Tensor:
-        """Rearrange `volume`, `(nx, ny, nz)`, as `(slices, *grid.shape)`."""
-        return volume[None] if self.grid.ndim == 3 else volume.movedim(2, 0).contiguous()
+        """Rearrange `volume`, `(..., nx, ny, nz)`, as `(..., slices, *grid.shape)`."""
+        return volume.unsqueeze(-4) if self.grid.ndim == 3 else volume.movedim(-1, -3).contiguous()
 
     def as_volume(self, slices: Tensor) -> Tensor:
-        """Rearrange `slices`, `(slices, *grid.shape)`, as `(nx, ny, nz)`."""
-        return slices[0] if self.grid.ndim == 3 else slices.movedim(0, 2)
+        """Rearrange `slices`, `(slices, ..., *grid.shape)`, as `(..., nx, ny, nz)`."""
+        return slices[0] if self.grid.ndim == 3 else slices.movedim(0, -1)
 
     def matches(self, other: "Geometry") -> bool:
         """Whether the voxels of the two geometries coincide, to a tenth of their size."""

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from mrdyn.calibration.frame_quality import GOOD, NO_SIGNAL, FrameQuality
+from mrdyn.io.derivatives import Column
 from mrdyn.io.geometry import Geometry
 from mrdyn.methods.task_regressor import task_regressor
-from mrdyn.motion.confounds import head_centre
+from mrdyn.motion.confounds import field_columns, head_centre, motion_columns, motion_outliers
 from mrdyn.motion.poses import likeness
 from mrdyn.motion.rigid import HEAD_RADIUS, about, frames_at_once, is_planar
 from mrdyn.workflow.remarks import Remarks
@@ -35,6 +36,18 @@ def kind_of_motion(geometry: Geometry) -> Remarks:
         return Remarks(sidecar={"MotionEstimate": "Rigid, in 3D"})
     note = "Motion is estimated in the plane only: 3D needs at least 6 slices, at most 6.5 mm apart."
     return Remarks(notes=[note], sidecar={"MotionEstimate": "Rigid, in the plane of the slices"})
+
+
+def confound_columns(
+    geometry: Geometry, reference: Tensor, poses: Tensor, field: Tensor | None, since: str = "the prior"
+) -> dict[str, Column]:
+    """The `poses` and any change of `field`, `(frames, 4)`, and a column for each frame with a sudden movement.
+
+    The other arguments are those of `review_poses`.
+    """
+    poses = poses.detach().cpu()
+    columns = motion_columns(poses, head_centre(geometry, reference.detach()).to(poses), since)
+    return columns | ({} if field is None else field_columns(field.cpu())) | motion_outliers(columns)
 
 
 def review_poses(

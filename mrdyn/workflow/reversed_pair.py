@@ -14,7 +14,7 @@ from mrdyn.io.images.field_maps import GivenMap, placed_map
 from mrdyn.io.images.nifti import Image, open_nifti, resample
 from mrdyn.io.images.phase_encoding import stated_encoding
 from mrdyn.io.remarks import Doubt, MissingSettingsError
-from mrdyn.maps.distortion import PhaseEncoding
+from mrdyn.maps.distortion import UNDISTORTED, PhaseEncoding
 from mrdyn.motion.poses import likeness
 from mrdyn.motion.reversed_pair import fit_reversed_pair
 
@@ -49,7 +49,7 @@ def map_of_reversed_pair(files: Sequence[Path], target: Geometry | None, device:
                 "unreliable. Likely causes: two contrasts or heads; a wrong axis in the sidecars; or a large movement."
             )
         )
-    return placed_map(fit.field_map.cpu(), fit.images.mean(0).cpu(), first, target, remarks, is_undistorted=True)
+    return placed_map(fit.field_map.cpu(), fit.images.mean(0).cpu(), first, target, remarks, space=UNDISTORTED)
 
 
 def _read(path: Path) -> tuple[Image, PhaseEncoding]:

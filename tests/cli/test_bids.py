@@ -117,3 +117,17 @@ BOLD, TARGET = "func/task-a_bold", {"IntendedFor": "func/sub-1_task-a_bold.nii.g
 )
 def test_each_run_gets_its_own_field_map_or_the_reason(tmp_path, files, words):
     assert words in plans(tmp_path, files)
+
+
+@pytest.mark.slow
+def test_the_field_map_of_another_session_is_not_taken(tmp_path):
+    names = {
+        "ses-2/func/sub-1_ses-2_task-a_bold": "B0FieldSource",
+        "ses-1/fmap/sub-1_ses-1_fieldmap": "B0FieldIdentifier",
+    }
+    for name, key in names.items():
+        path = tmp_path / "sub-1" / name
+        path.parent.mkdir(parents=True)
+        Path(f"{path}.nii.gz").touch()
+        Path(f"{path}.json").write_text(json.dumps({key: "map"}))
+    assert "Only another session" in plans(tmp_path, {})

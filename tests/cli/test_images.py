@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shutil
 
 import nibabel
 import numpy as np
@@ -99,6 +100,26 @@ def test_a_missing_phase_encoding_is_asked_for_and_a_wrong_one_warned_of(scans, 
         correct(scans["GRE"] | bare, tmp_path / "a")
     correct(scans["GRE"] | bare, tmp_path / "b", "data.phase_encoding_direction=j-", "data.total_readout_time=0.0301")
     assert "wrong way" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("route", "sign"), [("phase and GRE", None), ("phase and GRE", "auto"), ("hertz", "-1"), ("phase and pair", "auto")]
+)
+def test_a_phase_of_unknown_convention_gets_its_sign_from_the_map(route, sign, scans, tmp_path, capsys):
+    """The phase rises with the field, and no sidecar names the vendor."""
+    files = scans["phase and GRE"].copy()
+    for part in ("magnitude", "phase"):
+        sidecar = json.loads(files[part].with_suffix("").with_suffix(".json").read_text())
+        (tmp_path / f"{part}.json").write_text(json.dumps(sidecar | {"Manufacturer": ""}))
+        files[part] = shutil.copy(files[part], tmp_path / f"{part}.nii.gz")
+    files = scans[route] | {part: files[part] for part in ("magnitude", "phase")}
+    correct(files, tmp_path / "out", "method.estimator=phase", *[f"sign={sign}"] * bool(sign))
+    log = capsys.readouterr().err
+    assert "the stored phase rises" in log and "arning" not in log
+    acquired = nibabel.load(files["magnitude"]).get_fdata()
+    assert shape_error(volume(tmp_path / "out", "*preproc_bold.nii.gz")) < shape_error(acquired) / 3
+    table = np.genfromtxt(only(tmp_path, "*confounds_timeseries.tsv"), names=True, delimiter="\t")
+    assert table["field_mean"][-1] > 5  # the drift is upwards
 
 
 def test_the_files_orientation_does_not_change_the_result(scans, tmp_path):

@@ -27,8 +27,14 @@ def field_map_of(run: Sequence[BidsImage], first: BidsImage, of_subject: Sequenc
     reason = "B0FieldSource"
     if not sources:
         named, reason = [image for image in readable if _is_intended_for(image, run)], "IntendedFor"
-    # An identifier need be unique only within its session, and a map of another session has another shim.
-    named = [image for image in named if image.entities.get("ses") == first.entities.get("ses")] or named
+    # Many datasets use one identifier in every session, and a map of another session has another shim.
+    of_session = [image for image in named if image.entities.get("ses") == first.entities.get("ses")]
+    if named and not of_session and sources:
+        raise InputError(
+            f"Only another session has the field map {sources[0]!r} that it names, and that one's shim differs; to "
+            "use it all the same, give it to mrdyn-recon."
+        )
+    named = of_session or named
     # Any file of a set may carry the entry.
     sets = {image.name_without() for image in named if image.datatype == "fmap" and image.suffix != "epi"}
     gres = [[image.path] for image in of_subject if image.suffix in _GRE_SUFFIXES and image.name_without() in sets]

@@ -14,7 +14,7 @@ from mrdyn.checks import InputError, require_seconds
 from mrdyn.io.images.nifti import Image, ImageFile
 from mrdyn.io.images.parts import open_parts
 from mrdyn.io.images.phase_units import phase_sign, phase_unit
-from mrdyn.io.remarks import MissingSettingsError
+from mrdyn.io.remarks import Doubt, MissingSettingsError
 from mrdyn.io.text import parse_number
 from mrdyn.maps.bipolar import alternating_phase
 from mrdyn.maps.vendor_maps import noise_voxels
@@ -32,6 +32,7 @@ class EchoImages:
         echo_times: in s. Without phases they may be unknown, and the list is then empty.
         header: the first file's geometry and sidecar, to which the other files' sidecars add.
         sign: -1 if the files' phase rises with the field and was reversed, else 1.
+        sign_doubt: the one of the `remarks` that calls that sign a guess, if it is one.
         has_magnitude: whether the files hold a magnitude. If not, it only tells the head from the noise.
         is_difference: whether the files hold only the second echo's phase minus the first's.
         alternation: the phase of a bipolar readout, `(echoes, nx, ny, nz)`, which is taken out; or None.
@@ -43,6 +44,7 @@ class EchoImages:
     echo_times: list[float]
     header: Image
     sign: int = 1
+    sign_doubt: str | None = None
     has_magnitude: bool = True
     is_difference: bool = False
     alternation: Tensor | None = None
@@ -60,6 +62,11 @@ class EchoImages:
     def sample(self) -> Tensor:
         """Likewise, a few frames from the first to the last."""
         return self._joined(lambda file: file.sample.values)
+
+    def conjugated(self) -> "EchoImages":
+        """The same files with the other sign of the phase."""
+        alternation = None if self.alternation is None else -self.alternation
+        return dataclasses.replace(self, sign=-self.sign, alternation=alternation)
 
     def _joined(self, values_of: Callable[[ImageFile], np.ndarray]) -> Tensor:
         def stacked(files: Sequence[ImageFile]) -> Tensor:
@@ -104,6 +111,7 @@ def open_echo_images(
     header = _header([*phases, *magnitudes])
     sidecars = [file.sample.sidecar for file in (*phases, *magnitudes)]
     vendor = next((str(sidecar["manufacturer"]).strip() for sidecar in sidecars if sidecar.get("manufacturer")), "")
+    is_guess = sign is None
     sign, of_sign = phase_sign(vendor, "signconvention" in first.sidecar, sign)
     units, of_units = zip(*(phase_unit(file.sample, path, vendor) for file, path in zip(phases, paths)))
     phases = [file.mapped(unit.to_radians) for file, unit in zip(phases, units)]
@@ -128,6 +136,7 @@ def open_echo_images(
         echo_times=times,
         header=header,
         sign=sign,
+        sign_doubt=of_sign[0] if is_guess and isinstance(of_sign[0], Doubt) else None,
         has_magnitude=has_magnitude,
         is_difference=is_difference,
         remarks=remarks,

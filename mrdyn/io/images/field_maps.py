@@ -49,7 +49,7 @@ class GivenMap(NamedTuple):
         magnitude: the image that came with it, on the same voxels; None if there is none.
         centre_frequency: of the scanner in Hz, if the sidecar states it.
         is_covered: whether the file reaches each voxel.
-        is_undistorted: whether it is known to lie in the undistorted space. A plain map may not say.
+        space: "distorted" or "undistorted"; None for a plain map that does not say.
     """
 
     values: Tensor
@@ -57,7 +57,7 @@ class GivenMap(NamedTuple):
     magnitude: Tensor | None
     centre_frequency: float | None
     is_covered: Tensor
-    is_undistorted: bool
+    space: str | None
 
 
 def magnitude_beside(path: Path) -> list[Path]:
@@ -110,14 +110,14 @@ def read_field_map(
         if not known.all():
             known &= ~_spikes(values, known)
             values = extend_map(values.squeeze(2), known.squeeze(2)).reshape(values.shape)
-        is_undistorted = bool(companions(path)[0]) or image.sidecar.get("mapspace") == UNDISTORTED
+        space = UNDISTORTED if companions(path)[0] else image.sidecar.get("mapspace")
         if encoding := encoding_of_distorted_map(image):
-            values, is_undistorted = encoding.undistorted(values), True
+            values, space = encoding.undistorted(values), UNDISTORTED
             magnitude = None if magnitude is None else encoding.unwarped(magnitude, values).clamp_min(0)
             notes.append(
                 f"{path.name} lies in the distorted space of its EPI, and is brought into the undistorted one."
             )
-        return placed_map(values, magnitude, image, target, notes, is_undistorted=is_undistorted)
+        return placed_map(values, magnitude, image, target, notes, space=space)
 
 
 def placed_map(
@@ -127,7 +127,7 @@ def placed_map(
     target: Geometry | None,
     remarks: Sequence[str],
     *,
-    is_undistorted: bool,
+    space: str | None,
 ) -> GivenMap:
     """A map in Hz and its magnitude, which lie on the voxels of `header`, on those of `target` if there is one."""
     remarks = [*remarks, f"The field map runs from {values.min():.0f} to {values.max():.0f} Hz."]
@@ -136,7 +136,7 @@ def placed_map(
         values, is_covered, of_placement = _onto(values, header, target)
         magnitude = None if magnitude is None else _onto(magnitude, header, target)[0]
         remarks += of_placement
-    return GivenMap(values, remarks, magnitude, header.centre_frequency, is_covered, is_undistorted)
+    return GivenMap(values, remarks, magnitude, header.centre_frequency, is_covered, space)
 
 
 def _mended(values: Tensor, known: Tensor, image: Image, magnitude: Tensor | None) -> tuple[Tensor, Tensor, list[str]]:

@@ -20,12 +20,13 @@ from mrdyn.methods.realignment import (
     LEFT_THE_SUPPORT,
     all_slices,
     centred_response,
+    confound_columns,
     frames_with_signal,
     kind_of_motion,
     review_poses,
     sums_over_time,
 )
-from mrdyn.motion.confounds import field_columns, field_mean_and_slopes, head_centre, motion_columns, motion_outliers
+from mrdyn.motion.confounds import field_mean_and_slopes
 from mrdyn.motion.poses import estimate_poses
 from mrdyn.motion.reference import (
     PhaseSplit,
@@ -160,11 +161,8 @@ def with_realignment(job: Job, motion: Motion | None) -> Job:
 
 def confounds(motion: Motion, results: Results) -> dict[str, Column]:
     """The pose and the change of field of each frame, and a column for each frame with a sudden movement."""
-    poses = results.series(Realigned, lambda block: block.poses).detach().cpu()
-    centre = head_centre(motion.extent.geometry, results.load(ReferenceVolume).magnitude.detach()).to(poses)
-    columns = motion_columns(poses, centre)
-    field_change = results.series(Realigned, lambda block: block.field).cpu()
-    return columns | field_columns(field_change) | motion_outliers(columns)
+    poses, field = results.series(Realigned, lambda own: own.poses), results.series(Realigned, lambda own: own.field)
+    return confound_columns(motion.extent.geometry, results.load(ReferenceVolume).magnitude, poses, field)
 
 
 def _review_motion(motion: Motion, results: Results) -> Remarks:

@@ -75,7 +75,7 @@ class ParcelSeries:
     condition_number: float
     confounds: dict[str, Tensor] = field(default_factory=dict)
     flagged: list[int] = field(default_factory=list)
-    reliability: Tensor
+    reliability: Tensor | None = None
     r2star: Tensor | None = None
 
 
@@ -288,6 +288,7 @@ def parcel_tables(decoding: Decoding, repetition_time: float | None, results: Re
     of_reliability = {
         "reliability": {"Description": "The correlation with the true parcel mean that the model predicts"}
     }
+    assert found.reliability is not None
     reliability = torch.stack([torch.tensor(found.parcels), found.reliability.cpu().double()], 1)
     tables = [
         Table("desc-nmapping_timeseries", found.parcels, found.courses, remarks.sidecar | of_courses),

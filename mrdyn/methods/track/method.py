@@ -19,10 +19,10 @@ from mrdyn.methods.track import motion_stages
 from mrdyn.methods.track.baseline import first_frame_maps, joined_kspace, joined_operator
 from mrdyn.methods.track.inflow import echoes_show_inflow
 from mrdyn.methods.track.results import (
-    EchoImages,
     FirstFrameMaps,
     Poses,
     Realigned,
+    StaticImages,
     TrackedFrames,
     Tracking,
     TrackSettings,
@@ -62,7 +62,7 @@ def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
     ]
     if with_log_fit or follows_motion:
         echoes = len(series.scan.echo_times) if with_log_fit else 1
-        stages.append(for_each_block(EchoImages, partial(motion_stages.reconstruct_echoes, tracking, echoes)))
+        stages.append(for_each_block(StaticImages, partial(motion_stages.reconstruct_echoes, tracking, echoes)))
     stages += [
         *(motion_stages.pose_stages(tracking) if follows_motion else []),
         for_each_block(TrackedFrames, partial(track_block, tracking)),

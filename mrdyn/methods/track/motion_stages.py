@@ -14,24 +14,24 @@ from mrdyn.calibration.frequency import off_resonance
 from mrdyn.io.derivatives import Column
 from mrdyn.io.geometry import Geometry
 from mrdyn.maps.echo_phase import flatness
-from mrdyn.methods.realignment import LEFT_THE_SUPPORT, all_slices, review_poses
+from mrdyn.methods.realignment import LEFT_THE_SUPPORT, all_slices, confound_columns, review_poses
 from mrdyn.methods.track.alignment import common_shift
 from mrdyn.methods.track.baseline import joined_kspace, joined_operator
 from mrdyn.methods.track.log_fit import log_fit, matching_sigma
 from mrdyn.methods.track.moving_head import Anatomy, MovedBaseline, SplitBaseline, moved_anatomy
 from mrdyn.methods.track.results import (
     BaselineError,
-    EchoImages,
     FirstFrameMaps,
     HeadVolume,
     MovableHead,
     Poses,
     Realigned,
+    StaticImages,
     TrackedFrames,
     Tracking,
 )
 from mrdyn.methods.track.tracker import Tracker, baseline_error
-from mrdyn.motion.confounds import field_columns, field_mean_and_slopes, head_centre, motion_columns, motion_outliers
+from mrdyn.motion.confounds import field_mean_and_slopes
 from mrdyn.motion.poses import estimate_poses, likeness
 from mrdyn.motion.rigid import Stack, is_planar
 from mrdyn.records import map_tensors, unstack_record
@@ -43,14 +43,14 @@ from mrdyn.workflow.stages import Stage, Step, for_each_slice, for_the_volume
 _NEW_TISSUE = 0.25  # of the spacing: a slice at the end that moves so far shows much that the first frame did not
 
 
-def reconstruct_echoes(tracking: Tracking, echoes: int, step: Step) -> EchoImages:
+def reconstruct_echoes(tracking: Tracking, echoes: int, step: Step) -> StaticImages:
     """Reconstruct the first `echoes` of a block. A change of frequency is taken out, since it passes for motion."""
     series = tracking.series
     raw = RawSlice.of(series, step)
     frames = [*raw.first_good, *raw.quality.stand_ins(step.frames)]
     kspace, trajectories = raw.kspace(frames)[:, :echoes], raw.trajectories(frames)[:echoes]
     times = torch.stack([own.times for own in trajectories])
-    before = step.previous_block(EchoImages)
+    before = step.previous_block(StaticImages)
     shifts = [times.new_zeros(()) if before is None else before.shift]
     for own in kspace[1:]:
         shifts.append(common_shift(kspace[0, 0], own[0], times[0], shifts[-1]))
@@ -61,11 +61,11 @@ def reconstruct_echoes(tracking: Tracking, echoes: int, step: Step) -> EchoImage
     width = matching_sigma(tracking.settings.r2star_smoothness)
     _, field_change = log_fit(images[1:], images[0], series.scan.echo_times[:echoes], width)
     field_change = field_change + frequencies[1:].to(field_change).reshape(-1, *[1] * series.grid.ndim)
-    return EchoImages(images[1:].abs(), images[0].abs(), field_change, shifts[-1])
+    return StaticImages(images[1:].abs(), images[0].abs(), field_change, shifts[-1])
 
 
 def pose_stages(tracking: Tracking) -> list[Stage]:
-    """The stages between the `EchoImages` and the tracking."""
+    """The stages between the `StaticImages` and the tracking."""
     return [
         for_each_slice(SplitBaseline, partial(_split_baseline, tracking)),
         for_the_volume(HeadVolume, partial(_register_baseline, tracking), by_block=False),
@@ -121,23 +121,20 @@ def realign(tracking: Tracking, with_log_fit: bool, step: Step) -> Realigned:
     if with_log_fit:
         times, width = tracking.series.scan.echo_times, matching_sigma(tracking.settings.r2star_smoothness)
         echoes = [at_rest(partial(_echo_magnitudes, echo)).clamp_min(0) for echo in range(len(times))]
-        images = _by_slice(geometry, torch.stack(echoes, 1)).unbind(2)
-        references = all_slices(step, lambda index: step.on_slice(index).earlier(EchoImages).first)
+        images = geometry.by_slice(torch.stack(echoes, 1)).unbind(2)
+        references = all_slices(step, lambda index: step.on_slice(index).earlier(StaticImages).first)
         fits = [log_fit(own + 0j, reference + 0j, times, width)[0] for own, reference in zip(images, references)]
-        of_logs = _as_volume(geometry, fits)
-        of_phase = at_rest(lambda own: own.earlier(EchoImages).field_change)
-    by_slice = partial(_by_slice, geometry)
+        of_logs = geometry.as_volume(torch.stack(fits))
+        of_phase = at_rest(lambda own: own.earlier(StaticImages).field_change)
+    by_slice = geometry.by_slice
     return Realigned(by_slice(r2star), by_slice(field_change), by_slice(of_logs), by_slice(of_phase), field)
 
 
 def confounds(tracking: Tracking, results: Results) -> dict[str, Column]:
     """The pose and the change of field of each frame, and a column for each frame with a sudden movement."""
-    poses = results.series(Poses, lambda block: block.values).cpu()
-    centre = head_centre(tracking.series.scan.geometry, results.load(HeadVolume).magnitude).to(poses)
-    columns = motion_columns(poses, centre, "the first good frame")
-    return (
-        columns | field_columns(results.series(Realigned, lambda block: block.field).cpu()) | motion_outliers(columns)
-    )
+    poses, field = results.series(Poses, lambda own: own.values), results.series(Realigned, lambda own: own.field)
+    reference = results.load(HeadVolume).magnitude
+    return confound_columns(tracking.series.scan.geometry, reference, poses, field, "the first good frame")
 
 
 def review_motion(tracking: Tracking, results: Results) -> Remarks:
@@ -170,7 +167,7 @@ def _register_baseline(tracking: Tracking, step: Step) -> HeadVolume:
     volume = partial(_volume, scan.geometry, step.on_slice(0, step.results.blocks[0]))
     image = volume(lambda own: own.earlier(SplitBaseline).anatomy.image)
     rates = volume(lambda own: own.earlier(SplitBaseline).anatomy.rates)
-    head = HeadVolume(Anatomy(image, rates, 0 * rates), volume(lambda own: own.earlier(EchoImages).first[0]))
+    head = HeadVolume(Anatomy(image, rates, 0 * rates), volume(lambda own: own.earlier(StaticImages).first[0]))
     earlier = step.on_slice(step.results.good_slices()[0]).earlier(SplitBaseline).time - scan.echo_times[0]
 
     def first_echo(anatomy: Anatomy) -> Tensor:
@@ -209,18 +206,9 @@ def _find_poses(tracking: Tracking, step: Step) -> Poses:
 
 
 def _echo_magnitudes(echo: int, step: Step) -> Tensor:
-    return step.earlier(EchoImages).magnitudes[:, echo]
+    return step.earlier(StaticImages).magnitudes[:, echo]
 
 
 def _volume(geometry: Geometry, step: Step, get: Callable[[Step], Tensor]) -> Tensor:
     """What `get` takes from the step on each slice, `(..., *grid.shape)`, as `(..., nx, ny, nz)`."""
-    return _as_volume(geometry, all_slices(step, lambda index: get(step.on_slice(index))))
-
-
-def _as_volume(geometry: Geometry, slices: list[Tensor]) -> Tensor:
-    return slices[0] if geometry.grid.ndim == 3 else torch.stack(slices, -1)
-
-
-def _by_slice(geometry: Geometry, volumes: Tensor) -> Tensor:
-    """From `(..., nx, ny, nz)` to `(..., slices, *grid.shape)`."""
-    return volumes.unsqueeze(-4) if geometry.grid.ndim == 3 else volumes.movedim(-1, -3)
+    return geometry.as_volume(torch.stack(all_slices(step, lambda index: get(step.on_slice(index)))))

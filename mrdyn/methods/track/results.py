@@ -65,7 +65,7 @@ class FirstFrameMaps:
 
 
 @dataclass(frozen=True)
-class EchoImages:
+class StaticImages:
     """A block under the static map and each frame's frequency.
 
     Attributes:
@@ -116,7 +116,7 @@ class TrackedFrames:
 
     Attributes:
         maps: with the head where it lay in each frame.
-        changes: of each piece of tissue since the first frame, as R2* + i 2π f in 1/s; likewise.
+        changes: of each piece of tissue since the first frame, as R2* + i 2π f in 1/s, in that same place.
         tracker_state: from which the next block goes on.
         misfit: of the first frame.
     """

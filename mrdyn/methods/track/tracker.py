@@ -23,7 +23,7 @@ from mrdyn.sampling.trajectory import require_shared
 from mrdyn.solvers.solution import Solution
 
 _AT_REST = 1e-4  # m or radians; a registration leaves as much of a pose of zero
-_FIRST_CARE = 20  # the first frame is fitted so much more closely, since what its fit lacks would show in every other
+_FIRST_TIGHTENING = 20  # divides the first frame's tolerance, since what its fit lacks would show in every other
 _USUAL_RESIDUAL_MEMORY = 0.9  # weight of the past in the running mean that gives the usual residual
 
 
@@ -264,11 +264,13 @@ class Tracker:
         return dataclasses.replace(solution, residual=residual), inflow_r2star
 
     def _fitted(
-        self, fit: RateFit, target: Tensor, start: Tensor, guess: Tensor, care: int = 1
+        self, fit: RateFit, target: Tensor, start: Tensor, guess: Tensor, tightening: int = 1
     ) -> tuple[Solution, Tensor]:
-        """`fit.relinearized` to the tolerance over `care`, and then the R2* that inflow has hidden from it."""
+        """`fit.relinearized`, and the R2* that inflow has hidden from it. `tightening` divides the tolerance."""
         guess = guess * fit.plan.mask
-        solution = fit.relinearized(target, start, guess, self._step_tolerance / care, self._max_linearizations * care)
+        solution = fit.relinearized(
+            target, start, guess, self._step_tolerance / tightening, self._max_linearizations * tightening
+        )
         if self._inflow is None:
             return solution, torch.zeros_like(self._inflow_r2star)
         model = fit.model_at(start + solution.value)
@@ -347,7 +349,9 @@ def moved_step(tracker: Tracker, kspace: Tensor, moved: MovedBaseline | None) ->
 def baseline_error(tracker: Tracker) -> Tensor:
     """What a fit of the first frame adds to the baseline's rates, in 1/s, continued smoothly beyond the mask."""
     zeros = torch.zeros_like(tracker._change)
-    solution, inflow_r2star = tracker._fitted(tracker._moving_fit, tracker._first_kspace, zeros, zeros, _FIRST_CARE)
+    solution, inflow_r2star = tracker._fitted(
+        tracker._moving_fit, tracker._first_kspace, zeros, zeros, _FIRST_TIGHTENING
+    )
     error, inside = solution.value + inflow_r2star, tracker._fit.plan.mask.to(inflow_r2star)
     return torch.complex(fill(error.real, inside), fill(error.imag, inside))
 

@@ -23,7 +23,7 @@ _FULLY_SAMPLED_ALLOWANCE = 3
 _FULL_SAMPLING = 0.75  # samples for each voxel; a spiral covers π/4 of k-space
 _LARGEST_KEPT_SHARE = 0.85  # if more than this share of the coils is needed, they are left as they are
 _FEWEST_BLOCK_SAMPLES = 256  # the fewest samples that are mixed at a time
-_ENOUGH_VOXELS = 2**13
+_ENOUGH_VOXELS = 2**13  # to find the principal components of the coil maps from
 _TINY = 1e-30  # the floor of a divisor that may be zero
 
 

@@ -18,8 +18,7 @@ from mrdyn.methods.fieldmapnet.images.correction import (
 from mrdyn.methods.fieldmapnet.images.frame_maps import PhaseSource, frame_mapper
 from mrdyn.methods.fieldmapnet.images.static_map import static_map
 from mrdyn.methods.fieldmapnet.settings import TITLE, Network, field_estimator
-from mrdyn.methods.realignment import kind_of_motion, review_poses
-from mrdyn.motion.confounds import field_columns, head_centre, motion_columns, motion_outliers
+from mrdyn.methods.realignment import confound_columns, kind_of_motion, review_poses
 from mrdyn.workflow.bad_frames import bad_frame_columns, known_quality, review_frames
 from mrdyn.workflow.image_series import ImageSeries, images_from_request
 from mrdyn.workflow.job import Job, Output, unreliable_output
@@ -48,7 +47,7 @@ def image_job(request: Request, network: Network | None) -> Job:
         )
     stated, of_encoding = _encoding(series, data)
     encoding = None if stated is None else stated.encoding
-    static, of_map = static_map(request, series, encoding)
+    static, series, of_map = static_map(request, series, encoding)
     remarks = series.remarks + of_encoding + of_map
     follows_motion = settings.motion and series.has_magnitude
     mapper = None
@@ -99,13 +98,12 @@ def confounds(inputs: ImageCorrection, results: Results) -> dict[str, Column]:
     if not inputs.follows_motion:
         return {}
     summary = results.load(SeriesSummary)
-    centre = head_centre(inputs.series.extent.geometry, inputs.reference).cpu()
-    columns = motion_columns(summary.poses.cpu(), centre, "the first good frame")
-    return columns | ({} if summary.field is None else field_columns(summary.field.cpu())) | motion_outliers(columns)
+    geometry = inputs.series.extent.geometry
+    return confound_columns(geometry, inputs.reference, summary.poses, summary.field, "the first good frame")
 
 
 def _encoding(series: ImageSeries, data: Data) -> tuple[StatedEncoding | None, Remarks]:
-    """The phase encoding. Phase and a given map still make a map for each frame without it; nothing else does."""
+    """The phase encoding. Only a series with phase and a given map can do without it."""
     is_set = data.phase_encoding_direction is not None or data.total_readout_time is not None
     try:
         if series.echoes.header.sidecar.get("b0corrected") is True and not is_set:

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from mrdyn.calibration.sign import phase_evidence
 from mrdyn.checks import InputError
 from mrdyn.io.geometry import Geometry
 from mrdyn.io.images.field_maps import GivenMap
-from mrdyn.maps.distortion import PhaseEncoding
+from mrdyn.maps.distortion import DISTORTED, UNDISTORTED, PhaseEncoding
 from mrdyn.maps.echo_phase import fallback_note
 from mrdyn.maps.field_map import fit_field
 from mrdyn.maps.support import extend_map
+from mrdyn.methods.fieldmapnet.images.signs import evidence_for, phase_follows_map, with_sign_of_map, with_sign_of_phase
 from mrdyn.motion.confounds import head_centre
 from mrdyn.motion.map_registration import Registration, registered_map
 from mrdyn.motion.rigid import HEAD_RADIUS, about
 from mrdyn.records import to_device
-from mrdyn.workflow.given_map import doubt_other_head, judged_sign
+from mrdyn.workflow.given_map import doubt_other_head
 from mrdyn.workflow.image_series import ImageSeries
 from mrdyn.workflow.opening import given_map
 from mrdyn.workflow.remarks import Remarks
@@ -50,42 +50,66 @@ class StaticMap:
     source: str
 
 
-def static_map(request: Request, series: ImageSeries, encoding: PhaseEncoding | None) -> tuple[StaticMap, Remarks]:
-    """The static map that the request gives, or else that of the series' echoes."""
-    if request.data.has_static_map:
-        return _given(request, series, encoding)
-    assert encoding is not None
-    (images,) = series.read([series.first_with_phase])
-    field_map, fallback = fit_field(images, series.echo_times, None)
-    source = f"the phase of the series' {len(series.echo_times)} echoes"
-    remarks = Remarks(warnings=fallback_note(float(fallback)))
-    return StaticMap(field_map, encoding.undistorted(field_map), None, source), remarks
+def static_map(
+    request: Request, series: ImageSeries, encoding: PhaseEncoding | None
+) -> tuple[StaticMap, ImageSeries, Remarks]:
+    """The static map that the request gives, or else that of the echoes; and the series, whose sign it may settle."""
+    if not request.data.has_static_map:
+        assert encoding is not None
+        (images,) = series.read([series.first_with_phase])
+        field_map, fallback = fit_field(images, series.echo_times, None)
+        source = f"the phase of the series' {len(series.echo_times)} echoes"
+        remarks = Remarks(warnings=fallback_note(float(fallback)))
+        return StaticMap(field_map, encoding.undistorted(field_map), None, source), series, remarks
 
-
-def _given(request: Request, series: ImageSeries, encoding: PhaseEncoding | None) -> tuple[StaticMap, Remarks]:
     given = to_device(given_map(request, series.extent.geometry), request.device)
-    first = series.read(series.quality.good_frames[:1])[0, 0]
+    first, remarks = series.read(series.quality.good_frames[:1])[0, 0], Remarks.of_reader(given.remarks)
+    follows_map = encoding is not None and phase_follows_map(request, series, given)
+    chooses_sign = request.sign == "auto" and not series.has_phase
+    if follows_map:
+        chooses_sign = request.sign is not None and request.data.reversed_pair is None
+    else:
+        field_map, of_sign = with_sign_of_phase(request, series, given, first, corrects=encoding is not None)
+        given, remarks = given._replace(values=field_map), remarks + of_sign
+    static, of_placement = _placed(request, series, given, first, encoding, chooses_sign)
+    return static, with_sign_of_map(series, static.distorted, first) if follows_map else series, remarks + of_placement
+
+
+def _placed(
+    request: Request,
+    series: ImageSeries,
+    given: GivenMap,
+    first: Tensor,
+    encoding: PhaseEncoding | None,
+    chooses_sign: bool,
+) -> tuple[StaticMap, Remarks]:
+    """A given map at the series' frequency, and where the head lies in its `first` image."""
     source = "a pair of opposite phase encodings" if request.data.reversed_pair else "the given field map"
-    field_map, of_sign = _with_sign(request, series, given, first)
-    offset, of_retuning = _retuning(given, series, encoding)
-    given = given._replace(values=field_map + offset)
-    remarks = Remarks.of_reader(given.remarks) + of_sign + of_retuning
+    offset, remarks = _retuning(given, series, encoding)
+    given = given._replace(values=given.values + offset)
     magnitude = given.magnitude if series.has_magnitude else None
     if encoding is None:
         remarks += Remarks() if magnitude is None else doubt_other_head(magnitude, first.abs())
         return StaticMap(given.values, given.values, None, source), remarks
-    if not given.is_undistorted and series.has_phase and _is_distorted_already(given.values, first, series, encoding):
+    polarities = [encoding, encoding.reversed()] if chooses_sign else [encoding]
+    could_be_distorted = given.space != UNDISTORTED and series.has_phase
+    if could_be_distorted and all(_is_distorted_already(given.values, first, series, own) for own in polarities):
         remarks.notes.append("By the images' phase, the given field map lies in their distorted space; it is inverted.")
         return StaticMap(given.values, encoding.undistorted(given.values), None, source), remarks
+    if given.space == DISTORTED and not series.has_phase:
+        remarks.warnings.append(
+            "The field map's sidecar says MapSpace: distorted, but has no AcquiredPhaseEncoding, so it is used as if "
+            "it were undistorted. If it came from EPI, make it again with that scan's phase encoding."
+        )
 
     if not given.is_covered.all():
         given = given._replace(values=extend_map(given.values, given.is_covered))
     field_map = encoding.unfolded(given.values)
-    chooses = request.sign == "auto" and not series.has_phase
     if magnitude is not None:
-        found, of_registration = _registered(series.extent.geometry, given, first.abs(), encoding, offset, chooses)
+        geometry = series.extent.geometry
+        found, of_registration = _registered(geometry, given, first.abs(), encoding, offset, chooses_sign)
         field_map, magnitude, remarks = found.field_map, found.magnitude, remarks + of_registration
-    elif chooses:
+    elif chooses_sign and not series.has_phase:
         raise InputError("sign=auto needs the series' phase, or a _magnitude file beside the map; set sign=1 or -1.")
     else:
         remarks.notes.append(
@@ -95,25 +119,10 @@ def _given(request: Request, series: ImageSeries, encoding: PhaseEncoding | None
     return StaticMap(encoding.distorted(field_map), field_map, magnitude, source), remarks
 
 
-def _with_sign(request: Request, series: ImageSeries, given: GivenMap, first: Tensor) -> tuple[Tensor, Remarks]:
-    """The map with the sign that is given, or that suits the phase of the `first` image."""
-    if not series.has_phase:
-        return given.values, Remarks()
-    # A sign that is given relates the map to the images as they are stored.
-    is_related = request.sign not in (None, "auto") and request.data.field_map is not None
-    field_map = given.values * (series.echoes.sign if is_related else 1)
-    if series.echoes.is_difference:
-        return field_map, Remarks()  # the first echo then has no phase to ask
-    evidence = phase_evidence(first.movedim(2, 0), field_map.movedim(2, 0), series.echo_times[0], 2)
-    sign, remarks = judged_sign(evidence, chooses=request.sign == "auto")
-    return sign * field_map, remarks
-
-
 def _is_distorted_already(field_map: Tensor, first: Tensor, series: ImageSeries, encoding: PhaseEncoding) -> bool:
     """Whether the map explains the phase clearly better as it is than when it is distorted as the images are."""
     as_it_is, when_distorted = (
-        1 - abs(phase_evidence(first.movedim(2, 0), own.movedim(2, 0), series.echo_times[0], 2).correlation)
-        for own in (field_map, encoding.distorted(field_map))
+        1 - abs(evidence_for(own, first, series).correlation) for own in (field_map, encoding.distorted(field_map))
     )
     return as_it_is < _CLEARLY_BETTER_PHASE * when_distorted
 
@@ -160,7 +169,7 @@ def _registered(
         sign = -1 if lead < -_CLEARLY_BETTER_SHAPE else 1
         found, remarks.sidecar = opposite if sign < 0 else found, {"FieldMapSign": sign}
         if abs(lead) > _CLEARLY_BETTER_SHAPE:
-            remarks.notes.append(f"sign=auto chose {sign}: {compared} with the map reversed.")
+            remarks.notes.append(f"The sign {sign} is chosen for the map: {compared} with the map reversed.")
         else:
             remarks.warnings.append(f"The data cannot tell the map's sign, so it is left: {compared} with it reversed.")
     elif lead < -_CLEARLY_BETTER_SHAPE:
