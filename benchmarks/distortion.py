@@ -18,6 +18,7 @@ from benchmarks.common import print_headings, print_row, public_data
 from benchmarks.processes import Cost, cost_of
 from benchmarks.scanner.images import EpiScanner, Frame
 from benchmarks.scanner.signal import measured_head, phantom
+from mrdyn.io.images.nifti import read_nifti, resample
 
 ECHO_TIMES = (0.014, 0.032, 0.05)
 
@@ -71,7 +72,11 @@ def reversed_pair_figures(data: Path, folder: Path) -> dict[str, float]:
         figures[f"With the {name}'s map, masked by the corrected sum"] = pair_correlation(corrected, corrected)
     difference = load(folder / "pair0", "undistorted_fieldmap") - load(folder / "GRE0", "undistorted_fieldmap")
     brain = load(folder / "GRE0", "brain_mask") > 0
-    return figures | {"The pair's map from the GRE's (Hz, median)": float(np.median(abs(difference[brain])))}
+    gre = read_nifti(data / "heads/sub-01_phasediff.nii.gz")
+    is_measured = resample(gre.values[..., 0], gre.affine, read_nifti(files[0]).geometry(3), 0)[1]
+    for name, inside in (("the brain", brain), ("the brain within the GRE's slices", brain & is_measured)):
+        figures[f"The pair's map from the GRE's, in {name} (Hz, median)"] = float(np.median(abs(difference[inside])))
+    return figures
 
 
 def distance_from_medic(data: Path, folder: Path, echoes: int) -> float:

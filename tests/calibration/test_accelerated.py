@@ -131,6 +131,7 @@ def test_the_reference_generator_and_a_measured_head_are_as_good_as_espirit(tmp_
         assert ours <= scanner_data.espirit_errors(kspace, 16, truth)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("across", [{"temporal_weight": 1.0}, {"low_rank_weight": 0.03}])
 def test_a_penalty_across_frames_unfolds_turning_spirals(across, smooth_heads):
     protocol = {"matrix": 32, "coils": 2, "slices": 1, "frames": 8, "snr": 0.0}

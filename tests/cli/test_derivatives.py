@@ -83,6 +83,7 @@ def test_the_validator_finds_no_error_and_pybids_and_nilearn_read_everything(cas
         assert np.corrcoef(courses.T, np.load(tmp_path / "truth.npy").T).diagonal(8).min() > 0.9
 
 
+@pytest.mark.slow
 def test_only_an_uncorrected_epi_invites_correction_and_in_the_direction_of_its_shift(tmp_path):
     one = [*TINY_SCAN[:2], "simulation.protocol.frames=2", "simulation.protocol.slices=1"]
     drift = ["simulation.physiology.breathing=0", "simulation.physiology.drift=62.5"]
@@ -99,6 +100,7 @@ def test_only_an_uncorrected_epi_invites_correction_and_in_the_direction_of_its_
     assert "B0FieldIdentifier" not in sidecar(tmp_path / "b", "*static_fieldmap.json")
 
 
+@pytest.mark.slow
 def test_the_report_does_not_credit_the_field_map_with_what_a_penalty_does(tmp_path):
     recon("method=mbir", *TINY_SCAN[:3], "simulation.protocol.slices=1", f"output={tmp_path}/a")
     truth = nibabel.load(tmp_path / "a/sourcedata/truth_prior_fieldmap.nii.gz")

@@ -30,6 +30,7 @@ def rows_of(path):
         return list(csv.DictReader(file, delimiter="\t"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The shipped weights know")
 def test_the_scores_are_those_of_the_public_calls(smooth_heads):
     settings = evaluation.EvaluationSettings(conditions=["still"], protocol=TINY, device="cpu")

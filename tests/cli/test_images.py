@@ -172,7 +172,7 @@ def test_memory_does_not_grow_with_the_frames(scans, tmp_path):
 
 
 def test_the_measured_pair_agrees_after_correction(public_data, tmp_path):
-    acquired, with_gre, _, with_pair, _, distance = distortion.reversed_pair_figures(public_data, tmp_path).values()
+    acquired, with_gre, _, with_pair, _, _, distance = distortion.reversed_pair_figures(public_data, tmp_path).values()
     assert acquired == pytest.approx(0.69, abs=0.01)
     assert with_gre >= 0.89
     assert with_pair >= 0.97

@@ -45,6 +45,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypat
     np.testing.assert_allclose(volume(tmp_path / "resumed", pattern), volume(tmp_path / "whole", pattern), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_finished_run_and_a_users_files_are_never_overwritten_unasked(tmp_path):
     sample, output = make_sample(slices=1, frames=1), tmp_path / "out"
     arguments = ["method=mbir", f"data.kspace={write_mrd(tmp_path / 'a.h5', readouts(sample))}", f"output={output}"]
@@ -68,6 +69,7 @@ def test_a_finished_run_and_a_users_files_are_never_overwritten_unasked(tmp_path
     assert "no run of mrdyn wrote" in refusal(*arguments[:2], f"output={tmp_path}", "overwrite=true")
 
 
+@pytest.mark.slow
 def test_a_bad_slice_and_an_empty_one_do_not_lose_the_others(tmp_path):
     sample = make_sample()
     sample.kspace[0, 1, 0, 0, 0, 5], sample.kspace[1] = np.nan, 0

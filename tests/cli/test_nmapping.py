@@ -74,6 +74,7 @@ def test_no_field_is_fitted_to_times_that_are_placeholders(tmp_path, inputs, cap
     assert not list(tmp_path.rglob("*confounds*"))
 
 
+@pytest.mark.slow
 def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):
     arguments, series, means = inputs
     coil_maps, images = phantom(GRID, coils=3)["coil_maps"], torch.from_numpy(series).movedim(3, 0)

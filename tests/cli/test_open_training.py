@@ -45,6 +45,7 @@ def settings(tiny):  # noqa: F811
     return [*tiny, "data.batch_size=4"]
 
 
+@pytest.mark.slow
 def test_a_run_that_diverges_stops_and_saves_no_weights(settings, tmp_path):
     with pytest.raises(SystemExit, match=r"diverged.*task\.learning_rate"):
         train(*settings, "task.learning_rate=1e4", f"output={tmp_path}/run")
@@ -101,6 +102,7 @@ def test_a_subclass_does_not_come_back_as_its_base(tmp_path):
     assert torch.equal(load_network(tmp_path / "own.safetensors", module=Doubled(channels=2))(inputs), network(inputs))
 
 
+@pytest.mark.slow
 def test_more_steps_continue_the_run(settings, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     arguments = [*settings, "task.schedule=constant"]
@@ -112,6 +114,7 @@ def test_more_steps_continue_the_run(settings, tmp_path, monkeypatch, capsys):
     assert torch.equal(weights(only(tmp_path, "train-*")), weights(tmp_path / "whole"))
 
 
+@pytest.mark.slow
 def test_optimiser_callbacks_loggers_and_accumulation(settings, tmp_path):
     plain = [*settings, "task.optimizer=torch.optim.SGD", "+task.optimizer_arguments.momentum=0.5"]
     train(*plain, f"output={tmp_path}/whole")

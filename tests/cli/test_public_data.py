@@ -99,6 +99,7 @@ def test_the_siemens_field_map_agrees_with_a_plain_fft(public_data, tmp_path):
     assert nibabel.aff2axcodes(nibabel.load(only(tmp_path, "*_fieldmap.nii.gz")).affine) == ("P", "L", "S")
 
 
+@pytest.mark.slow
 def test_files_that_lack_something_say_what(public_data, tmp_path):
     output, jemris = f"output={tmp_path}/out", f"data.kspace={public_data}/mrd/signals_spiralout_clean_slc30.h5"
     images = [
@@ -147,6 +148,7 @@ def test_pulseq_spirals_of_each_version(public_data, version):
     assert 0 < times[0] < 0.005
 
 
+@pytest.mark.slow
 def test_the_bubble_is_anterior_and_the_frontal_field_positive(public_data, tmp_path):
     recon("method=fieldmap", f"data.kspace={public_data}/mrd/fieldMap_30_2.h5", f"output={tmp_path}/raw")
     recon("method=mbir", f"data.kspace={public_data}/siemens-product/gre.dat", f"output={tmp_path}/gre")

@@ -59,6 +59,7 @@ def test_default_method_beats_the_static_map_and_writes_bids(simulated):
     assert json.loads((simulated / "dataset_description.json").read_text())["DatasetType"] == "derivative"
 
 
+@pytest.mark.slow
 def test_a_series_of_images_gives_the_same_maps_with_the_sign_found(smooth_heads, tmp_path):
     simulated = tmp_path / "raw"
     recon(*TINY_SCAN, f"output={simulated}")
@@ -75,6 +76,7 @@ def test_a_series_of_images_gives_the_same_maps_with_the_sign_found(smooth_heads
     assert json.loads(only(tmp_path / "out", "*fieldmap.json").read_text())["FieldMapSign"] == -1
 
 
+@pytest.mark.slow
 def test_a_prior_or_checkpoint_that_does_not_fit_is_refused(simulated, tmp_path):
     scan, prior = (
         f"data.{key}={simulated}/sourcedata/{name}.h5" for key, name in (("kspace", "scan"), ("prior", "prior"))
@@ -181,6 +183,7 @@ def test_outputs_hold_no_identifier_and_show_text_as_text(tmp_path, capsys):
     assert "<script>alert" not in page
 
 
+@pytest.mark.slow
 def test_track_flags_a_spike_in_log_report_and_sidecar(tmp_path, capsys):
     sample = make_sample("out", slices=1, frames=5)
     sample.kspace[:] = sample.kspace[:, :1]
@@ -200,6 +203,7 @@ def test_track_flags_a_spike_in_log_report_and_sidecar(tmp_path, capsys):
     assert np.ptp(volume(tmp_path / "out", "*track_R2starmap.nii.gz"), axis=3).max() < 0.02  # a fifth of a step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -107,6 +107,7 @@ def test_labels_from_a_users_three_echo_files_are_near_the_truth(tmp_path):
     assert (example["field_maps"] - truth[:, :, 0].movedim(2, 0))[:, example["brain"]].abs().median() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(many workers|treespec)")
 def test_trainer_test_runs_the_physics_and_the_kspace_loss_prefers_the_truth(tmp_path):
     import lightning

@@ -136,6 +136,7 @@ def test_the_units_of_kspace_change_no_verdict(day, scale):
         assert list(quality_of_kspace(scan, torch.device("cpu")).bad_frames) == frames
 
 
+@pytest.mark.slow
 def test_tracking_starts_in_the_steady_state(day):
     good = day.run(day.kspace, track_series)
     with pytest.warns(UserWarning, match="before the steady state"):

@@ -62,6 +62,7 @@ def test_the_simulator_and_each_call_equal_the_command(simulated, calibration, t
     assert error(maps, torch.from_numpy(volume(tmp_path / "d", "*_fieldmap.nii.gz"))) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", [None, 0, -1])
 def test_tracking_equals_the_command_and_works_from_a_later_baseline(tmp_path, frame):
     sample = make_sample("out", slices=2, frames=3)
@@ -188,6 +189,7 @@ def above_the_head(**protocol):
     return mrdyn.simulate_scan(protocol=stack | protocol)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The phase at t = 0")
 @pytest.mark.parametrize("protocol", [{"coils": 1}, {"coils": 8}, {"coils": 4, "direction": "epi"}])
 def test_air_has_no_support_and_the_run_says_so(protocol):
@@ -206,6 +208,7 @@ def test_a_head_no_brighter_than_its_noise_is_not_taken_for_air(coils):
     assert raw.calibration.mask[14:34, 14:34].all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The phase at t = 0")
 def test_a_faint_cap_keeps_its_support_and_its_map_out_of_the_noise():
     found = calibrate(above_the_head(matrix=80, coils=8, slices=1, slice_offset=0.0735).prior)

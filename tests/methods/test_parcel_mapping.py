@@ -70,6 +70,7 @@ def test_yarn_ball_is_the_papers():
     assert trajectory.k[-1].tolist() == pytest.approx((62 * np.array(end)).tolist(), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_optimising_lowers_the_condition_number_within_the_limits():
     grid = Grid((16, 16, 16), (0.096,) * 3)
     points = positions(grid)

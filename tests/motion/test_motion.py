@@ -77,6 +77,7 @@ def test_framewise_displacement_is_powers():
     torch.testing.assert_close(framewise_displacement(poses), torch.tensor([math.nan, 0.0045]), equal_nan=True)
 
 
+@pytest.mark.slow
 def test_images_give_poses_maps_confounds_and_a_realigned_series(tmp_path):
     affine, poses = oblique(), np.outer([0, 0.5, 1], [0.002, -0.002, 0.001, 0.03, -0.02, 0.04])
     magnitudes, fields, points = (np.stack(part, -1) for part in zip(*(head_at(pose, affine) for pose in poses)))
@@ -130,6 +131,7 @@ def test_confounds_hold_the_fields_mean_and_gradient(tmp_path):
     assert [row[f"field_gradient_{axis}"] for axis in "xyz"] == pytest.approx([10, -20, 15], abs=1)
 
 
+@pytest.mark.slow
 def test_a_thin_stack_says_that_it_is_estimated_in_the_plane(tmp_path, capsys):
     recon(*TINY_SCAN, "simulation.physiology.block_duration=1", f"output={tmp_path}/out")
     assert "in the plane only" in capsys.readouterr().err

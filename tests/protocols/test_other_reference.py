@@ -25,6 +25,7 @@ def gre(tmp_path_factory):
     return sequences.gre(tmp_path_factory.mktemp("gre") / "gre.h5", SCANNER, np.arange(-0.024, 0.01, 0.007), 32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_navigators", [True, False])
 def test_a_gre_follows_the_head_and_a_retuning(gre, tmp_path, has_navigators):
     state = State(frequency=40.0, shift=(0.002, -0.003, 0.0))
@@ -42,6 +43,7 @@ def test_one_coil_without_navigators_admits_that_it_cannot_tell_a_retuning(tmp_p
         corrected(scan, sequences.gre(tmp_path / "gre.h5", scanner, [0.0], 32))
 
 
+@pytest.mark.slow
 def test_slices_beyond_the_gre_are_named_and_too_many_are_refused(gre, tmp_path):
     calibration = calibrate(ScanFile(gre))
     scan = sequences.epi(tmp_path / "some.h5", SCANNER, [-0.02, 0.0, 0.02], REST)
@@ -58,6 +60,7 @@ def test_gradients_reach_the_map_on_the_gres_own_voxels(gre, tmp_path):
     assert field_map.grad.flatten(1).norm(dim=1).argmax() == 2  # the GRE's slice at that height
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("echo_times", [(0.03,), (0.015, 0.032)])
 def test_tracking_takes_its_baseline_from_a_gre(gre, tmp_path, echo_times):
     states = [State(), State(frequency=1.5)]

@@ -41,6 +41,7 @@ def assert_context(inputs):
             torch.testing.assert_close(inputs[index, frame, 5:], torch.cat([own[place] for place in places]))
 
 
+@pytest.mark.slow
 def test_a_reconstruction_gives_the_context_across_blocks(monkeypatch):
     simulated, network = mrdyn.simulate_scan(protocol={"matrix": 24, "coils": 1, "frames": 4, "slices": 3}), Watcher()
     monkeypatch.setattr("mrdyn.workflow.job.Extent.blocks", [range(2), range(2, 4)])
@@ -110,6 +111,7 @@ def cache(tmp_path_factory):
     return str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.mark.slow
 def test_the_test_subjects_are_others_and_their_score_does_not_depend_on_the_crop(cache):
     found = []
     for crop, batch_size in ((12, 2), (48, 16)):
