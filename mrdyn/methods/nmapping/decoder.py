@@ -18,7 +18,7 @@ from mrdyn.solvers.implicit import without_derivative
 
 _WORST_CONDITION = 1e4  # an encoding matrix with a larger condition number is refused
 # With a contrast, this share of the variance is taken to fluctuate without it, as inflow and motion do.
-PLAIN_SHARE = 0.05
+_PLAIN_SHARE = 0.05
 # The signal covariance K is computed to a relative tolerance that keeps its errors this many times below the noise
 # variance, within the two limits that follow.
 _NOISE_OVER_ERROR = 300
@@ -316,7 +316,7 @@ def _minimum_variance(
     covariance = signal_covariance(thinned.cpu(), variance.cpu(), tolerance).to(device)
     if contrast is not None:
         by_row = contrast.repeat(len(maps))
-        covariance *= torch.outer(by_row, by_row) + PLAIN_SHARE
+        covariance *= torch.outer(by_row, by_row) + _PLAIN_SHARE
     # The floor covers the error of K's entries, so that K stays positive definite even without noise.
     floor = _DIAGONAL_FLOOR * tolerance * float(covariance.diagonal().real.mean())
     covariance.diagonal().add_(max(noise_variance, floor))

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mrdyn.methods.nmapping.decoder import PLAIN_SHARE
 from mrdyn.methods.nmapping.reliability import Response
 
 CONTRAST_TIME = 0.03  # s; the usual echo time of BOLD, which a calibration series is taken to have
 # For the course of R2*, the magnetisation is allowed to fluctuate twice as much as the BOLD signal, so that it is kept
 # out wherever two echoes hold the parcel.
-_PLAIN_SHARE_BESIDE_R2STAR = 4.0
+_INFLOW_SHARE = 4.0
+# Of a parcel's variance. Each echo is taken to err by this beyond what the probes show, as a wrong map makes it do.
+# It was set on a simulation with the field of the measured head sub-02.
+_LEAST_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -57,11 +59,11 @@ def combined(
     variance, leaks, noise = (variance / levels.square()).mean(0), leaks / levels[:, None], noise / levels.square()
     errors = torch.einsum("eip,fip->pef", leaks, leaks) / leaks.shape[1] + noise.T.diag_embed()
     of_r2star, of_magnetization = (own.T[:, :, None] * own.T[:, None] for own in (gain, (at_rest - offsets) / levels))
-    covariance = of_r2star + errors / variance[:, None, None] + 1e-9 * torch.eye(len(gain), device=gain.device)
+    floor = _LEAST_ERROR * torch.eye(len(gain), device=gain.device)
+    covariance = of_r2star + errors / variance[:, None, None] + floor
     weights, r2star_weights = (
-        torch.linalg.solve(covariance + share * of_magnetization, gain.T).T
-        for share in (PLAIN_SHARE, _PLAIN_SHARE_BESIDE_R2STAR)
+        torch.linalg.solve(own, gain.T).T for own in (covariance, covariance + _INFLOW_SHARE * of_magnetization)
     )
-    total = Response(variance, (weights * gain).sum(0), (weights[:, None] * leaks).sum(0), (weights**2 * noise).sum(0))
     parts = (own.to(at_rest) for own in (levels, weights, r2star_weights, r2star))
-    return EchoCombination(at_rest, *parts), total.reliability
+    # The probes that chose the weights would flatter the combination, so its best echo speaks for it.
+    return EchoCombination(at_rest, *parts), torch.stack([own.reliability for own in responses]).amax(0)
