@@ -31,6 +31,7 @@ from mrdyn import (
 from mrdyn.simulation.head import Head
 
 PICTURES = Path(__file__).parent / "pictures"
+_WIDTH = 1200  # pixels, in which four panels fit side by side
 _ONE_SLICE = ["simulation.protocol.slices=1"]
 # For each picture, the settings of mrdyn-recon and the title of the report's section. No title is the report's top.
 RUNS: dict[str, tuple[list[str], str | None]] = {
@@ -65,13 +66,13 @@ def photograph(report: Path, title: str | None, path: Path) -> None:
     """Save the section of this `title`, or else the report down to the end of its first section."""
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(
-            viewport={"width": 1000, "height": 800}
+            viewport={"width": _WIDTH, "height": 800}
         )
         page.goto(report.as_uri())
         box = page.locator(f"section:has(h2:text-is('{title}'))" if title else "section").first.bounding_box()
         assert box is not None
         top = box["y"] if title else 0
-        clip = {"x": 0, "y": top, "width": 1000, "height": box["y"] + box["height"] - top}
+        clip = {"x": 0, "y": top, "width": _WIDTH, "height": box["y"] + box["height"] - top}
         page.screenshot(path=path, full_page=True, clip=clip)
     Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(path, optimize=True)
 
@@ -81,8 +82,9 @@ def of_report(name: str, scratch: Path, path: Path) -> None:
     settings, title = RUNS[name]
     if name == "images":
         write_images(scratch)
-    log = subprocess.check_output(["mrdyn-recon", *settings], cwd=scratch, text=True)
-    photograph(scratch / log.split("Report: ")[1].strip(), title, path)
+    output = scratch / (name if settings else "default")
+    subprocess.run(["mrdyn-recon", *settings, f"output={output}"], cwd=scratch, check=True)
+    photograph(output / "report.html", title, path)
 
 
 def evaluation(scratch: Path, path: Path) -> None:

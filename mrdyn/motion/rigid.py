@@ -58,9 +58,11 @@ class Stack:
     @full_precision()
     def carried(self, voxels: Tensor, rotations: Tensor, translations: Tensor) -> Tensor:
         """Move the voxel indices `voxels`, `(..., 3)`, by each frame's x → R x + t; return `(frames, ..., 3)`."""
-        points = self.positions(voxels).reshape(-1, 3)
-        shifts = (points @ rotations.mT - points + translations[:, None]) @ self.inverse.T
-        return voxels + shifts.reshape(-1, *voxels.shape)
+        # Only the shift is computed, so that a head at rest stays exactly on its voxels.
+        turning = self.inverse @ (rotations - torch.eye(3, device=rotations.device, dtype=rotations.dtype))
+        offsets = turning @ self.origin + translations @ self.inverse.T
+        shifts = voxels.reshape(-1, 3) @ (turning @ self.axes).mT
+        return shifts.add_(offsets[:, None]).reshape(-1, *voxels.shape).add_(voxels)
 
     @full_precision()
     def moved(self, spline: Tensor, poses: Tensor, index: int | slice = slice(None)) -> Tensor:
