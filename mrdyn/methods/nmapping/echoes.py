@@ -20,6 +20,7 @@ _INFLOW_SHARE = 4.0
 # Of a parcel's variance. Each echo is taken to err by this beyond what the probes show, as a wrong map makes it do.
 # It was set on a simulation with the field of the measured head sub-02.
 _LEAST_ERROR = 0.01
+_LEAST_GAIN = 0.2  # a course that keeps less is mostly error, and is not raised further
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ def combined(
     weights, r2star_weights = (
         torch.linalg.solve(own, gain.T).T for own in (covariance, covariance + _INFLOW_SHARE * of_magnetization)
     )
+    # The weights of least error shrink a noisy course. R2* has a unit, so it gets its amplitude back.
+    r2star_weights = r2star_weights / (r2star_weights * gain).sum(0).clamp_min(_LEAST_GAIN)
     parts = (own.to(at_rest) for own in (levels, weights, r2star_weights, r2star))
     # The probes that chose the weights would flatter the combination, so its best echo speaks for it.
     return EchoCombination(at_rest, *parts), torch.stack([own.reliability for own in responses]).amax(0)
