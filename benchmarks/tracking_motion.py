@@ -72,8 +72,11 @@ def long(data: Path, frames: int) -> None:
     maps = track_series(scan.scan, calibration)
     seconds = (time.process_time() - start) / frames
     false, amplitude = scores(scan, maps.realigned_r2star, slice(None))
-    print_headings(["False ΔR2* (1/s) in each sixth", "Amplitude", "Flagged", "CPU s a frame"])
-    print_row(", ".join(f"{rms(part):.2f}" for part in false.chunk(6)), amplitude, int(maps.flagged.sum()), seconds)
+    print_headings(["Sixth of the series", "Translation (mm)", "Rotation (°)", "False ΔR2* (1/s)"])
+    shifts, turns = (part.norm(dim=1) for part in maps.poses[1:].chunk(2, 1))
+    for number, parts in enumerate(zip((1e3 * shifts).chunk(6), turns.rad2deg().chunk(6), false.chunk(6)), 1):
+        print_row(number, *map(rms, parts))
+    print(f"\nAmplitude {amplitude:.2f}, {int(maps.flagged.sum())} frames flagged, and {seconds:.3f} CPU s a frame.")
 
 
 if __name__ == "__main__":
