@@ -51,9 +51,12 @@ def launch(command: str, task: Callable[[Any], None]) -> None:
 
 
 def _keep_freed_memory() -> None:
-    """glibc hands large arrays back to the system at once, and faulting them in again takes a sixth of a run."""
+    """glibc hands large arrays back to the system at once, and faulting them in again takes a sixth of a run.
+
+    All threads share one heap, so that what one has freed serves the others.
+    """
     with suppress(OSError, AttributeError):
-        for option, size in ((-1, 2**28), (-3, 2**25)):  # M_TRIM_THRESHOLD, and M_MMAP_THRESHOLD at its largest
+        for option, size in ((-1, 2**28), (-3, 2**25), (-8, 1)):  # M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX
             ctypes.CDLL("libc.so.6").mallopt(option, size)
 
 

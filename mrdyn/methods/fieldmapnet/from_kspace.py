@@ -176,7 +176,8 @@ def transform_kspace(inputs: DynamicImaging, step: Step) -> TransformedKspace:
     if not inputs.keeps_segment_images:
         return TransformedKspace(frequencies, None)
     operator = raw.operator(readout, field_map=raw.calibration.static_map)
-    return TransformedKspace(frequencies, time_segment_images(operator, _demodulated(kspace, readout, frequencies)))
+    kspace = _demodulated(kspace, readout, frequencies)  # which frees the block as it was read
+    return TransformedKspace(frequencies, time_segment_images(operator, kspace))
 
 
 def reconstruct_first_images(inputs: DynamicImaging, step: Step) -> FirstImages:
