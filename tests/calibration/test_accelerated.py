@@ -14,9 +14,10 @@ from tests.commands import recon, volume
 from tests.io.scans import header, write_mrd
 from tests.truth import direct_sum, error, phantom
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:No field is corrected", "ignore:The times of", "ignore:.*left and right"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:No field is corrected", "ignore:The times of", "ignore:.*left and right"),
+]
 GRID = Grid((32, 32), (0.2, 0.2))
 TRUTH = phantom(GRID, coils=8)
 KSPACE = scanner_data.transformed((TRUTH["image"] * TRUTH["coil_maps"]).numpy())
@@ -116,7 +117,6 @@ def test_coil_maps_leave_no_dark_spot_where_the_principal_coil_vanishes(tmp_path
     assert (image[35:90, 65:125] / truth[35:90, 65:125]).min() > 0.7
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("factor", [2, 3])
 def test_the_reference_generator_and_a_measured_head_are_as_good_as_espirit(tmp_path, public_data, factor):
@@ -131,7 +131,6 @@ def test_the_reference_generator_and_a_measured_head_are_as_good_as_espirit(tmp_
         assert ours <= scanner_data.espirit_errors(kspace, 16, truth)[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("across", [{"temporal_weight": 1.0}, {"low_rank_weight": 0.03}])
 def test_a_penalty_across_frames_unfolds_turning_spirals(across, smooth_heads):
     protocol = {"matrix": 32, "coils": 2, "slices": 1, "frames": 8, "snr": 0.0}

@@ -167,6 +167,7 @@ def test_an_array_with_an_echo_spacing_is_one_train_of_its_acquired_lines(tmp_pa
     assert magnitude_error(reconstruct_static(scan, calibrate(scan, **maps)).images) < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The shipped weights know")
 def test_dynamic_maps_remove_the_shifts_of_a_breathing_accelerated_epi_and_tracking_follows_its_field():
     protocol = scanner_data.EPI_SERIES | {"frames": 6, "matrix": 48, "prior_echo_times": [0.0267, 0.0287, 0.04]}

@@ -18,6 +18,8 @@ from tests.cli.test_recon import refusal
 from tests.commands import only, recon, volume
 from tests.images import BRAIN, FIELD, HEAD, X, Y, brain_error, echo, save
 
+pytestmark = pytest.mark.slow
+
 ECHO_TIME = 0.03
 
 
@@ -88,7 +90,6 @@ def test_a_label_stays_text_and_late_events_get_a_warning(tmp_path, capsys):
     assert "quote special characters" in refusal(*given, 'method.weight=a"b')
 
 
-@pytest.mark.slow
 def test_deleted_results_are_made_again_and_an_input_that_changes_is_an_error(tmp_path, monkeypatch):
     given = arguments(tmp_path, [echo(ECHO_TIME)])
     recon(*given)

@@ -15,6 +15,8 @@ from mrdyn.evaluation.conditions import simulation_of
 from mrdyn.simulation.subject import Subject
 from tests.commands import ROOT, TINY_SCAN, evaluate, recon
 
+pytestmark = pytest.mark.slow
+
 TINY = {"matrix": 28, "slices": 2, "frames": 3, "coils": 1, "slice_offset": 0.02}
 TINY_SETTINGS = [f"+protocol.{key}={value}" for key, value in TINY.items()]
 BASELINES = ["none", "static", "frequency", "network", "phase", "default", "truth"]
@@ -30,7 +32,6 @@ def rows_of(path):
         return list(csv.DictReader(file, delimiter="\t"))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The shipped weights know")
 def test_the_scores_are_those_of_the_public_calls(smooth_heads):
     settings = evaluation.EvaluationSettings(conditions=["still"], protocol=TINY, device="cpu")
@@ -66,7 +67,6 @@ def test_the_scores_are_those_of_the_public_calls(smooth_heads):
     )
 
 
-@pytest.mark.slow
 def test_the_command_resumes_and_keeps_a_checkpoints_name_as_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     name = "=$a_$ b.safetensors"
@@ -98,7 +98,6 @@ def test_the_command_resumes_and_keeps_a_checkpoints_name_as_text(tmp_path, monk
     assert len(list(tmp_path.glob("scores/pictures/*.png"))) == 4
 
 
-@pytest.mark.slow
 def test_a_users_multi_echo_series_is_scored_against_the_maps_of_its_echoes(tmp_path, smooth_heads):
     scan = [*TINY_SCAN, "simulation.protocol.frames=4", "simulation.protocol.slice_offset=0.03"]
     recon("method=mbir", *scan, "simulation.protocol.echo_times=[0.0267,0.0277,0.0289]", f"output={tmp_path}/a")
@@ -124,7 +123,6 @@ def test_what_cannot_be_scored_is_refused(networks, settings, message):
         evaluation.evaluate(networks, evaluation.EvaluationSettings(**settings))
 
 
-@pytest.mark.slow
 def test_the_default_calls_on_the_network_only_to_its_gain():
     settings = evaluation.EvaluationSettings(conditions=["still", "7T"])
     rows = {(row["condition"], row["method"]): row for row in evaluation.evaluate(settings=settings)}
@@ -156,7 +154,6 @@ def test_a_typo_is_refused_before_torch_is_loaded(command, argument, message):
     assert result.returncode == 1 and result.stderr.startswith("Error: ") and message in result.stderr
 
 
-@pytest.mark.slow
 def test_the_lab_protocols_are_scored_on_request(smooth_heads):
     protocol = {"matrix": 40, "gre_matrix": 32, "slice_offset": 0.03, "frames": 3}
     settings = evaluation.EvaluationSettings(conditions=["gre_prior", "multiband", "3d_epi"], protocol=protocol)
@@ -166,7 +163,6 @@ def test_the_lab_protocols_are_scored_on_request(smooth_heads):
     )
 
 
-@pytest.mark.slow
 def test_a_head_that_has_moved_far_is_not_taken_for_a_retuning():
     simulated = Subject(simulation_of("large_motion", 100001, evaluation.EvaluationSettings())).in_memory(False)
     with pytest.warns(UserWarning) as raised:

@@ -12,6 +12,8 @@ from tests.cli.test_recon import FIRST_ECHO, refusal
 from tests.commands import only, recon, run, start, volume
 from tests.io.scans import make_sample, readouts, write_mrd
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def scan(tmp_path_factory):
@@ -20,7 +22,6 @@ def scan(tmp_path_factory):
 
 @pytest.mark.parametrize(("method", "pattern"), [("mbir", FIRST_ECHO), ("track", "*track_R2starmap.nii.gz")])
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left on device")])
-@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypatch, method, pattern, trouble):
     arguments, save, saved = [f"method={method}", f"data.kspace={scan}", "memory_gib=8e-4"], StoredResults.save, []
 
@@ -45,7 +46,6 @@ def test_an_interrupted_run_resumes_to_the_same_result(scan, tmp_path, monkeypat
     np.testing.assert_allclose(volume(tmp_path / "resumed", pattern), volume(tmp_path / "whole", pattern), atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_finished_run_and_a_users_files_are_never_overwritten_unasked(tmp_path):
     sample, output = make_sample(slices=1, frames=1), tmp_path / "out"
     arguments = ["method=mbir", f"data.kspace={write_mrd(tmp_path / 'a.h5', readouts(sample))}", f"output={output}"]
@@ -69,7 +69,6 @@ def test_a_finished_run_and_a_users_files_are_never_overwritten_unasked(tmp_path
     assert "no run of mrdyn wrote" in refusal(*arguments[:2], f"output={tmp_path}", "overwrite=true")
 
 
-@pytest.mark.slow
 def test_a_bad_slice_and_an_empty_one_do_not_lose_the_others(tmp_path):
     sample = make_sample()
     sample.kspace[0, 1, 0, 0, 0, 5], sample.kspace[1] = np.nan, 0
@@ -85,7 +84,6 @@ def test_a_bad_slice_and_an_empty_one_do_not_lose_the_others(tmp_path):
     assert "NaN or infinite values in slice 0, frame 1" in (tmp_path / "out/report.html").read_text()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_run_killed_at_a_random_moment_resumes_to_the_same_result(scan, tmp_path, seed):
     arguments = [f"data.kspace={scan}", "memory_gib=8e-4"]
@@ -102,7 +100,6 @@ def test_a_run_killed_at_a_random_moment_resumes_to_the_same_result(scan, tmp_pa
     )
 
 
-@pytest.mark.slow
 def test_two_ranks_give_the_images_of_one(scan, tmp_path):
     recon(f"data.kspace={scan}", f"output={tmp_path}/one")
     torchrun = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]

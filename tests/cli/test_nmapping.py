@@ -10,6 +10,8 @@ from tests.commands import only, recon
 from tests.io.scans import header, write_mrd
 from tests.truth import direct_sum, phantom
 
+pytestmark = pytest.mark.slow
+
 GRID = Grid((10, 12, 8), (0.1, 0.12, 0.08))
 AFFINE = np.array([[10.0, 0, 0, -50], [0, 10, 0, -60], [0, 0, 10, -40], [0, 0, 0, 1]])
 
@@ -74,7 +76,6 @@ def test_no_field_is_fitted_to_times_that_are_placeholders(tmp_path, inputs, cap
     assert not list(tmp_path.rglob("*confounds*"))
 
 
-@pytest.mark.slow
 def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):
     arguments, series, means = inputs
     coil_maps, images = phantom(GRID, coils=3)["coil_maps"], torch.from_numpy(series).movedim(3, 0)
@@ -104,7 +105,6 @@ def test_several_coils_get_their_maps_from_a_prior(tmp_path, inputs):
     np.testing.assert_allclose(series.courses[:, [0, 2]], courses, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_least_squares_reaches_the_papers_correlation_on_a_measured_series(tmp_path, public_data):
     names = {"bold": "bold/localizer_mni", "coverage": "bold/localizer_coverage", "atlas": "atlases/shen278_2mm"}
     files = [f"data.{key}={public_data / name}.nii.gz" for key, name in names.items()]

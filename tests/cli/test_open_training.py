@@ -21,6 +21,8 @@ from mrdyn.training.losses import ssdu_loss
 from tests.cli.test_train import tiny, weights  # noqa: F401
 from tests.commands import ROOT, TINY_SCAN, only, recon, run, train, volume
 
+pytestmark = pytest.mark.slow
+
 HERE = "tests.cli.test_open_training"
 
 
@@ -45,7 +47,6 @@ def settings(tiny):  # noqa: F811
     return [*tiny, "data.batch_size=4"]
 
 
-@pytest.mark.slow
 def test_a_run_that_diverges_stops_and_saves_no_weights(settings, tmp_path):
     with pytest.raises(SystemExit, match=r"diverged.*task\.learning_rate"):
         train(*settings, "task.learning_rate=1e4", f"output={tmp_path}/run")
@@ -102,7 +103,6 @@ def test_a_subclass_does_not_come_back_as_its_base(tmp_path):
     assert torch.equal(load_network(tmp_path / "own.safetensors", module=Doubled(channels=2))(inputs), network(inputs))
 
 
-@pytest.mark.slow
 def test_more_steps_continue_the_run(settings, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     arguments = [*settings, "task.schedule=constant"]
@@ -114,7 +114,6 @@ def test_more_steps_continue_the_run(settings, tmp_path, monkeypatch, capsys):
     assert torch.equal(weights(only(tmp_path, "train-*")), weights(tmp_path / "whole"))
 
 
-@pytest.mark.slow
 def test_optimiser_callbacks_loggers_and_accumulation(settings, tmp_path):
     plain = [*settings, "task.optimizer=torch.optim.SGD", "+task.optimizer_arguments.momentum=0.5"]
     train(*plain, f"output={tmp_path}/whole")
@@ -130,7 +129,6 @@ def test_optimiser_callbacks_loggers_and_accumulation(settings, tmp_path):
     torch.testing.assert_close(weights(tmp_path / "halves"), weights(tmp_path / "whole"), atol=1e-7, rtol=0)
 
 
-@pytest.mark.slow
 def test_the_example_trains_on_two_processes_in_a_slurm_shell_and_reconstructs(settings, tmp_path):
     shell = {"SLURM_PROCID": "0", "SLURM_NTASKS": "1", "SLURM_JOB_NAME": "bash", "SLURM_JOB_ID": "7"}
     own = ["network.module=mine.Net", "+network.module_arguments.width=8", "task.loss=mine.loss"]
@@ -186,7 +184,6 @@ def test_images_give_the_labels_that_their_raw_files_give(scans):
         training.ExampleData(training.DataSettings([{"kspase": raw[0]}]))
 
 
-@pytest.mark.slow
 def test_the_manuals_config_for_arrays_trains(scans, tmp_path, monkeypatch):
     (config,) = re.findall(r"```yml\n(.*?)```", (ROOT / "docs/training.md").read_text(), re.DOTALL)
     (tmp_path / "my_conf/experiment").mkdir(parents=True)

@@ -12,6 +12,8 @@ from tests.commands import ROOT, evaluate, recon, train, volume
 from tests.io.scans import write_fastmri
 from tests.truth import error
 
+pytestmark = pytest.mark.slow
+
 HERE = "tests.cli.test_own_reconstruction"
 SHORT = ["trainer.accelerator=cpu", "trainer.max_steps=2", "trainer.validation_interval=2"]
 
@@ -63,7 +65,6 @@ def table(folder):
         return {row["method"]: row for row in csv.DictReader(file, delimiter="\t")}
 
 
-@pytest.mark.slow
 def test_the_example_is_trained_applied_and_scored(files, tmp_path, monkeypatch):
     paths, truths = files
     assert len((ROOT / "examples/my_unrolled.py").read_text().splitlines()) < 40
@@ -92,7 +93,6 @@ def test_the_example_is_trained_applied_and_scored(files, tmp_path, monkeypatch)
     assert float(rows[str(weights)]["ssim"]) > float(rows["static"]["ssim"])
 
 
-@pytest.mark.slow
 def test_batches_are_undersampled_anew_and_the_named_subjects_are_kept_apart(files, tmp_path, capsys):
     BATCHES.clear()
     paths, names = files[0][3:], ["data.validation_subjects=[file4]", "data.test_subjects=[file5.h5]"]

@@ -27,12 +27,13 @@ from mrdyn.io.text import read_events
 from tests.cli.test_recon import refusal
 from tests.commands import only, recon, volume
 
+pytestmark = pytest.mark.slow
+
 
 def correlation(first, second):
     return np.corrcoef(np.ravel(first), np.ravel(second))[0, 1]
 
 
-@pytest.mark.slow
 def test_the_spiral_phantom_is_corrected(public_data, tmp_path):
     folder = public_data / "spiral-phantom"
     options = phantom_settings(folder) | {"echo_times": [0.0046]}
@@ -58,7 +59,6 @@ def test_the_spiral_phantom_is_corrected(public_data, tmp_path):
     assert json.loads(only(tmp_path, "*part-mag*.json").read_text())["Converged"]
 
 
-@pytest.mark.slow
 def test_the_pulseq_epi_is_corrected_by_the_map_from_its_gre(public_data, tmp_path):
     gre, epi = (public_data / "pulseq-phantom" / name for name in ("02_GRE_3echoes.dat", "04c_improvised_EPI.dat"))
     recon("method=fieldmap", f"data.kspace={gre}", f"output={tmp_path}/gre")
@@ -99,7 +99,6 @@ def test_the_siemens_field_map_agrees_with_a_plain_fft(public_data, tmp_path):
     assert nibabel.aff2axcodes(nibabel.load(only(tmp_path, "*_fieldmap.nii.gz")).affine) == ("P", "L", "S")
 
 
-@pytest.mark.slow
 def test_files_that_lack_something_say_what(public_data, tmp_path):
     output, jemris = f"output={tmp_path}/out", f"data.kspace={public_data}/mrd/signals_spiralout_clean_slc30.h5"
     images = [
@@ -148,7 +147,6 @@ def test_pulseq_spirals_of_each_version(public_data, version):
     assert 0 < times[0] < 0.005
 
 
-@pytest.mark.slow
 def test_the_bubble_is_anterior_and_the_frontal_field_positive(public_data, tmp_path):
     recon("method=fieldmap", f"data.kspace={public_data}/mrd/fieldMap_30_2.h5", f"output={tmp_path}/raw")
     recon("method=mbir", f"data.kspace={public_data}/siemens-product/gre.dat", f"output={tmp_path}/gre")

@@ -18,7 +18,7 @@ from tests.truth import error
 PROTOCOL = {"matrix": 48, "fov": 0.192, "slices": 1, "slice_offset": 0.02, "coils": 3, "frames": 8}
 STILL = {"breathing": 1.0, "drift": 0.0, "translation": 0.0, "rotation": 0.0}
 FRAMES = torch.arange(8.0)[:, None, None, None]
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:mrdyn", "error::UserWarning:tests")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning:mrdyn", "error::UserWarning:tests")]
 
 
 class Day:
@@ -69,7 +69,6 @@ def test_drift_of_several_cycles_is_followed_across_blocks(day, good):
     assert (series.poses - good.poses).abs().max() < 1e-4
 
 
-@pytest.mark.slow
 def test_drift_on_epi_is_no_motion():
     day = Day(direction="epi", echo_times=[0.03], prior_echo_times=[0.03, 0.031, 0.0322])
     good, series = day.run(day.kspace), day.run(day.off_by(8 * FRAMES))
@@ -136,7 +135,6 @@ def test_the_units_of_kspace_change_no_verdict(day, scale):
         assert list(quality_of_kspace(scan, torch.device("cpu")).bad_frames) == frames
 
 
-@pytest.mark.slow
 def test_tracking_starts_in_the_steady_state(day):
     good = day.run(day.kspace, track_series)
     with pytest.warns(UserWarning, match="before the steady state"):

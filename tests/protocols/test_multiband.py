@@ -16,6 +16,8 @@ from tests.commands import only, recon, volume
 from tests.protocols import lab
 from tests.protocols.lab import REST, as_volume, corrected, errors
 
+pytestmark = pytest.mark.slow
+
 SCANNER = dataclasses.replace(lab.SCANNER, coils=16)
 HEIGHTS = [-0.036, 0.0, 0.036]
 
@@ -62,7 +64,6 @@ def test_the_pattern_of_the_blips_is_found_from_the_reference_lines(tmp_path, bl
     assert own_reference_error(path, SCANNER, HEIGHTS) < 0.05
 
 
-@pytest.mark.slow
 def test_three_bands_of_a_measured_head_err_little_more_than_one(public_data, tmp_path):
     scanner = Scanner(measured_head(public_data), coils=16)
     gre = sequences.gre(tmp_path / "gre.h5", scanner, HEIGHTS)
@@ -70,7 +71,6 @@ def test_three_bands_of_a_measured_head_err_little_more_than_one(public_data, tm
     assert errors(three, scanner, HEIGHTS)[0] < 1.35 * errors(one, scanner, HEIGHTS)[0]
 
 
-@pytest.mark.slow
 def test_bands_that_the_coils_can_hardly_tell_apart_are_warned_of(tmp_path):
     path = tmp_path / "bands.h5"
     sequences.epi(path, SCANNER, HEIGHTS, REST, Epi(acceleration=1), bands=3, blips=lambda band, lines: 0 * lines)
@@ -79,14 +79,12 @@ def test_bands_that_the_coils_can_hardly_tell_apart_are_warned_of(tmp_path):
     assert any("can hardly tell them apart" in str(warning.message) for warning in raised)
 
 
-@pytest.mark.slow
 def test_eight_bands(tmp_path):
     scanner, heights = dataclasses.replace(SCANNER, coils=32), np.arange(8) * 0.014 - 0.05
     path = sequences.epi(tmp_path / "bands.h5", scanner, heights, REST, Epi(acceleration=1), bands=8, states_bands=True)
     assert own_reference_error(path, scanner, heights) < 0.07
 
 
-@pytest.mark.slow
 def test_a_header_that_only_announces_its_slices_gives_them_all_with_their_times(tmp_path):
     heights, readout = np.arange(6) * 0.012 - 0.03, Epi(has_reference_lines=False)
     scan = sequences.epi(tmp_path / "bands.h5", SCANNER, heights, REST * 2, readout, bands=2)
@@ -112,7 +110,6 @@ def test_what_cannot_be_separated_is_refused_by_name(gre, tmp_path):
         corrected(single, gre, multiband_factor=3, slice_spacing=0.036)
 
 
-@pytest.mark.slow
 def test_settings_overrule_the_data_and_a_wrong_shift_is_warned_of(gre, tmp_path):
     scan = sequences.epi(tmp_path / "bands.h5", SCANNER, HEIGHTS, REST, bands=3)
     assert ScanFile(scan).slices == 3 and ScanFile(scan, multiband_factor=1).slices == 1

@@ -17,6 +17,8 @@ from mrdyn import InputError, ScanFile, calibrate, decode_series, reconstruct_st
 from tests.commands import only, recon, volume
 from tests.protocols.lab import REST, SCANNER, as_volume, corrected, errors
 
+pytestmark = pytest.mark.slow
+
 HEIGHTS = [-0.02, 0.0]
 
 
@@ -25,7 +27,6 @@ def gre(tmp_path_factory):
     return sequences.gre(tmp_path_factory.mktemp("gre") / "gre.h5", SCANNER, np.arange(-0.024, 0.01, 0.007), 32)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("has_navigators", [True, False])
 def test_a_gre_follows_the_head_and_a_retuning(gre, tmp_path, has_navigators):
     state = State(frequency=40.0, shift=(0.002, -0.003, 0.0))
@@ -43,7 +44,6 @@ def test_one_coil_without_navigators_admits_that_it_cannot_tell_a_retuning(tmp_p
         corrected(scan, sequences.gre(tmp_path / "gre.h5", scanner, [0.0], 32))
 
 
-@pytest.mark.slow
 def test_slices_beyond_the_gre_are_named_and_too_many_are_refused(gre, tmp_path):
     calibration = calibrate(ScanFile(gre))
     scan = sequences.epi(tmp_path / "some.h5", SCANNER, [-0.02, 0.0, 0.02], REST)
@@ -60,7 +60,6 @@ def test_gradients_reach_the_map_on_the_gres_own_voxels(gre, tmp_path):
     assert field_map.grad.flatten(1).norm(dim=1).argmax() == 2  # the GRE's slice at that height
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("echo_times", [(0.03,), (0.015, 0.032)])
 def test_tracking_takes_its_baseline_from_a_gre(gre, tmp_path, echo_times):
     states = [State(), State(frequency=1.5)]
@@ -70,7 +69,6 @@ def test_tracking_takes_its_baseline_from_a_gre(gre, tmp_path, echo_times):
     assert np.median(as_volume(maps.r2star[:, 1])[brain]) == pytest.approx(R2STAR, abs=2)
 
 
-@pytest.mark.slow
 def test_a_gradient_delay_is_estimated_against_a_gre_or_given_for_each_axis(gre, tmp_path):
     def scan(name, *delays):
         return sequences.spiral(tmp_path / f"{name}.h5", SCANNER, [0.0], REST, delays)
@@ -84,7 +82,6 @@ def test_a_gradient_delay_is_estimated_against_a_gre_or_given_for_each_axis(gre,
         ScanFile(tmp_path / "late.h5", gradient_delay=5)
 
 
-@pytest.mark.slow
 def test_every_echo_is_realigned(gre, tmp_path):
     states, times = [State(), State(shift=(0.004, 0.002, 0.0))], (0.015, 0.032)
     scan = sequences.epi(tmp_path / "epi.h5", SCANNER, HEIGHTS, states, Epi(times))
@@ -100,7 +97,6 @@ def test_every_echo_is_realigned(gre, tmp_path):
     assert np.median(echoes[1][brain] / echoes[0][brain]) == pytest.approx(np.exp(-R2STAR * 0.017), rel=0.02)
 
 
-@pytest.mark.slow
 def test_arrays_of_two_matrices_pair_through_prior_options(gre, tmp_path):
     files = {"kspace": sequences.spiral(tmp_path / "spiral.h5", SCANNER, [-0.003], REST)}
     files["prior"] = sequences.gre(tmp_path / "gre.h5", SCANNER, [-0.003], 32)
@@ -121,7 +117,6 @@ def test_arrays_of_two_matrices_pair_through_prior_options(gre, tmp_path):
     assert np.abs(nibabel.load(only(tmp_path / "out", "*static_fieldmap.nii.gz")).get_fdata() - field)[brain].mean() < 1
 
 
-@pytest.mark.slow
 def test_nmapping_takes_its_model_from_a_stack_of_gre_slices(gre, tmp_path):
     scanner, heights = dataclasses.replace(SCANNER, matrix=(32, 32)), np.arange(4) * 0.007 - 0.02
     states = [State(), State(gain=lambda points: 1 + 0.05 * (points[..., 0] > 0)), State(), State()]

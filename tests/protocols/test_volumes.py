@@ -18,6 +18,8 @@ from mrdyn.io.raw.scan import raw_data
 from tests.protocols import lab
 from tests.protocols.lab import REST, corrected, errors
 
+pytestmark = pytest.mark.slow
+
 SCANNER = dataclasses.replace(lab.SCANNER, matrix=(32, 32))
 HEIGHTS = np.arange(8) * 0.006 - 0.012
 
@@ -40,7 +42,6 @@ def test_breathing_from_shot_to_shot_is_taken_out(tmp_path, readout):
     assert still == pytest.approx(np.sqrt(2) * SCANNER.noise, rel=0.1) and breathing < 1.1 * still
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("partition_step", [1, 2])
 def test_3d_epi_gets_a_map_and_a_pose_for_each_frame(tmp_path, partition_step):
     scanner = dataclasses.replace(SCANNER, coils=8 * partition_step)
