@@ -27,7 +27,7 @@ _CLOSE_ECHOES_WEIGHT = 0.008
 # Each pass starts from the images of the one before, so all but the last can be rough. With only 10 iterations,
 # the field map settles on wrong values where the field is steep.
 _ROUGH_ITERATIONS = 25
-_ROUGH_TOLERANCE = 1e-2  # the operator's relative error in a rough pass
+_ROUGH_TOLERANCE = 7e-3  # of the operator in a rough pass; with 1e-2, too few coils are kept for the steepest field
 _MOST_DECAY = 2.0  # R2* times the echo time; undoing more of a lent R2* would only raise the noise
 _SETTLING_PASSES = 3  # if at least this many passes are asked for, they go on until the field map settles
 _MOST_PASSES = 10  # the limit for a map that does not settle, unless more passes were asked for
