@@ -163,7 +163,7 @@ def test_the_glm_recipe_finds_an_activation(tmp_path):
 
 def test_memory_does_not_grow_with_the_frames(scans, tmp_path):
     image, peaks = nibabel.load(scans["GRE"]["magnitude"]), []
-    for frames in (64, 320):
+    for frames in (160, 416):  # the heap takes some five blocks to reach its size
         values = np.asarray(image.dataobj)[..., np.arange(frames) % 2]
         path = SCANNER.save(f"{tmp_path}/long", values, PhaseEncodingDirection="j", TotalReadoutTime=0.0301)
         peaks.append(distortion.recon(tmp_path / "out", magnitude=path, field_map=scans["GRE"]["field_map"]).gigabytes)
