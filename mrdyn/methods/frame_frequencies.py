@@ -211,7 +211,9 @@ def slice_frequencies(signal: ReferenceSignal, step: Step, kspace: Tensor) -> Te
     echo_time, of_volume = signal.raw.series.scan.echo_times[0], found.values[frames]
     phasors = at_echo(signal.products(step.frames, kspace), signal.raw.readouts(step.frames)[0].times, of_volume)
     left = phasors * torch.exp(1j * (math.tau * echo_time * of_volume - found.receiver_phase))
-    left = left * step.earlier(FrameQuality).has_phase[frames] + 0.02 * found.strength + 1e-300
+    # A slice of air is scaled by its noise, so its phasors are not small.
+    is_measured = step.earlier(FrameQuality).has_phase[frames] & signal.raw.calibration.mask.any()
+    left = left * is_measured + 0.02 * found.strength + 1e-300
     return (of_volume + nearest_frequency(left, echo_time, 0.0)).to(kspace.real.dtype)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 _LARGE = 2**24  # bytes; smaller arrays are left to torch
+_LARGEST_FROM_HEAP = 2**25 - 2**16  # bytes; glibc takes nothing above 32 MiB from its heap
 _ALIGNMENT = 64  # bytes, as in torch's own allocator; the last bits of a matrix product depend on the alignment
 
 
@@ -22,3 +23,12 @@ def large_empty(like: Tensor, *shape: int) -> Tensor:
     block = np.empty(size + _ALIGNMENT, np.uint8)
     start = -block.ctypes.data % _ALIGNMENT
     return torch.from_numpy(block[start : start + size]).view(like.dtype).view(shape)
+
+
+def prepare_heap() -> None:
+    """Have the temporary arrays of an iteration reuse their memory, and not fault it in anew each time.
+
+    glibc gives free memory back to the system once there is twice as much as the largest block that it has seen freed.
+    So one large block is taken and freed here. It is never touched, and costs nothing.
+    """
+    np.empty(_LARGEST_FROM_HEAP, np.uint8)

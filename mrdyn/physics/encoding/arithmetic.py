@@ -163,16 +163,14 @@ class Encoding:
                 result[block] = self._line_transform.forward(factors, images[self.crop][block])
             return result
         nufft = self._box_nufft(images, len(self._temporal))
-        for (frames, copies, coils), all_terms in self._chunks(images, len(self._temporal)):
-            total = nufft.arrange(torch.zeros_like(result[frames, copies, coils]))
-            coil_maps = self.of_frames(self.coil_maps[:, None, None, coils], frames)
-            for terms in all_terms:
-                weighted = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
-                weighted = weighted[:, :, :, None] * coil_maps
+        temporal = self._temporal = nufft.arrange(self._temporal)
+        result.zero_()
+        for (frames, copies, terms), all_coils in self._chunks(images, len(temporal)):
+            decayed = images[self.crop][frames, copies, None] * self._spatial[frames, terms][:, None]
+            for coils in all_coils:
+                weighted = decayed[:, :, None] * self.of_frames(self.coil_maps[:, None, coils, None], frames)
                 spectra = nufft.forward(weighted.flatten(0, 3)).unflatten(0, weighted.shape[:4])
-                for term, temporal in enumerate(self._temporal[terms]):
-                    total.addcmul_(spectra[:, :, term], temporal)
-            result[frames, copies, coils] = total
+                result[frames, copies, coils] += spectra.mul_(temporal[terms]).sum(3)
         return result
 
     def adjoint(self, kspace: Tensor) -> Tensor:
@@ -198,7 +196,7 @@ class Encoding:
         inside = flat_index(self.positions, self.box)
         result = kspace.new_zeros((*kspace.shape[:2], len(segmentation.nodes), len(inside)))
         for block, images in self._term_chunks(kspace, self._temporal_of(segmentation.weights)):
-            result[block] += images.flatten(3)[..., inside]
+            result[block] = images.flatten(3)[..., inside]
         return result
 
     def transform_costs(self, copies: int) -> tuple[float, float]:
@@ -259,19 +257,19 @@ class Encoding:
     def _term_chunks(self, kspace: Tensor, temporal: Tensor) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
         """Yield the time-segment images of `kspace` block by block.
 
-        Each item is the block's slices of frames, copies and terms, and its adjoint NUFFTs combined over one block of
-        coils, `(frames, copies, terms, *box)`. The caller adds up the blocks of coils.
+        Each item is the block's slices of frames, copies and terms, and its adjoint NUFFTs combined over the coils,
+        `(frames, copies, terms, *box)`.
         """
         nufft = self._box_nufft(kspace, len(temporal))
         conjugate_maps = self.coil_maps.conj().resolve_conj()
         temporal = nufft.arrange(temporal.conj().resolve_conj())
-        for (frames, copies, coils), all_terms in self._chunks(kspace, len(temporal)):
-            data = nufft.arrange(kspace[frames, copies, coils])
-            coil_maps = self.of_frames(conjugate_maps[:, None, None, coils], frames)
-            for terms in all_terms:
-                weighted = data[:, :, None] * temporal[terms, None]
+        for (frames, copies, terms), all_coils in self._chunks(kspace, len(temporal)):
+            total = kspace.new_zeros((*kspace[frames, copies].shape[:2], len(temporal[terms]), *self.box))
+            for coils in all_coils:
+                weighted = nufft.arrange(kspace[frames, copies, coils])[:, :, :, None] * temporal[terms]
                 images = nufft.adjoint(weighted.flatten(0, 3)).unflatten(0, weighted.shape[:4])
-                yield (frames, copies, terms), images.mul_(coil_maps).sum(3)
+                total += images.mul_(self.of_frames(conjugate_maps[:, None, coils, None], frames)).sum(2)
+            yield (frames, copies, terms), total
 
     def _box_nufft(self, values: Tensor, terms: int) -> Nufft:
         return self.nufft(self.box, math.prod(values.shape[:2]) * terms * self.coils)
@@ -279,15 +277,15 @@ class Encoding:
     def _chunks(self, values: Tensor, count: int) -> Iterator[tuple[tuple[slice, ...], list[slice]]]:
         """Cut the work on `values`, with `count` terms, into blocks of about the workspace's size.
 
-        Each item is a block's slices of frames, copies and coils, and the slices of terms to take in turn for it.
+        Each item is a block's slices of frames, copies and terms, and the slices of coils to take in turn for it.
         """
         transform_bytes = (math.prod(self.box) + len(self.sampler.times)) * values.element_size()
-        sizes = (*values.shape[:2], count, self.coils)
+        sizes = (*values.shape[:2], self.coils, count)
         fewest = min(
             _FEWEST_TRANSFORMS, int(min(_LARGEST_BLOCK_BYTES, self.memory_budget / _WORKSPACES)) // transform_bytes
         )
-        frames, copies, terms, coils = tiles(sizes, max(1, fewest, self.workspace // transform_bytes))
-        return ((block, terms) for block in itertools.product(frames, copies, coils))
+        frames, copies, coils, terms = tiles(sizes, max(1, fewest, self.workspace // transform_bytes))
+        return ((block, coils) for block in itertools.product(frames, copies, terms))
 
 
 class SpatialFactors:

@@ -15,6 +15,7 @@ from mrdyn.checks import broadcast_leading
 from mrdyn.physics.devices import sizes_for
 from mrdyn.physics.encoding.segmentation import Rectangle, Segmentation, segment
 from mrdyn.physics.encoding.separable import Separable, as_separable
+from mrdyn.physics.memory import prepare_heap
 from mrdyn.physics.nufft.backends import CartesianFft, Nufft, choose_backend, grid_cells, plan_nufft
 from mrdyn.physics.nufft.gridding import GriddingNufft, choose_kernels, grid_and_taps
 from mrdyn.physics.nufft.stacks import Planes, StackedNufft, as_planes
@@ -61,6 +62,7 @@ class Sampler:
         backend: str,
         twin: "Sampler | None" = None,
     ) -> None:
+        prepare_heap()
         self.grid = grid
         self.dtype = dtype
         self.tolerance = tolerance

@@ -77,14 +77,18 @@ class Hermitian:
         return entries_before + (rows - start) * (self.size - start) + (columns - start).clamp_min(0), columns >= start
 
     def factor_(self) -> Tensor:
-        """Replace each matrix M by its Cholesky factor U, with UᴴU = M. Return which were not positive definite."""
+        """Replace each matrix M by its Cholesky factor U, with UᴴU = M. Return which were not positive definite.
+
+        The blocks on the diagonal are kept as their inverses, since a product is faster than a triangular solve.
+        """
         failures = []
         strips = list(self)
         for number, (start, stop, strip) in enumerate(strips):
             corner = strip[..., : stop - start]
             right = strip[..., stop - start :]
             factor, failure = torch.linalg.cholesky_ex(corner, upper=True)
-            corner.copy_(factor)
+            identity = torch.eye(stop - start, dtype=factor.dtype, device=factor.device)
+            corner.copy_(torch.linalg.solve_triangular(factor, identity, upper=True))
             failures.append(failure)
             if stop < self.size:
                 right.copy_(torch.linalg.solve_triangular(factor.mH, right, upper=False))
@@ -99,7 +103,7 @@ class Hermitian:
         values = rows.conj().clone(memory_format=torch.contiguous_format)
         for start, stop, strip in self:
             own = values[..., start:stop]
-            own.copy_(torch.linalg.solve_triangular(strip[..., : stop - start], own, upper=True, left=False))
+            own.copy_(own @ strip[..., : stop - start])
             if stop < self.size:
                 values[..., stop:].baddbmm_(own, strip[..., stop - start :], alpha=-1)
         values = values.conj().resolve_conj()
@@ -107,7 +111,7 @@ class Hermitian:
             own = values[..., start:stop]
             if stop < self.size:
                 own.baddbmm_(values[..., stop:], strip[..., stop - start :].mT, alpha=-1)
-            own.copy_(torch.linalg.solve_triangular(strip[..., : stop - start].mT, own, upper=False, left=False))
+            own.copy_(own @ strip[..., : stop - start].mT)
         return values
 
 

@@ -19,7 +19,7 @@ from mrdyn.sampling.grid import image_axes
 _OVERSAMPLINGS = (1.25, 1.33, 1.4, 1.5, 2.0)  # the grid oversampling factors to choose from; the last is the fallback
 _WIDEST_KERNEL = 16  # grid points
 _SMALL_SHARE = 0.3  # if the samples reach less than this share of the oversampled grid, small DFTs replace the FFT
-_TAP_COST = 0.2  # the cost of one entry of the interpolation table, relative to one point in one stage of an FFT
+_TAP_COST = 0.35  # the cost of one entry of the interpolation table, relative to one point in one stage of an FFT
 
 
 class Kernel(NamedTuple):
@@ -128,15 +128,14 @@ class GriddingNufft:
             for dft in reversed(self.dfts):
                 images = (dft @ images.flatten(0, -2).T).unflatten(1, images.shape[:-1])
             return self.interpolate(images.flatten(0, -2)).T
-        # The FFT goes axis by axis, so that no line of padding is transformed.
-        spectra = images
-        for axis, part, length in reversed(list(zip(self.axes, self.inside[1:], self.padded))):
-            shape = list(spectra.shape)
-            shape[axis] = length
-            grid = images.new_zeros(shape)
-            middle = grid.narrow(axis, part.start, part.stop - part.start)
-            torch.mul(images, self.scaling, out=middle) if spectra is images else middle.copy_(spectra)
-            spectra = torch.fft.fft(grid, dim=axis)
+        # The FFT goes axis by axis, so that no line of padding is transformed. Each axis in turn is put last as it is
+        # padded, since torch would otherwise make another copy to that end.
+        spectra = images * self.scaling
+        for part, length in zip(self.inside[1:], self.padded):
+            spectra = spectra.movedim(1, -1)
+            grid = images.new_zeros((*spectra.shape[:-1], length))
+            grid[..., part] = spectra
+            spectra = torch.fft.fft(grid)
         # The grid's axes are flattened only after the transpose: torch copies a plain matrix's transpose on one thread.
         spectra = spectra.movedim(0, -1).contiguous()
         return self.interpolate(spectra.flatten(0, -2)).T
