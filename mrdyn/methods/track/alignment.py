@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.frequency import readout_frequency
+from mrdyn.calibration.frequency import off_resonance, readout_frequency
 
 _LARGEST_OFFSET = 60.0  # Hz; the centre frequency is searched this far either way from a rough estimate
 _OFFSET_TRIALS = 2401  # offsets that are tried, which makes steps of 0.05 Hz
@@ -54,11 +54,11 @@ def align(model: Tensor, measured: Tensor, times: Tensor) -> Alignment:
 
 def common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:
     """Find the off-resonance δ in rad/s, near `guess`, for which `before` · exp(-i δ t) is closest to `now`."""
-    products = (before.to(torch.complex128).conj() * now).sum(0)
+    products = torch.linalg.vecdot(before.to(torch.complex128), now.to(torch.complex128), dim=0)
     shift = guess.double()
     least_curvature = _LEAST_CURVATURE * (times.square() * products.abs()).sum()
     for _ in range(_SHIFT_ITERATIONS):
-        rephased = products * torch.exp(1j * times * shift)
+        rephased = products * off_resonance(-shift / math.tau, times)
         # Newton's step also makes the derivative exact. The floor keeps the step short far from the best match.
         curvature = torch.maximum((times.square() * rephased.real).sum(), least_curvature).clamp_min(1e-300)
         shift = shift - (times * rephased.imag).sum() / curvature

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mrdyn.checks import InputError, require_finite
 from mrdyn.physics.operator import FieldCorrectedNufft, as_kspace
+from mrdyn.physics.precision import squared_magnitude
 from mrdyn.sampling.grid import Grid
 
 # A frame is flagged if its residual exceeds the usual one, which is mostly noise, by more than chance and by
@@ -53,4 +54,5 @@ def is_unexplained(misfit: Tensor, usual: Tensor | None, moved: Tensor | float =
         # For complex Gaussian noise, the squared median magnitude is ln 2 times the variance.
         usual = (misfit.abs().median(1).values.square().sum() * misfit.shape[1] / math.log(2)).sqrt()
     chance = _CHANCE_MARGIN + _CHANCE_SPREAD / math.sqrt(misfit.numel())
-    return not misfit.norm().square() <= chance * usual.square() + (_UNEXPLAINED_SHARE + _LEFT_OF_MOTION * moved) ** 2
+    allowed = chance * usual.square() + (_UNEXPLAINED_SHARE + _LEFT_OF_MOTION * moved) ** 2
+    return not squared_magnitude(misfit).sum() <= allowed

@@ -17,6 +17,8 @@ from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import squared_magnitude
 
 _LEAST_SPREAD = 0.25  # of the echo times, as a share of the last; closer echoes would multiply the noise by over 7
+# Where motion has changed the magnetisation by this share, half of the inflow is taken out. It was set on one head.
+_DOUBTFUL_CHANGE = 0.2
 _FLOOR = 2e-3  # of the typical determinant; where the echoes hold less, the magnetisation is taken as constant
 
 
@@ -45,6 +47,8 @@ class Inflow:
 
     def __init__(self, baseline: Model, magnetization: Tensor, width: float) -> None:
         self.width = width
+        self.baseline = baseline
+        self.magnetization = magnetization
         times = baseline.timing(magnetization)
         self.times = times / times.detach().abs().max()
         self.moments = self._local_sums(baseline, magnetization, baseline.forward(magnetization), 3)
@@ -62,6 +66,9 @@ class Inflow:
         gain = (self.moments[2] * plain - self.moments[1] * timed) / self.determinant * model.plan.mask
         # The moments are those of the baseline, and the signal has changed since.
         gain = gain * (self.power + self.least_power) / (self._local_power(model, magnetization) + self.least_power)
+        # The difference between two echoes magnifies their errors, which grow with what motion has changed of them.
+        moved = self._local_power(self.baseline, magnetization - self.magnetization) / (self.power + self.least_power)
+        gain = gain / (1 + (moved / _DOUBTFUL_CHANGE**2).square())
         return InflowFit(gain, gain * self.false_rate)
 
     def _local_power(self, model: Model, magnetization: Tensor) -> Tensor:

@@ -49,6 +49,7 @@ from mrdyn.workflow.results import Results
 from mrdyn.workflow.stages import Step, for_each_block, for_each_slice, for_the_volume
 
 _WORTH_A_NOTE = 8.0  # Hz; breathing and motion alone change the frequency by less
+_LARGEST_BLOCK = 144  # frames; each block makes its own preconditioners, which cost as much as ten frames
 _POOR_BASELINE = 0.3  # relative misfit of the strongest samples of the first frame
 
 
@@ -71,7 +72,7 @@ def tracking_job(tracking: Tracking, *, with_log_fit: bool) -> Job:
     job = Job(
         title="Dynamic R2* and field maps",
         inputs=tracking,
-        extent=series.extent(),
+        extent=series.extent(largest_block=_LARGEST_BLOCK),
         stages=stages,
         remarks=series.remarks_without_phase_terms + Remarks(sidecar={"InflowSeparated": separates_inflow(tracking)}),
         reviews=[

@@ -18,19 +18,25 @@ from mrdyn.methods.realignment import LEFT_THE_SUPPORT, all_slices, confound_col
 from mrdyn.methods.track.alignment import common_shift
 from mrdyn.methods.track.baseline import joined_kspace, joined_operator
 from mrdyn.methods.track.log_fit import log_fit, matching_sigma
-from mrdyn.methods.track.moving_head import Anatomy, MovedBaseline, SplitBaseline, moved_anatomy
+from mrdyn.methods.track.moving_head import (
+    Anatomy,
+    MovableHead,
+    MovedBaseline,
+    SplitBaseline,
+    moved_anatomy,
+    moved_head,
+)
 from mrdyn.methods.track.results import (
-    BaselineError,
+    FirstEchoes,
     FirstFrameMaps,
     HeadVolume,
-    MovableHead,
     Poses,
     Realigned,
     StaticImages,
     TrackedFrames,
     Tracking,
 )
-from mrdyn.methods.track.tracker import Tracker, baseline_error
+from mrdyn.methods.track.tracker import Tracker, first_echoes
 from mrdyn.motion.confounds import field_mean_and_slopes
 from mrdyn.motion.poses import estimate_poses, likeness
 from mrdyn.motion.rigid import Stack, is_planar
@@ -69,8 +75,8 @@ def pose_stages(tracking: Tracking) -> list[Stage]:
     return [
         for_each_slice(SplitBaseline, partial(_split_baseline, tracking)),
         for_the_volume(HeadVolume, partial(_register_baseline, tracking), by_block=False),
-        for_each_slice(BaselineError, lambda step: BaselineError(baseline_error(slice_tracker(tracking, step)))),
-        for_the_volume(MovableHead, partial(_with_errors, tracking), by_block=False),
+        for_each_slice(FirstEchoes, partial(_first_echoes, tracking)),
+        for_the_volume(MovableHead, partial(_with_echoes, tracking), by_block=False),
         for_the_volume(Poses, partial(_find_poses, tracking), by_block=True),
     ]
 
@@ -81,7 +87,7 @@ def slice_tracker(tracking: Tracking, step: Step) -> Tracker:
     if tracking.settings.follows_motion:
         geometry = tracking.series.scan.geometry
         own = map_tensors(lambda values: geometry.by_slice(values)[step.slice_index], step.earlier(HeadVolume).anatomy)
-        magnetization, rates, _ = step.earlier(SplitBaseline).joined(own)
+        magnetization, rates = step.earlier(SplitBaseline).magnetization(own), own.rates
         maps = dataclasses.replace(
             maps, magnetization=magnetization, r2star=rates.real, field_map=rates.imag / math.tau
         )
@@ -94,9 +100,8 @@ def moved_baselines(tracking: Tracking, step: Step) -> Iterator[MovedBaseline]:
     geometry, head, split = tracking.series.scan.geometry, step.earlier(MovableHead), step.earlier(SplitBaseline)
     stack, poses = Stack(geometry.shape, geometry.affine, split.time), step.earlier(Poses).values
     if geometry.grid.ndim == 3:
-        anatomies = (unstack_record(moved_anatomy(stack, head.anatomy, pose[None]), 1)[0] for pose in poses)
-        return map(split.joined, anatomies)
-    moved = moved_anatomy(stack, head.anatomy, poses, slice(step.slice_index, step.slice_index + 1))
+        return (split.joined(unstack_record(moved_head(stack, head, pose[None]), 1)[0]) for pose in poses)
+    moved = moved_head(stack, head, poses, slice(step.slice_index, step.slice_index + 1))
     return map(split.joined, unstack_record(map_tensors(lambda values: values[..., 0], moved), len(poses)))
 
 
@@ -167,7 +172,7 @@ def _register_baseline(tracking: Tracking, step: Step) -> HeadVolume:
     volume = partial(_volume, scan.geometry, step.on_slice(0, step.results.blocks[0]))
     image = volume(lambda own: own.earlier(SplitBaseline).anatomy.image)
     rates = volume(lambda own: own.earlier(SplitBaseline).anatomy.rates)
-    head = HeadVolume(Anatomy(image, rates, 0 * rates), volume(lambda own: own.earlier(StaticImages).first[0]))
+    head = HeadVolume(Anatomy(image, rates), volume(lambda own: own.earlier(StaticImages).first[0]))
     earlier = step.on_slice(step.results.good_slices()[0]).earlier(SplitBaseline).time - scan.echo_times[0]
 
     def first_echo(anatomy: Anatomy) -> Tensor:
@@ -180,9 +185,15 @@ def _register_baseline(tracking: Tracking, step: Step) -> HeadVolume:
     return HeadVolume(best, head.magnitude)
 
 
-def _with_errors(tracking: Tracking, step: Step) -> MovableHead:
-    error = _volume(tracking.series.scan.geometry, step, lambda own: own.earlier(BaselineError).values)
-    return MovableHead(dataclasses.replace(step.earlier(HeadVolume).anatomy, error=error))
+def _first_echoes(tracking: Tracking, step: Step) -> FirstEchoes:
+    images, times = first_echoes(slice_tracker(tracking, step))
+    return FirstEchoes(images * step.earlier(SplitBaseline).coil_phase.conj(), times)
+
+
+def _with_echoes(tracking: Tracking, step: Step) -> MovableHead:
+    echoes = _volume(tracking.series.scan.geometry, step, lambda own: own.earlier(FirstEchoes).images)
+    times = step.on_slice(step.results.good_slices()[0]).earlier(FirstEchoes).times
+    return MovableHead(step.earlier(HeadVolume).anatomy, echoes, times)
 
 
 def _trust(tracking: Tracking, step: Step, head: HeadVolume) -> Tensor:

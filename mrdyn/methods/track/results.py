@@ -90,17 +90,11 @@ class HeadVolume:
 
 
 @dataclass(frozen=True)
-class BaselineError:
-    """The `values` that a fit of the first good frame adds to one slice's R2* + i 2π f, in 1/s."""
+class FirstEchoes:
+    """One slice of the first good frame: its `images` without the coils' phase, at the echoes' `times` in s."""
 
-    values: Tensor
-
-
-@dataclass(frozen=True)
-class MovableHead:
-    """The `anatomy` of the `HeadVolume`, with the `BaselineError` of every slice."""
-
-    anatomy: Anatomy
+    images: Tensor
+    times: Tensor
 
 
 @dataclass(frozen=True)

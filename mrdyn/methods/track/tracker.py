@@ -9,12 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mrdyn.calibration.frequency import off_resonance
 from mrdyn.checks import InputError, public, require_finite, require_positive
-from mrdyn.maps.smoothing import fill
 from mrdyn.methods.track.alignment import common_shift
+from mrdyn.methods.track.echoes import EchoImages
 from mrdyn.methods.track.frame_checks import checked_frame, checked_pose, is_unexplained
 from mrdyn.methods.track.inflow import Inflow, echoes_show_inflow
-from mrdyn.methods.track.moving_head import MovedBaseline, SplitBaseline, moved_anatomy, stack_of
+from mrdyn.methods.track.moving_head import MovableHead, MovedBaseline, SplitBaseline, moved_head, stack_of
 from mrdyn.methods.track.rate_fit import RateFit
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, model_of, require_signal_model
 from mrdyn.physics.precision import full_precision
@@ -23,7 +24,7 @@ from mrdyn.sampling.trajectory import require_shared
 from mrdyn.solvers.solution import Solution
 
 _AT_REST = 1e-4  # m or radians; a registration leaves as much of a pose of zero
-_FIRST_TIGHTENING = 20  # divides the first frame's tolerance, since what its fit lacks would show in every other
+_IMAGE_TOLERANCE = 3e-3  # of the solves for the first frame's images, unless `step_tolerance` is smaller
 _USUAL_RESIDUAL_MEMORY = 0.9  # weight of the past in the running mean that gives the usual residual
 
 
@@ -165,11 +166,11 @@ class Tracker:
             raise InputError("The published recursion follows no motion; leave out single_step, or the poses.")
         grid, first = self._operator.grid, self._split_baseline
         stack, poses = stack_of(grid, self._change.real), checked_pose(grid, pose).to(self._change.real)[None]
-        volume = map_tensors(lambda values: values if grid.ndim == 3 else values[..., None], first.anatomy)
-        anatomy = map_tensors(
-            lambda own: own[0] if grid.ndim == 3 else own[0, ..., 0], moved_anatomy(stack, volume, poses)
-        )
-        maps = moved_step(self, kspace, first.joined(anatomy))
+        anatomy = map_tensors(lambda values: values.reshape(stack.shape), first.anatomy)
+        echoes = (self._first_images * first.coil_phase.conj()).reshape(-1, *stack.shape)
+        moved = moved_head(stack, MovableHead(anatomy, echoes, self._echoes.times), poses)
+        moved = map_tensors(lambda values: values.reshape(*values.shape[1:-3], *grid.shape), moved)
+        maps = moved_step(self, kspace, first.joined(moved))
         change = stack.realigned(tissue_change(self).real.reshape(1, *stack.shape), poses).reshape(grid.shape)
         return dataclasses.replace(maps, realigned_r2star=self._fit.baseline.rates.real.to(change.dtype) + change)
 
@@ -200,8 +201,20 @@ class Tracker:
 
     @cached_property
     def _split_baseline(self) -> SplitBaseline:
-        split = SplitBaseline.of(self._magnetization, self._fit.baseline.rates, self._fit.baseline.times)
-        return dataclasses.replace(split, anatomy=dataclasses.replace(split.anatomy, error=baseline_error(self)))
+        return SplitBaseline.of(self._magnetization, self._fit.baseline.rates, self._fit.baseline.times)
+
+    @cached_property
+    def _echoes(self) -> EchoImages:
+        return EchoImages(self._fit.baseline)
+
+    @cached_property
+    def _first_images(self) -> Tensor:
+        tolerance = min(_IMAGE_TOLERANCE, self._step_tolerance)
+        return self._echoes.reconstruct(self._first_kspace, self._magnetization, tolerance)
+
+    @cached_property
+    def _missed_at_rest(self) -> Tensor:
+        return self._echoes.signals(self._first_images, self._magnetization, self._fit.baseline.rates).missed
 
     def _step(self, kspace: Tensor, moved: MovedBaseline | None) -> TrackedMaps:
         kspace = checked_frame(self._operator, kspace).to(self._change)
@@ -214,7 +227,7 @@ class Tracker:
             anchor = self._anchored(self._flagged_kspace, tissue_change(self), moved)
             solution, inflow_r2star = self._solve(kspace, anchor, moved)
         flagged = is_unexplained(solution.residual, self._usual_residual, share)
-        residual = solution.residual.norm()
+        residual = torch.view_as_real(solution.residual).norm()
         self._flagged_kspace = kspace if flagged else None
         if not flagged:
             self._change, self._inflow_r2star = anchor.change + solution.value, inflow_r2star
@@ -234,7 +247,25 @@ class Tracker:
         if self._single_step:
             return _Anchor(kspace, change, kspace)
         fit, of_motion = self._fit_at(moved)
-        return _Anchor(kspace, change, kspace - fit.signal(change + of_motion))
+        modelled = kspace if moved is None else self._without_moved_errors(kspace, moved, change)[0]
+        return _Anchor(kspace, change, modelled - fit.signal(change + of_motion))
+
+    def _without_moved_errors(self, kspace: Tensor, moved: MovedBaseline, change: Tensor) -> tuple[Tensor, Tensor]:
+        """`kspace` with what the baseline misses as it was at rest, and its off-resonance since then in rad/s.
+
+        That is sought near the mean of `change`.
+        """
+        signals = self._echoes.signals(moved.echoes, moved.magnetization, moved.rates)
+        shift = common_shift(signals.whole, kspace, self._fit.baseline.times, self._mean_shift(change.detach()))
+        return kspace - self._turned(signals.missed - self._missed_at_rest, shift), shift
+
+    def _mean_shift(self, change: Tensor) -> Tensor:
+        """The head's overall off-resonance in rad/s under a `change` of the rates."""
+        return (self._fit.importance * change.imag).sum()
+
+    def _turned(self, kspace: Tensor, shift: Tensor) -> Tensor:
+        """What the baseline does not explain also comes from the head, so its phase follows the head's `shift`."""
+        return kspace * off_resonance(shift / math.tau, self._fit.baseline.times).to(kspace.dtype)
 
     def _solve(self, kspace: Tensor, anchor: _Anchor, moved: MovedBaseline | None) -> tuple[Solution, Tensor]:
         """Fit the change of rates since `anchor`, and the R2* that inflow has hidden from that fit.
@@ -247,30 +278,22 @@ class Tracker:
             solution = fit.linear(kspace - anchor.kspace, anchor.change, self._step_tolerance)
         else:
             guess = (self._change - anchor.change).detach()
-            last_shift = (fit.importance * guess.imag).sum()
-            times = fit.baseline.times
-            shift = common_shift(anchor.kspace, kspace, times, last_shift)
-            guess = guess + 1j * (shift.detach() - last_shift).to(last_shift.dtype)
-            if moved is not None and torch.equal(anchor.kspace, self._first_kspace):
-                target, error = kspace, moved.error * fit.plan.mask
+            last_shift = self._mean_shift(guess)
+            if moved is None:
+                shift = common_shift(anchor.kspace, kspace, fit.baseline.times, last_shift)
             else:
-                # The signal that the baseline does not explain also comes from the head, so its phase follows the
-                # global off-resonance.
-                target = kspace - anchor.unexplained * torch.exp(-1j * times * shift).to(kspace.dtype)
-                error = torch.zeros_like(guess)
-            solution, inflow_r2star = self._fitted(fit, target, anchor.change + of_motion, guess + error.detach())
-            solution = dataclasses.replace(solution, value=solution.value - error)
+                kspace, since_first = self._without_moved_errors(kspace, moved, self._change)
+                shift = since_first - self._mean_shift(anchor.change)
+            guess = guess + 1j * (shift.detach() - last_shift).to(last_shift.dtype)
+            target = kspace - self._turned(anchor.unexplained, shift)
+            solution, inflow_r2star = self._fitted(fit, target, anchor.change + of_motion, guess)
         residual = (solution.residual / self._first_norm).to(kspace.dtype)
         return dataclasses.replace(solution, residual=residual), inflow_r2star
 
-    def _fitted(
-        self, fit: RateFit, target: Tensor, start: Tensor, guess: Tensor, tightening: int = 1
-    ) -> tuple[Solution, Tensor]:
-        """`fit.relinearized`, and the R2* that inflow has hidden from it. `tightening` divides the tolerance."""
+    def _fitted(self, fit: RateFit, target: Tensor, start: Tensor, guess: Tensor) -> tuple[Solution, Tensor]:
+        """`fit.relinearized`, and the R2* that inflow has hidden from it."""
         guess = guess * fit.plan.mask
-        solution = fit.relinearized(
-            target, start, guess, self._step_tolerance / tightening, self._max_linearizations * tightening
-        )
+        solution = fit.relinearized(target, start, guess, self._step_tolerance, self._max_linearizations)
         if self._inflow is None:
             return solution, torch.zeros_like(self._inflow_r2star)
         model = fit.model_at(start + solution.value)
@@ -346,14 +369,9 @@ def moved_step(tracker: Tracker, kspace: Tensor, moved: MovedBaseline | None) ->
 
 
 @full_precision()
-def baseline_error(tracker: Tracker) -> Tensor:
-    """What a fit of the first frame adds to the baseline's rates, in 1/s, continued smoothly beyond the mask."""
-    zeros = torch.zeros_like(tracker._change)
-    solution, inflow_r2star = tracker._fitted(
-        tracker._moving_fit, tracker._first_kspace, zeros, zeros, _FIRST_TIGHTENING
-    )
-    error, inside = solution.value + inflow_r2star, tracker._fit.plan.mask.to(inflow_r2star)
-    return torch.complex(fill(error.real, inside), fill(error.imag, inside))
+def first_echoes(tracker: Tracker) -> tuple[Tensor, Tensor]:
+    """The images of the first frame, `(echoes, *grid.shape)`, and their times in s."""
+    return tracker._first_images, tracker._echoes.times
 
 
 def tissue_change(tracker: Tracker) -> Tensor:
