@@ -201,6 +201,15 @@ def test_air_has_no_support_and_the_run_says_so(protocol):
     assert any("No object was found in slice(s) 2," in note for note in series.notes)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The phase at t = 0")
+def test_air_does_not_take_a_frequency_from_its_noise():
+    subject = above_the_head(coils=2)
+    found = calibrate(subject.prior, field_map=torch.zeros(3, 48, 48))
+    frequencies = mrdyn.reconstruct_series(subject.scan, found, estimator="phase", motion=False).frequencies
+    assert (frequencies[2] - frequencies[0]).abs().max() < 0.5
+
+
 @pytest.mark.parametrize("coils", [1, 8])
 def test_a_head_no_brighter_than_its_noise_is_not_taken_for_air(coils):
     scan = above_the_head(coils=coils, snr=1.5, slices=1, slice_offset=0.0).prior

@@ -5,6 +5,8 @@ import pytest
 import torch
 
 from mrdyn import FieldCorrectedNufft, Grid, InputError, Tracker, Trajectory, spiral, track
+from mrdyn.methods.track.echoes import echoes_of
+from mrdyn.sampling.lines import echo_planar
 from tests.truth import direct_sum, error, make_case, phantom, positions, random_complex
 
 GRID = Grid((20, 18), (0.22, 0.2))
@@ -107,8 +109,11 @@ def test_gradients_match_finite_differences(single_step):
         assert error((gradient.conj() * direction).real.sum(), (ends[0] - ends[1]) / 2) < 1e-3
 
 
-def moving_series(poses, gains=(0.0,) * 4, echo_times=(0.025, 0.045)):
-    """A head in closed form, whose R2* falls by 1 /s in the last frame. `gains` raise its magnetisation at the back."""
+def moving_series(poses, gains=(0.0,) * 4, echo_times=(0.025, 0.045), ripple=0.0):
+    """A head in closed form, whose R2* falls by 1 /s in the last frame. `gains` raise its magnetisation at the back.
+
+    Its field has a fine `ripple` of so many Hz, which the baseline lacks.
+    """
     grid = Grid((32, 32), (0.22, 0.22))
     trajectory = Trajectory.concatenate([spiral(grid, echo_time=time, dwell_time=1e-5) for time in echo_times])
     coil_maps, r, frames, heads = phantom(grid, 2)["coil_maps"], positions(grid), [], []
@@ -120,6 +125,7 @@ def moving_series(poses, gains=(0.0,) * 4, echo_times=(0.025, 0.045)):
         field_map = 40 * torch.exp(-(x**2 + (y - 0.04) ** 2) / 0.04**2) + 0.5 * frame
         image = image * (1 + gain * torch.exp(-((y + 0.03) ** 2) / 0.06**2))
         heads.append((image, r2star, field_map))
+        field_map = field_map + ripple * (160 * x).sin() * (130 * y).cos()
         frames.append(direct_sum(grid, trajectory, image, field_map=field_map, r2star=r2star, coil_maps=coil_maps))
     image, r2star, field_map = heads[0]
     # The baseline has errors, as an estimated one does.
@@ -139,6 +145,38 @@ def test_with_poses_motion_is_no_change_of_r2star_and_a_response_stays(echo_time
     assert not maps.flagged.any()
     assert changes[1:3].square().mean().sqrt() < 0.15
     assert changes[3].mean() == pytest.approx(-1, abs=0.05)
+
+
+def test_what_the_baseline_misses_moves_with_the_head():
+    A, image, y, inside = moving_series(POSES, ripple=3.0)
+    maps = track(A, image, y.cfloat(), poses=POSES)
+    assert not maps.flagged.any()
+    assert (maps.realigned_r2star - maps.realigned_r2star[0])[1:3, inside].square().mean().sqrt() < 0.2
+
+
+def test_inflow_into_a_moving_head_is_not_taken_for_r2star():
+    A, image, y, inside = moving_series(POSES, gains=(0, 0.04, 0.04, 0))
+    errors = []
+    for width in (1.5, None):
+        r2star = track(A, image, y.cfloat(), poses=POSES, inflow_width=width).realigned_r2star
+        errors.append((r2star - r2star[0])[1:3, inside].abs().mean())
+    assert errors[0] < 0.15 and errors[1] > 0.5
+
+
+@pytest.mark.parametrize("echo_times", [(0.03,), (0.02, 0.045, 0.07)])
+@pytest.mark.parametrize("readout", ["in", "out", "epi"])
+def test_a_readout_in_any_order_is_split_into_its_echoes(readout, echo_times):
+    grid = Grid((32, 32), (0.22, 0.22))
+    parts = [
+        echo_planar(grid, time, 5e-4, 1) if readout == "epi" else spiral(grid, direction=readout, echo_time=time)
+        for time in echo_times
+    ]
+    joined, length = Trajectory.concatenate(parts), len(parts[0].times)
+    order = torch.randperm(len(joined.times))
+    echoes = echoes_of(joined.k[order], joined.times[order])
+    assert [echo.time for echo in echoes] == pytest.approx(echo_times, abs=3e-4)
+    for number, echo in enumerate(echoes):
+        assert (order[echo.samples] // length == number).sum() >= length - 32  # all but a line at the edge
 
 
 @pytest.mark.parametrize("gain", [0.04, 0.2])

@@ -52,13 +52,18 @@ def align(model: Tensor, measured: Tensor, times: Tensor) -> Alignment:
     return Alignment(gains[best].to(measured.dtype), offsets[best].to(measured.real.dtype), misfit)
 
 
+def shifted(kspace: Tensor, times: Tensor, shift: Tensor) -> Tensor:
+    """`kspace` as it would be with a further uniform off-resonance of `shift`, in rad/s."""
+    return kspace * off_resonance(shift / math.tau, times).to(kspace.dtype)
+
+
 def common_shift(before: Tensor, now: Tensor, times: Tensor, guess: Tensor) -> Tensor:
     """Find the off-resonance δ in rad/s, near `guess`, for which `before` · exp(-i δ t) is closest to `now`."""
     products = torch.linalg.vecdot(before.to(torch.complex128), now.to(torch.complex128), dim=0)
     shift = guess.double()
     least_curvature = _LEAST_CURVATURE * (times.square() * products.abs()).sum()
     for _ in range(_SHIFT_ITERATIONS):
-        rephased = products * off_resonance(-shift / math.tau, times)
+        rephased = shifted(products, times, -shift)
         # Newton's step also makes the derivative exact. The floor keeps the step short far from the best match.
         curvature = torch.maximum((times.square() * rephased.real).sum(), least_curvature).clamp_min(1e-300)
         shift = shift - (times * rephased.imag).sum() / curvature

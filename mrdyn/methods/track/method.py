@@ -25,8 +25,8 @@ from mrdyn.methods.track.results import (
     StaticImages,
     TrackedFrames,
     Tracking,
-    TrackSettings,
 )
+from mrdyn.methods.track.settings import TrackSettings
 from mrdyn.methods.track.tracker import TrackedMaps, held_maps, moved_step, tissue_change
 from mrdyn.records import stack_records
 from mrdyn.sampling.trajectory import Trajectory, require_shared

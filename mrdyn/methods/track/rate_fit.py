@@ -13,6 +13,7 @@ motion the stiffness S ties such a voxel to its neighbours.
 import copy
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,6 +38,14 @@ _FAST_SHRINKAGE = 0.6  # the steps shrink fast while each is smaller than this s
 # S - 1 at an edge as high as the typical signal. It was set on the simulator's head and on one measured head.
 _EDGE_STIFFNESS = 30.0
 _TRUST_RADIUS = 1.5  # radians that a voxel's signal may turn in one step
+
+
+class LastStep(NamedTuple):
+    """The last `step` of a fit, in 1/s, with the `model` before it and that model's `misfit`; outside the graph."""
+
+    step: Tensor
+    model: Model
+    misfit: Tensor
 
 
 class RateFit:
@@ -87,6 +96,10 @@ class RateFit:
         difference = magnetization / self.scale * self.plan.mask - self.magnetization
         return (difference.norm() / self.magnetization.norm().clamp_min(1e-30)).detach()
 
+    def mean_shift(self, change: Tensor) -> Tensor:
+        """The head's overall off-resonance in rad/s, under a `change` of the rates."""
+        return (self.importance * change.imag).sum()
+
     def model_at(self, change: Tensor, base: Model | None = None) -> Model:
         """Return the operator with `change`, in 1/s, added to the rates of `base`, by default the baseline."""
         base = base or self.baseline
@@ -96,7 +109,9 @@ class RateFit:
         """Return the k-space F, `(coils, samples)`, at the baseline's rates plus `change`, in the data's units."""
         return self.model_at(change).forward(self.magnetization) * self.scale
 
-    def relinearized(self, target: Tensor, start: Tensor, guess: Tensor, tolerance: float, most: int) -> Solution:
+    def relinearized(
+        self, target: Tensor, start: Tensor, guess: Tensor, tolerance: float, most: int
+    ) -> tuple[Solution, LastStep]:
         """Fit the k-space `target` by Gauss-Newton, from u = `guess`, with z the baseline's rates plus `start`.
 
         It stops when a step's weighted root mean square is below `tolerance`, in 1/s, or after `most` steps.
@@ -118,7 +133,8 @@ class RateFit:
                     step = self._preconditioner(descent)
                 else:
                     step = self._solve(self._hessian(model), descent, _INNER_TOLERANCE).value
-                change = change + step / (step.abs() * self.latest_time / _TRUST_RADIUS).clamp_min(1)
+                taken = step / (step.abs() * self.latest_time / _TRUST_RADIUS).clamp_min(1)
+                change = change + taken
                 count += 1
                 step_sizes.append(float((self.importance * squared_magnitude(step)).sum()) ** 0.5)
                 converged = step_sizes[-1] <= tolerance
@@ -136,7 +152,9 @@ class RateFit:
                 lambda v: gauss_newton(v) + second_order * v.conj(), gradient * self.plan.mask, min(1e-3, tolerance)
             )
 
-        return self._differentiable(solution, solve_hessian, target, start, is_linear=False)
+        return self._differentiable(solution, solve_hessian, target, start, is_linear=False), LastStep(
+            taken, model, misfit
+        )
 
     def linear(self, difference: Tensor, start: Tensor, tolerance: float) -> Solution:
         """Fit u to a `difference` of k-space, with F linearised once at the baseline's rates plus `start`.

@@ -5,35 +5,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mrdyn.checks import require_positive
 from mrdyn.methods.track.moving_head import Anatomy
-from mrdyn.methods.track.tracker import TrackedMaps, TrackingSettings
+from mrdyn.methods.track.settings import TrackSettings
+from mrdyn.methods.track.tracker import TrackedMaps
 from mrdyn.workflow.raw_series import RawSeries
-from mrdyn.workflow.request import MethodSettings
-
-
-@dataclass
-class TrackSettings(TrackingSettings, MethodSettings):
-    """As `Tracker` describes them. `motion` estimates each frame's pose, and moves the baseline with the head."""
-
-    name: str = "track"
-    motion: bool = True
-
-    @property
-    def of_tracker(self) -> dict:
-        """The keyword arguments of `Tracker`."""
-        return {name: value for name, value in vars(self).items() if name not in ("name", "motion")}
-
-    @property
-    def follows_motion(self) -> bool:
-        """The published recursion follows none."""
-        return self.motion and not self.single_step
-
-    def check(self) -> None:
-        numbers = {
-            name: value for name, value in self.of_tracker.items() if value is not None and name != "single_step"
-        }
-        require_positive(**numbers)
 
 
 @dataclass(frozen=True)

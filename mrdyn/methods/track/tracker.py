@@ -9,35 +9,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mrdyn.calibration.frequency import off_resonance
 from mrdyn.checks import InputError, public, require_finite, require_positive
-from mrdyn.methods.track.alignment import common_shift
-from mrdyn.methods.track.echoes import EchoImages
+from mrdyn.methods.track.alignment import common_shift, shifted
+from mrdyn.methods.track.first_frame import FirstFrame
 from mrdyn.methods.track.frame_checks import checked_frame, checked_pose, is_unexplained
 from mrdyn.methods.track.inflow import Inflow, echoes_show_inflow
-from mrdyn.methods.track.moving_head import MovableHead, MovedBaseline, SplitBaseline, moved_head, stack_of
+from mrdyn.methods.track.moving_head import MovedBaseline, stack_of
 from mrdyn.methods.track.rate_fit import RateFit
+from mrdyn.methods.track.settings import TrackingSettings
 from mrdyn.physics.operator import FieldCorrectedNufft, as_image, model_of, require_signal_model
 from mrdyn.physics.precision import full_precision
-from mrdyn.records import map_tensors, stack_records
+from mrdyn.physics.transforms import is_differentiated
+from mrdyn.records import stack_records
 from mrdyn.sampling.trajectory import require_shared
 from mrdyn.solvers.solution import Solution
 
 _AT_REST = 1e-4  # m or radians; a registration leaves as much of a pose of zero
 _IMAGE_TOLERANCE = 3e-3  # of the solves for the first frame's images, unless `step_tolerance` is smaller
 _USUAL_RESIDUAL_MEMORY = 0.9  # weight of the past in the running mean that gives the usual residual
-
-
-@dataclass
-class TrackingSettings:
-    """The defaults of `Tracker`, which describes them."""
-
-    r2star_smoothness: float = 0.1
-    field_smoothness: float = 1.0
-    single_step: bool = False
-    step_tolerance: float = 0.1
-    max_linearizations: int = 8
-    inflow_width: float | None = 1.5
 
 
 @dataclass(frozen=True)
@@ -164,14 +153,10 @@ class Tracker:
             return moved_step(self, kspace, None)
         if self._single_step:
             raise InputError("The published recursion follows no motion; leave out single_step, or the poses.")
-        grid, first = self._operator.grid, self._split_baseline
-        stack, poses = stack_of(grid, self._change.real), checked_pose(grid, pose).to(self._change.real)[None]
-        anatomy = map_tensors(lambda values: values.reshape(stack.shape), first.anatomy)
-        echoes = (self._first_images * first.coil_phase.conj()).reshape(-1, *stack.shape)
-        moved = moved_head(stack, MovableHead(anatomy, echoes, self._echoes.times), poses)
-        moved = map_tensors(lambda values: values.reshape(*values.shape[1:-3], *grid.shape), moved)
-        maps = moved_step(self, kspace, first.joined(moved))
-        change = stack.realigned(tissue_change(self).real.reshape(1, *stack.shape), poses).reshape(grid.shape)
+        grid = self._operator.grid
+        stack, pose = stack_of(grid, self._change.real), checked_pose(grid, pose).to(self._change.real)
+        maps = moved_step(self, kspace, self._first_frame.moved(stack, pose))
+        change = stack.realigned(tissue_change(self).real.reshape(1, *stack.shape), pose[None]).reshape(grid.shape)
         return dataclasses.replace(maps, realigned_r2star=self._fit.baseline.rates.real.to(change.dtype) + change)
 
     def state_dict(self) -> dict[str, Tensor]:
@@ -200,21 +185,9 @@ class Tracker:
         return RateFit(self._fit.baseline, self._magnetization, self._smoothness, moves=True)
 
     @cached_property
-    def _split_baseline(self) -> SplitBaseline:
-        return SplitBaseline.of(self._magnetization, self._fit.baseline.rates, self._fit.baseline.times)
-
-    @cached_property
-    def _echoes(self) -> EchoImages:
-        return EchoImages(self._fit.baseline)
-
-    @cached_property
-    def _first_images(self) -> Tensor:
+    def _first_frame(self) -> FirstFrame:
         tolerance = min(_IMAGE_TOLERANCE, self._step_tolerance)
-        return self._echoes.reconstruct(self._first_kspace, self._magnetization, tolerance)
-
-    @cached_property
-    def _missed_at_rest(self) -> Tensor:
-        return self._echoes.signals(self._first_images, self._magnetization, self._fit.baseline.rates).missed
+        return FirstFrame(self._fit.baseline, self._magnetization, self._first_kspace, tolerance)
 
     def _step(self, kspace: Tensor, moved: MovedBaseline | None) -> TrackedMaps:
         kspace = checked_frame(self._operator, kspace).to(self._change)
@@ -247,25 +220,10 @@ class Tracker:
         if self._single_step:
             return _Anchor(kspace, change, kspace)
         fit, of_motion = self._fit_at(moved)
-        modelled = kspace if moved is None else self._without_moved_errors(kspace, moved, change)[0]
+        modelled = kspace
+        if moved is not None:
+            modelled, _ = self._first_frame.with_errors_at_rest(kspace, moved, fit.mean_shift(change.detach()))
         return _Anchor(kspace, change, modelled - fit.signal(change + of_motion))
-
-    def _without_moved_errors(self, kspace: Tensor, moved: MovedBaseline, change: Tensor) -> tuple[Tensor, Tensor]:
-        """`kspace` with what the baseline misses as it was at rest, and its off-resonance since then in rad/s.
-
-        That is sought near the mean of `change`.
-        """
-        signals = self._echoes.signals(moved.echoes, moved.magnetization, moved.rates)
-        shift = common_shift(signals.whole, kspace, self._fit.baseline.times, self._mean_shift(change.detach()))
-        return kspace - self._turned(signals.missed - self._missed_at_rest, shift), shift
-
-    def _mean_shift(self, change: Tensor) -> Tensor:
-        """The head's overall off-resonance in rad/s under a `change` of the rates."""
-        return (self._fit.importance * change.imag).sum()
-
-    def _turned(self, kspace: Tensor, shift: Tensor) -> Tensor:
-        """What the baseline does not explain also comes from the head, so its phase follows the head's `shift`."""
-        return kspace * off_resonance(shift / math.tau, self._fit.baseline.times).to(kspace.dtype)
 
     def _solve(self, kspace: Tensor, anchor: _Anchor, moved: MovedBaseline | None) -> tuple[Solution, Tensor]:
         """Fit the change of rates since `anchor`, and the R2* that inflow has hidden from that fit.
@@ -278,14 +236,17 @@ class Tracker:
             solution = fit.linear(kspace - anchor.kspace, anchor.change, self._step_tolerance)
         else:
             guess = (self._change - anchor.change).detach()
-            last_shift = self._mean_shift(guess)
+            last_shift, times = fit.mean_shift(guess), fit.baseline.times
             if moved is None:
-                shift = common_shift(anchor.kspace, kspace, fit.baseline.times, last_shift)
+                shift = common_shift(anchor.kspace, kspace, times, last_shift)
             else:
-                kspace, since_first = self._without_moved_errors(kspace, moved, self._change)
-                shift = since_first - self._mean_shift(anchor.change)
+                of_anchor = fit.mean_shift(anchor.change)
+                kspace, shift = self._first_frame.with_errors_at_rest(kspace, moved, of_anchor.detach() + last_shift)
+                shift = shift - of_anchor
             guess = guess + 1j * (shift.detach() - last_shift).to(last_shift.dtype)
-            target = kspace - self._turned(anchor.unexplained, shift)
+            # The signal that the baseline does not explain also comes from the head, so its phase follows the global
+            # off-resonance.
+            target = kspace - shifted(anchor.unexplained, times, shift)
             solution, inflow_r2star = self._fitted(fit, target, anchor.change + of_motion, guess)
         residual = (solution.residual / self._first_norm).to(kspace.dtype)
         return dataclasses.replace(solution, residual=residual), inflow_r2star
@@ -293,11 +254,14 @@ class Tracker:
     def _fitted(self, fit: RateFit, target: Tensor, start: Tensor, guess: Tensor) -> tuple[Solution, Tensor]:
         """`fit.relinearized`, and the R2* that inflow has hidden from it."""
         guess = guess * fit.plan.mask
-        solution = fit.relinearized(target, start, guess, self._step_tolerance, self._max_linearizations)
+        solution, last = fit.relinearized(target, start, guess, self._step_tolerance, self._max_linearizations)
         if self._inflow is None:
             return solution, torch.zeros_like(self._inflow_r2star)
-        model = fit.model_at(start + solution.value)
-        misfit = target / fit.scale - model.forward(fit.magnetization)
+        # A change of the rates does not pass for inflow, so the misfit before the last step serves.
+        model, misfit = last.model, last.misfit
+        if is_differentiated(solution.value):
+            model = fit.model_at(start + solution.value - last.step)
+            misfit = target / fit.scale - model.forward(fit.magnetization)
         inflow = self._inflow(model, fit.magnetization, misfit)
         # Only a strong inflow adds much to the residual, so its signal is rarely worth two more transforms.
         if is_unexplained(misfit.detach() * fit.scale / self._first_norm, self._usual_residual):
@@ -371,7 +335,7 @@ def moved_step(tracker: Tracker, kspace: Tensor, moved: MovedBaseline | None) ->
 @full_precision()
 def first_echoes(tracker: Tracker) -> tuple[Tensor, Tensor]:
     """The images of the first frame, `(echoes, *grid.shape)`, and their times in s."""
-    return tracker._first_images, tracker._echoes.times
+    return tracker._first_frame.images, tracker._first_frame.echoes.times
 
 
 def tissue_change(tracker: Tracker) -> Tensor:
