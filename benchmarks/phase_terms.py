@@ -1,5 +1,6 @@
 """A solve with a field camera's measured higher orders: the low-rank form against the direct sum."""
 
+import argparse
 import math
 import time
 from collections.abc import Callable
@@ -135,5 +136,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     with torch.no_grad():
         main()

@@ -143,7 +143,7 @@ def test_the_benchmarks_take_the_arguments_that_the_docs_give():
     commands = set(re.findall(r"python (-m benchmarks\.[^`#\n]+)", text))
     assert len(commands) > 8
     for command in commands:
-        subprocess.run([sys.executable, *command.split(), "--help"], cwd=ROOT, check=True, capture_output=True)
+        assert subprocess.check_output([sys.executable, *command.split(), "--help"], cwd=ROOT).startswith(b"usage:")
 
 
 @pytest.mark.slow

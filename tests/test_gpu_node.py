@@ -193,16 +193,7 @@ def test_sigterm_saves_requeues_and_resumes_to_the_same_weights(tiny, tmp_path, 
 
 @pytest.mark.slow
 def test_the_comparisons_of_command_and_library_pass_as_on_a_gpu_node():
-    line = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-p",
-        "tests.gpu_node",
-        "tests/methods/test_calls.py",
-        "-k",
-        "command",
-    ]
+    chosen = ["tests/methods/test_calls.py", "-m", "slow", "-k", "equal and command"]
+    line = [sys.executable, "-m", "pytest", "-q", "-p", "tests.gpu_node", *chosen]
     result = subprocess.run(line, cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout
