@@ -68,15 +68,15 @@ def stack(data: Path, frames: int) -> None:
 def long(data: Path, frames: int) -> None:
     """One slice that moves within its plane by 2 mm and 2°."""
     scan = simulated(data, 2, True, frames=frames)
-    calibration, start = calibrate(scan.prior), time.process_time()
+    calibration, start = calibrate(scan.prior), time.perf_counter()
     maps = track_series(scan.scan, calibration)
-    seconds = (time.process_time() - start) / frames
+    seconds = (time.perf_counter() - start) / frames
     false, amplitude = scores(scan, maps.realigned_r2star, slice(None))
     print_headings(["Sixth of the series", "Translation (mm)", "Rotation (°)", "False ΔR2* (1/s)"])
     shifts, turns = (part.norm(dim=1) for part in maps.poses[1:].chunk(2, 1))
     for number, parts in enumerate(zip((1e3 * shifts).chunk(6), turns.rad2deg().chunk(6), false.chunk(6)), 1):
         print_row(number, *map(rms, parts))
-    print(f"\nAmplitude {amplitude:.2f}, {int(maps.flagged.sum())} frames flagged, and {seconds:.3f} CPU s a frame.")
+    print(f"\nAmplitude {amplitude:.2f}, {int(maps.flagged.sum())} frames flagged, and {seconds:.3f} s a frame.")
 
 
 if __name__ == "__main__":
