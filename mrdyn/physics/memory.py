@@ -1,6 +1,8 @@
-"""Allocate large arrays so that their first use causes few page faults."""
+"""Allocate large arrays so that their first use causes few page faults, and give freed memory back."""
 
+import ctypes
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -32,3 +34,9 @@ def prepare_heap() -> None:
     So one large block is taken and freed here. It is never touched, and costs nothing.
     """
     np.empty(_LARGEST_FROM_HEAP, np.uint8)
+
+
+def release_heap() -> None:
+    """Give the freed parts of glibc's heap back to the system, before arrays that are too large to reuse them."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)

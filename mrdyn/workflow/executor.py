@@ -12,6 +12,7 @@ import torch
 from tqdm.auto import tqdm
 
 from mrdyn.physics.devices import in_groups
+from mrdyn.physics.memory import release_heap
 from mrdyn.physics.operator_cache import OperatorCache
 from mrdyn.workflow.faults import is_accelerator_fault, is_out_of_memory
 from mrdyn.workflow.job import Job
@@ -103,6 +104,7 @@ def _work_on_volume(
     ranks.wait()
     if not results.good_slices():
         return
+    release_heap()
     for stage in stages:
         for block in _blocks_of(stage, results)[ranks.number :: ranks.total]:
             if not results.has(stage.result, None, block):
