@@ -19,7 +19,7 @@ from mrdyn.solvers.regularization import Regularization
 
 _CENTRE = 0.01  # of the largest |k|: samples this near the innermost are at the centre of k-space
 _CLOSEST_ECHOES = 0.004  # s; passes through the centre that follow each other faster count as one echo
-_WEIGHT = 0.002  # of the roughness penalty; from a quarter to five times this, the results hardly change
+_WEIGHT = 0.002  # of the roughness penalty; on one measured head, a sixth of this did as well and ten times did worse
 _LOOSENING = 10  # multiplies the operator's tolerance, since what the baseline misses is a small part of the signal
 _LOOSEST = 1e-2
 
@@ -31,11 +31,17 @@ class Echo(NamedTuple):
     samples: Tensor
 
 
+def is_central(k: Tensor) -> Tensor:
+    """Whether each sample of `k`, `(samples, axes)`, lies at the centre of k-space."""
+    radius = k.detach().norm(dim=1)
+    return radius <= radius.min() + _CENTRE * radius.max()
+
+
 def echoes_of(k: Tensor, times: Tensor) -> list[Echo]:
     """Split a readout, with `k` as `(samples, axes)`, at its outermost sample between two passes through the centre."""
     times, order = times.detach().sort(stable=True)
     radius = k.detach().norm(dim=1)[order]
-    central = (radius <= radius.min() + _CENTRE * radius.max()).nonzero()[:, 0]
+    central = is_central(k)[order].nonzero()[:, 0]
     passes = central.tensor_split(((times[central].diff() > _CLOSEST_ECHOES).nonzero()[:, 0] + 1).tolist())
     between = [(int(first[-1]) + 1, int(second[0]) + 1) for first, second in itertools.pairwise(passes)]
     starts = [start + int(radius[start:stop].argmax()) for start, stop in between]

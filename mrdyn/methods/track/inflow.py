@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mrdyn.maps.smoothing import blur
+from mrdyn.methods.track.echoes import is_central
 from mrdyn.physics.encoding.derivatives import Model
 from mrdyn.physics.intensity import typical
 from mrdyn.physics.precision import squared_magnitude
@@ -35,10 +36,8 @@ class InflowFit(NamedTuple):
 
 def echoes_show_inflow(k: Tensor, times: Tensor) -> bool:
     """Whether a readout, with `k` as `(samples, axes)`, passes the centre of k-space at times that lie well apart."""
-    radius = k.detach().norm(dim=1)
-    is_central = radius <= radius.min() + 0.01 * radius.max()
     # A rewinder only darts through the centre, and an echo stays there for many samples.
-    early, late = times.detach()[is_central].quantile(times.new_tensor([0.2, 0.8]))
+    early, late = times.detach()[is_central(k)].quantile(times.new_tensor([0.2, 0.8]))
     return bool(late - early > _LEAST_SPREAD * late.abs())
 
 

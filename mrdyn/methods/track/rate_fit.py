@@ -152,9 +152,8 @@ class RateFit:
                 lambda v: gauss_newton(v) + second_order * v.conj(), gradient * self.plan.mask, min(1e-3, tolerance)
             )
 
-        return self._differentiable(solution, solve_hessian, target, start, is_linear=False), LastStep(
-            taken, model, misfit
-        )
+        solution = self._differentiable(solution, solve_hessian, target, start, is_linear=False)
+        return solution, LastStep(taken, model, misfit)
 
     def linear(self, difference: Tensor, start: Tensor, tolerance: float) -> Solution:
         """Fit u to a `difference` of k-space, with F linearised once at the baseline's rates plus `start`.
